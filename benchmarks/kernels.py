@@ -12,9 +12,9 @@ from common import machine, medians
 
 import lpvjax as lpv
 from lpvjax import studies
-from lpvjax.estimation.chunks import Chunks, chunked
-from lpvjax.estimation.layout import Layout
-from lpvjax.estimation.sensitivity import normal_equations, run_predictor
+from lpvjax.estimation.pem.chunks import Chunks, chunked
+from lpvjax.estimation.pem.sensitivity import normal_equations, run_predictor
+from lpvjax.estimation.state_space.layout import Layout
 from lpvjax.models.bases import with_constant
 from lpvjax.models.lpvss import matrices
 

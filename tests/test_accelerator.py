@@ -9,9 +9,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lpvjax as lpv
-from lpvjax.estimation import descent, starts
-from lpvjax.estimation.problem import Problem
-from lpvjax.estimation.recording import Recording
+from lpvjax.estimation.pem import descent
+from lpvjax.estimation.selection import starts
+from lpvjax.estimation.state_space.problem import Problem
+from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.numerics.recursion import use_parallel
 
 TRUE = lpv.studies.benchmark_system()

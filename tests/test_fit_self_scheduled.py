@@ -5,8 +5,14 @@ import oracles
 import pytest
 
 import lpvjax as lpv
-from lpvjax.estimation.chunks import chunked
-from lpvjax.estimation.loop_descent import Guess, Task, flattened, normal_equations, trace
+from lpvjax.estimation.pem.chunks import chunked
+from lpvjax.estimation.self_scheduled.loop_descent import (
+    Guess,
+    Task,
+    flattened,
+    normal_equations,
+    trace,
+)
 from lpvjax.models.network import Network
 
 # Units far from one, so that a slip in the scaling shows.

@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lpvjax as lpv
-from lpvjax.estimation import descent, starts
+from lpvjax.estimation.pem import descent
+from lpvjax.estimation.selection import starts
 
 TRUE = lpv.studies.benchmark_system()
 

@@ -15,7 +15,7 @@ from hypothesis.extra.numpy import arrays
 
 import lpvjax as lpv
 from lpvjax.files import check_output
-from lpvjax.io.model_files import KINDS
+from lpvjax.io.models.model_files import KINDS
 
 SAMPLE = Path(__file__).parent / "samples" / "model_v1.json"
 

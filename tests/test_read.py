@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import lpvjax as lpv
-from lpvjax.io.reader import read_signals
+from lpvjax.io.tables.reader import read_signals
 
 HEADER = "time,current,temp °C,voltage\n"
 BODY = "0,1.5,20.25,-0.003\n0.5,-2,21,4.125\n1,1234.5,22.5,4\n1.5,0.25,23,1e-3\n"

@@ -5,9 +5,9 @@ import oracles
 import pytest
 from numpy.testing import assert_allclose
 
-from lpvjax.estimation.chunks import chunked
-from lpvjax.estimation.layout import Layout
-from lpvjax.estimation.sensitivity import normal_equations, run_predictor
+from lpvjax.estimation.pem.chunks import chunked
+from lpvjax.estimation.pem.sensitivity import normal_equations, run_predictor
+from lpvjax.estimation.state_space.layout import Layout
 from lpvjax.models.bases import with_constant
 from lpvjax.models.lpvss import matrices
 

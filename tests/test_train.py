@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lpvjax as lpv
-from lpvjax.estimation.subsequences import Subsequences
+from lpvjax.estimation.training.subsequences import Subsequences
 
 
 def squared(model, data):

@@ -11,9 +11,9 @@ import lpvjax as lpv
 from lpvjax.analysis.validation import Validation
 from lpvjax.cli import documents, options
 from lpvjax.data.record import as_records
-from lpvjax.estimation.result import Identification
+from lpvjax.estimation.selection.result import Identification
 from lpvjax.files import write_atomically
-from lpvjax.io.reader import read_signals
+from lpvjax.io.tables.reader import read_signals
 from lpvjax.studies.systems import benchmark_system
 
 Result = tuple[str, dict[str, Any]]

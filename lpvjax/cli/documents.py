@@ -12,7 +12,7 @@ import numpy as np
 
 from lpvjax.analysis.scores import Scores
 from lpvjax.analysis.validation import Validation
-from lpvjax.estimation.result import Identification
+from lpvjax.estimation.selection.result import Identification
 from lpvjax.models.lpvss import LPVSS
 
 

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from lpvjax.errors import DataError
-from lpvjax.estimation.search import START_NAMES
+from lpvjax.estimation.selection.search import START_NAMES
 from lpvjax.files import check_output
-from lpvjax.io.model_files import load
+from lpvjax.io.models.model_files import load
 from lpvjax.models.bases import Basis, PiecewiseLinear, Polynomial
 from lpvjax.models.lpvss import LPVSS, check_state_space
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lpvjax.errors import DataError
-from lpvjax.estimation.result import Identification
+from lpvjax.estimation.selection.result import Identification
 from lpvjax.plots.canvas import BLUE, GREY, RED, WIDTH, Figure, check_kind, legend, panels
 from lpvjax.studies.study import Study
 

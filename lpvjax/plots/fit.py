@@ -8,7 +8,7 @@ import numpy as np
 from lpvjax.analysis.runs import Run
 from lpvjax.analysis.validation import Validation
 from lpvjax.errors import DataError, LPVWarning
-from lpvjax.estimation.uncertainty import Band, Uncertainty
+from lpvjax.estimation.state_space.uncertainty import Band, Uncertainty
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.plots.canvas import BLUE, GREY, RED, WIDTH, Figure, check_kind, legend, literal, panels
 

@@ -8,7 +8,7 @@ from lpvjax.analysis.response import frequency_response, frozen_poles
 from lpvjax.analysis.validation import SWEEP_POINTS, frequencies
 from lpvjax.data.checks import check_choice
 from lpvjax.errors import DataError
-from lpvjax.estimation.uncertainty import Uncertainty
+from lpvjax.estimation.state_space.uncertainty import Uncertainty
 from lpvjax.models.lpvss import LPVSS, check_state_space
 from lpvjax.models.polytope import as_box, sweep
 from lpvjax.plots.canvas import BLUE, GREY, WIDTH, Figure, literal, panels

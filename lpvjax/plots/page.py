@@ -11,8 +11,8 @@ import numpy as np
 from lpvjax._version import __version__
 from lpvjax.analysis.validation import Validation
 from lpvjax.errors import DataError, FitError
-from lpvjax.estimation.result import Identification
-from lpvjax.estimation.uncertainty import Uncertainty
+from lpvjax.estimation.selection.result import Identification
+from lpvjax.estimation.state_space.uncertainty import Uncertainty
 from lpvjax.files import PathLike, check_output, write_atomically
 from lpvjax.plots import evidence, fit, frozen
 from lpvjax.plots.canvas import Figure, check_kind

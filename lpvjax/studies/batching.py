@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 
 from lpvjax.data.checks import as_count
 from lpvjax.errors import DataError
-from lpvjax.estimation.threads import concurrently, single_threaded_blas
+from lpvjax.threads import concurrently, single_threaded_blas
 
 _RUNS_A_DEVICE = 10
 

@@ -11,9 +11,9 @@ from jaxtyping import Array
 from lpvjax.analysis.scores import score
 from lpvjax.data.checks import as_count
 from lpvjax.data.record import Data
-from lpvjax.estimation.fit_max import fit_max
-from lpvjax.estimation.max_problem import Ridge
-from lpvjax.estimation.refine import refine
+from lpvjax.estimation.moving_average.fit import fit_max
+from lpvjax.estimation.moving_average.loss import Ridge
+from lpvjax.estimation.state_space.refine import refine
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.numerics.levenberg import Status
 from lpvjax.realization.ho_kalman import ho_kalman

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from lpvjax.errors import DataError
-from lpvjax.estimation.max_problem import Ridge
+from lpvjax.estimation.moving_average.loss import Ridge
 from lpvjax.files import check_output, write_atomically
 from lpvjax.models.lpvss import LPVSS, matrices
 from lpvjax.studies.chain import Chain

@@ -1,0 +1,1 @@
+"""The MAX fits of Cox and Tóth's method."""

@@ -1,0 +1,1 @@
+"""Minimise the prediction error of any predictor, and give the estimate's covariance."""

@@ -1,0 +1,1 @@
+"""`identify`: starts, candidates, and the choice among them."""

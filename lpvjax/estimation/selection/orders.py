@@ -1,0 +1,74 @@
+"""The choice of the number of states."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from lpvjax import progress
+from lpvjax.estimation.selection.candidates import Candidate, lowest
+from lpvjax.estimation.selection.search import Starts, finished, fit_from, race
+from lpvjax.estimation.state_space import coordinates
+from lpvjax.estimation.state_space.problem import Problem
+
+# Where no order explains the record, every state still helps a little. It must then gain this
+# share of the error.
+_LEAST_GAIN = 0.03
+
+
+@dataclasses.dataclass(frozen=True)
+class OrderEvidence:
+    """The orders tried, each one's `criterion` above the best, and the subspace singular values.
+
+    The criterion is Hannan and Quinn's, in nats: the negative log-likelihood of the prediction
+    errors, plus ln ln N for each parameter.
+    """
+
+    nx: tuple[int, ...]
+    criterion: tuple[float, ...]
+    singular_values: tuple[float, ...]
+
+
+def choose_order(problem: Problem, source: Starts, max_nx: int) -> tuple[Candidate, OrderEvidence]:
+    """Fit ever more states until they stop paying, then come back down by truncation."""
+    fits: dict[int, Candidate] = {}
+    for nx in range(1, max_nx + 1):
+        larger = problem.but(nx=nx)
+        if fits and larger.values < 2 * larger.parameters:
+            break
+        progress.stage(f"order {nx}")
+        fits[nx] = lowest(race(larger, source.models(larger, source.subspace_names), steps=12))
+        best = _best(fits)
+        # The next state may be half of a resonance, which shows only with its twin.
+        if nx - best >= (1 if fits[best].explains else 2):
+            break
+
+    for nx in reversed(range(1, len(fits))):
+        if nx < _best(fits) - 1 or not np.isfinite(fits[nx + 1].fit.misfit):
+            break
+        truncated = fit_from(
+            problem.but(nx=nx), *coordinates.balanced(fits[nx + 1].fit, nx), steps=20
+        )
+        fits[nx] = finished(
+            lowest([fits[nx], Candidate("truncation of a higher order", truncated)]), 20
+        )
+
+    criteria, best = _criteria(fits), _best(fits)
+    values = source.subspace(source.subspace_names[-1]).singular_values
+    above_best = tuple(criterion - criteria[best] for criterion in criteria.values())
+    return fits[best], OrderEvidence(tuple(fits), above_best, tuple(values.tolist()))
+
+
+def _criteria(fits: dict[int, Candidate]) -> dict[int, float]:
+    values = fits[1].fit.problem.values
+    per_state = 0.0 if lowest(fits.values()).explains else _LEAST_GAIN * values
+    per_parameter = math.log(math.log(max(values, 16)))
+    return {
+        nx: c.fit.misfit + max(per_parameter * c.fit.problem.parameters, per_state * nx)
+        for nx, c in fits.items()
+    }
+
+
+def _best(fits: dict[int, Candidate]) -> int:
+    criteria = _criteria(fits)
+    return min(criteria, key=criteria.__getitem__)

@@ -1,0 +1,136 @@
+"""Race the starts against each other, and try harder while the errors show that more is there."""
+
+import functools
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from lpvjax.estimation.selection import starts
+from lpvjax.estimation.selection.candidates import Candidate, lowest
+from lpvjax.estimation.state_space import coordinates
+from lpvjax.estimation.state_space.fits import Fit, fitted
+from lpvjax.estimation.state_space.problem import Problem
+from lpvjax.estimation.state_space.recording import Recording
+from lpvjax.models.filters import Matrices
+from lpvjax.numerics.levenberg import FIRST_DAMPING, NEAR_DAMPING
+from lpvjax.threads import concurrently
+
+LTI, LPV, MAX = "LTI subspace", "LPV subspace", "MAX and Ho-Kalman"
+START_NAMES = {"max": MAX, "lti": LTI, "lpv": LPV}
+
+_STEPS = 40
+_HEAT_FLOPS = 5e8  # small problems can afford a longer first heat
+_EASY_STEPS = 8  # a longer way to a minimum hints at other minima
+_SAME_MINIMUM = 5.0  # nats
+_SURPLUS_STATES = 2
+
+
+class Starts:
+    """The starting models of one recording, in the user's units, for any order."""
+
+    def __init__(self, recording: Recording, most_states: int) -> None:
+        self.recording, self.chunks = recording, recording.interpolated()
+        self.subspace = functools.cache(
+            lambda name: starts.subspace(
+                self.chunks, most_states + _SURPLUS_STATES, scheduled=name == LPV
+            )
+        )
+        self.subspace_names = [LTI, LPV] if recording.terms > 1 else [LTI]
+        self.names = [MAX, *self.subspace_names]
+
+    def get(self, name: str, nx: int) -> Matrices | None:
+        r = self.recording
+        if name == MAX:
+            scaled = starts.max_start(self.chunks, nx)
+        else:
+            scaled = self.subspace(name).start(nx, r.nu, r.ny, scheduled=name == LPV)
+        if scaled is None or not all(np.isfinite(M).all() for M in scaled):
+            return None
+        return Problem(r, nx, {}).frame.unscaled(scaled)
+
+    def models(self, problem: Problem, names: list[str]) -> dict[str, Matrices]:
+        """The named starts that exist. The descent is compiled meanwhile."""
+        jobs: list[Callable] = [functools.partial(self.get, name, problem.nx) for name in names]
+        nothing = np.full(problem.layout.size, np.nan)  # fails at once
+        jobs.insert(0, lambda: fitted(problem, nothing, 0))
+        _, *found = concurrently(jobs)
+        return {name: m for name, m in zip(names, found, strict=True) if m is not None}
+
+
+def fit_from(
+    problem: Problem,
+    m: Matrices,
+    x0: np.ndarray | None = None,
+    *,
+    steps: int = _STEPS,
+    near: bool = False,
+) -> Fit:
+    """Descend from a model in the user's units; boldly if it is `near` the minimum."""
+    theta = problem.stabilised(problem.theta(*coordinates.with_least_offsets(problem, m, x0)))
+    return fitted(problem, theta, steps, damping=NEAR_DAMPING if near else FIRST_DAMPING)
+
+
+def finished(candidate: Candidate, steps: int = _STEPS) -> Candidate:
+    fit = candidate.fit.continued(steps)
+    return candidate if fit is candidate.fit else Candidate(candidate.start, fit)
+
+
+def run_all(routes: Mapping[str, Callable[[], Fit]]) -> list[Candidate]:
+    return [Candidate(*pair) for pair in zip(routes, concurrently(routes.values()), strict=True)]
+
+
+def _settled(field: list[Candidate]) -> bool:
+    """Whether the best fit leaves only noise, and was easy to reach or was reached twice."""
+    best = lowest(field)
+    twice = sum(c.fit.misfit < best.fit.misfit + _SAME_MINIMUM for c in field) > 1
+    return best.explains and (twice or best.fit.end.steps <= _EASY_STEPS)
+
+
+def race(problem: Problem, models: Mapping[str, Matrices], steps: int = _STEPS) -> list[Candidate]:
+    """A few steps from each start; then the leader to the end; then the rest, if there is doubt."""
+    heat = int(np.clip(_HEAT_FLOPS / problem.flops, 3, min(steps, 12)))
+    field = run_all(
+        {name: functools.partial(fit_from, problem, m, steps=heat) for name, m in models.items()}
+    )
+    leader = lowest(field)
+    field[field.index(leader)] = winner = finished(leader, steps)
+    if _settled(field):
+        return field
+    return list(
+        concurrently(functools.partial(finished, c, 0 if c is winner else steps) for c in field)
+    )
+
+
+def search(problem: Problem, source: Starts, models: Mapping[str, Matrices]) -> list[Candidate]:
+    """Every fit tried for the prediction loss.
+
+    A local minimum usually spends a state on the wrong thing. Two detours get round that: fitting
+    with states to spare, and fitting the simulation first, where no state can go to the noise.
+    """
+    field = race(problem, models)
+    if _settled(field):
+        return field
+    subspaces = [name for name in source.subspace_names if name in models]
+
+    def by_simulation(name: str) -> Fit:
+        first = fit_from(problem.but(focus="simulation"), models[name], steps=15)
+        return fit_from(problem, *first.unscaled)
+
+    def by_truncation(name: str) -> Fit:
+        larger = problem.but(nx=problem.nx + _SURPLUS_STATES)
+        start = source.get(name, larger.nx)
+        first = None if start is None else fit_from(larger, start, steps=15)
+        if first is None or not np.isfinite(first.misfit):
+            return lowest(field).fit
+        return fit_from(problem, *coordinates.balanced(first, problem.nx))
+
+    detours = {"via a higher order": by_truncation}
+    if problem.layout.nu:
+        detours["via simulation"] = by_simulation
+    for label, detour in detours.items():
+        field += run_all(
+            {f"{name}, {label}": functools.partial(detour, name) for name in subspaces}
+        )
+        if lowest(field).explains:
+            break
+    return field

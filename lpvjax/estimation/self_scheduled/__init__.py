@@ -1,0 +1,1 @@
+"""Starts and search for a model that makes its own scheduling signal."""

@@ -1,0 +1,172 @@
+"""`fit_self_scheduled`: from records to a model that computes its own scheduling signal."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+
+import jax
+import numpy as np
+
+from lpvjax import progress as bar
+from lpvjax.analysis.scores import Scores, score
+from lpvjax.data.checks import as_count, check_choice, is_traced
+from lpvjax.data.record import Data
+from lpvjax.data.screening import screen
+from lpvjax.errors import DataError, FitError, warn
+from lpvjax.estimation.self_scheduled import starts as loop_starts
+from lpvjax.estimation.self_scheduled.loop_descent import STRESS
+from lpvjax.estimation.self_scheduled.search import Search, best_search
+from lpvjax.estimation.self_scheduled.starts import Start
+from lpvjax.estimation.state_space.problem import FOCUSES
+from lpvjax.estimation.state_space.refine import merged_labels
+from lpvjax.models.loop import Schedule
+from lpvjax.models.lpvss import from_matrices
+from lpvjax.models.self_scheduled import SelfScheduled, as_schedule
+from lpvjax.threads import single_threaded_blas
+
+_POOR_FIT = {"simulation": 40.0, "prediction": 10.0}  # percent
+_OVERFIT = 3.0  # the ratio of held-out to training RMSE
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class SelfScheduledFit:
+    """The model and its scores on the training records, from the first states `x0`.
+
+    `held_out` scores the last fifth of each record, before the model was fitted to that too.
+    """
+
+    model: SelfScheduled
+    x0: np.ndarray
+    simulation: Scores
+    prediction: Scores
+    held_out: Scores
+    warnings: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        source = f"its outputs up to lag {self.model.lags}" if self.model.lags else "its state"
+        held_out = [f"held-out {line}" for line in str(self.held_out).splitlines()]
+        title = f"nx = {self.model.nx}, scheduled by {source}"
+        scores = map(str, (self.simulation, self.prediction))
+        return "\n".join([title, *scores, *held_out, *self.warnings])
+
+
+def fit_self_scheduled(
+    data: Data | Sequence[Data],
+    nx: int | None = None,
+    *,
+    schedule: Schedule | None = None,
+    lags: int = 0,
+    functions: int = 2,
+    width: int = 8,
+    start: SelfScheduled | None = None,
+    focus: str = "simulation",
+    seed: int = 0,
+    progress: bool | None = None,
+) -> SelfScheduledFit:
+    """Fit a `SelfScheduled` model. A record's own p, if it has one, schedules the model as well.
+
+    Args:
+        nx: the number of states. By default `identify` chooses it.
+        schedule: your function of the past outputs and u. Without one, a network is learned.
+        lags: how many past outputs the schedule takes. With 0 it takes the state.
+        functions: how many scheduling signals the network makes.
+        width: how many hidden units it has.
+        start: a model to go on from, in place of the five options above.
+        focus: the loss, "simulation" or "prediction".
+        seed: for the network's first weights.
+        progress: whether to show a bar. By default a long fit does, on a terminal.
+    """
+    if is_traced(data, jax.device_put(0)):
+        raise DataError("fit_self_scheduled chooses as it goes and cannot be traced.")
+    check_choice("focus", focus, FOCUSES)
+    records, doubts = screen(data)
+    nx = None if nx is None else as_count("nx", nx, least=1)
+    lags = as_count("lags", lags, least=0)
+    starts: Iterator[Start]
+    if start is not None:
+        if not isinstance(start, SelfScheduled):
+            raise DataError(f"start must be a SelfScheduled model, not a {type(start).__name__}.")
+        if schedule is not None or nx not in (None, start.nx) or lags not in (0, start.lags):
+            raise DataError("The start sets nx, the schedule and lags. Leave them out.")
+        start._check_record(records[0])
+        starts = loop_starts.from_model(start, records)
+    elif schedule is None:
+        sizes = as_count("functions", functions, least=1), as_count("width", width, least=1)
+        seed = as_count("seed", seed, least=0)
+        starts = loop_starts.from_networks(*sizes, lags, nx, records, seed)
+    elif lags:
+        starts = loop_starts.from_function(as_schedule(schedule), lags, nx, records)
+    else:
+        raise DataError(
+            "A schedule of the state needs a model that says what the state means: pass "
+            "start=SelfScheduled(lpvss, schedule). For a schedule of past outputs, give lags."
+        )
+
+    with single_threaded_blas(), bar.shown("fit_self_scheduled", 2, progress):
+        bar.stage("trials", 0)
+        search = best_search(starts, records, focus)
+        bar.stage("final fit", 1)
+        result = _finished(search, records, focus)
+    doubts += _doubts(result, focus)
+    if focus == "simulation" and search.is_brittle():
+        doubts.append(
+            f"The free run diverges on an input {STRESS} times as strong as the recorded one. "
+            "Use the model only well within the range of the training data."
+        )
+    for doubt in doubts:
+        warn(doubt)
+    return dataclasses.replace(result, warnings=tuple(doubts))
+
+
+def _finished(search: Search, records: list[Data], focus: str) -> SelfScheduledFit:
+    """Take the chosen search to its end, and give its model in the user's units."""
+    start, y = search.start, np.concat([record.y for record in records])
+    labels = merged_labels(start.model.lpvss, records[0]) | {"p_names": start.model.lpvss.p_names}
+
+    def scores(kind: str, y: np.ndarray) -> Scores:
+        return score(y, search.run(kind).output, kind=kind, names=labels["y_names"])
+
+    search.converge(focus)
+    held_out = scores(focus, np.where(search.held_out[:, None], y, np.nan))
+    search.finish(focus)
+    run = search.run("prediction")
+    if not (abs(np.c_[run.state, run.p, run.output]) < 1e100).all():
+        raise FitError(
+            "Every start diverged once it was scheduled by its own signals. "
+            "Try a bounded schedule, or another nx."
+        )
+    m, schedule, x0 = start.unscaled(search.guess)
+    x, errors = run.state[:, : start.model.nx], np.nan_to_num(y - run.output)
+    seen = np.sqrt((~np.isnan(y)).sum(axis=0))
+    lpvss = start.model.lpvss.replace(
+        **from_matrices(m),
+        **labels,
+        noise_covariance=errors.T @ errors / np.outer(seen, seen),
+        state_covariance=x.T @ x / len(x),
+        p_range=[run.p.min(axis=0), run.p.max(axis=0)],
+    )
+    model = SelfScheduled(
+        lpvss,
+        schedule,
+        lags=start.model.lags,
+        measured=start.model.measured,
+        rest_output=run.output[0],
+    )
+    return SelfScheduledFit(
+        model, x0, scores("simulation", y), scores("prediction", y), held_out, warnings=()
+    )
+
+
+def _doubts(result: SelfScheduledFit, focus: str) -> Iterator[str]:
+    judged = getattr(result, focus)
+    for output, name in enumerate(judged.names):
+        ratio = result.held_out.rmse[output] / judged.rmse[output]
+        if judged.fit[output] < _POOR_FIT[focus]:
+            yield (
+                f"Poor fit: the {focus} of {name} reaches only {judged.fit[output]:.0f} % on the "
+                "training data. It is mostly noise, or it needs another schedule or more states."
+            )
+        elif ratio > _OVERFIT and result.held_out.fit[output] < 99:
+            yield (
+                f"The error in {name} was {ratio:.1f} times larger on held-out samples: the model "
+                "may not carry over to new data. Use a longer record or a smaller model."
+            )

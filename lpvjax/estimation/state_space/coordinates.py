@@ -1,0 +1,119 @@
+"""Changes of the state's basis and origin, which leave a model's behaviour as it is."""
+
+from typing import Any
+
+import numpy as np
+
+from lpvjax.data.checks import namespace
+from lpvjax.estimation.state_space.fits import Fit, fitted
+from lpvjax.estimation.state_space.problem import Problem
+from lpvjax.estimation.state_space.structure import has_entries
+from lpvjax.models.filters import Matrices
+
+_HORIZON, _WINDOWS = 100, 16
+
+
+def transformed(
+    m: Matrices, x0: np.ndarray, left: np.ndarray, right: np.ndarray
+) -> tuple[Matrices, np.ndarray]:
+    """The model in the state z = left x, where x = right z."""
+    changed = m._replace(
+        A=left @ m.A @ right, B=left @ m.B, C=m.C @ right, K=left @ m.K, b=left @ m.b
+    )
+    return changed, x0 @ left.T
+
+
+def shifted(m: Matrices, x0: np.ndarray, origin: np.ndarray) -> tuple[Matrices, np.ndarray]:
+    """The model in the state x − origin."""
+    b = m.b + m.A @ origin[:, None]
+    b[0] -= origin[:, None]
+    return m._replace(b=b, d=m.d + m.C @ origin[:, None]), x0 - origin
+
+
+def balanced(fit: Fit, nx: int | None = None) -> tuple[Matrices, np.ndarray]:
+    """The fit in the user's units, with white states in order of their effect on the output.
+
+    Keeping only the first `nx` is balanced truncation, with Gramians taken along the records.
+    Fixed entries tie the basis down, and it is then left as it is.
+    """
+    problem = fit.problem
+    if has_entries(problem.structure):
+        return fit.unscaled
+    m, x0 = problem.layout.unpack(fit.theta)
+    states, mu = problem.run(fit.theta)[0], problem.signal("mu")
+    if problem.shifts:
+        mean = states.mean(axis=0)
+        (m, x0), states = shifted(m, x0, mean), states - mean
+    horizon = min(_HORIZON, len(mu))
+    firsts = np.linspace(0, len(mu) - horizon, _WINDOWS).astype(int)
+    windows = mu[firsts + np.arange(horizon)[:, None]]
+    observability = np.zeros((_WINDOWS, problem.nx, problem.nx))
+    for A, C in zip(*(np.tensordot(windows[::-1], M, axes=1) for M in (m.A, m.C)), strict=True):
+        observability = A.mT @ observability @ A + C.mT @ C
+        if observability.max() > 1e8:  # an unstable plant: a short horizon says enough
+            break
+    power, axes = np.linalg.eigh(states.T @ states / len(states))
+    root = axes * np.sqrt(np.maximum(power, 1e-10 * power[-1] + 1e-30))
+    right = root @ np.linalg.eigh(root.T @ observability.mean(axis=0) @ root)[1][:, ::-1]
+    m, x0 = transformed(m, x0, np.linalg.inv(right)[:nx], right[:, :nx])
+    unit_state = problem.but(nx=len(x0.T), state_size=None).frame
+    return unit_state.unscaled(m), x0
+
+
+def rebalanced(fit: Fit) -> Fit:
+    """The same fit, with its derivatives, in the balanced basis."""
+    other = fitted(fit.problem, fit.problem.theta(*balanced(fit)), 0, damping=fit.end.damping)
+    return other.with_end(status=fit.end.status) if np.isfinite(other.misfit) else fit
+
+
+def with_least_offsets(
+    problem: Problem, m: Matrices, x0: np.ndarray | None
+) -> tuple[Matrices, Any]:
+    """Move the state's origin to where the held offsets are nearest their values."""
+    x0 = np.zeros((problem.layout.records, problem.nx)) if x0 is None else x0
+    free_offsets = problem.but(structure={**problem.structure, "b": "varying", "d": "varying"})
+    held = ~problem.free & free_offsets.free
+    wanted = problem.theta(m)[held]
+
+    def misfit(origin: np.ndarray) -> np.ndarray:
+        return problem.layout.pack(problem.frame.scaled(shifted(m, x0, origin)[0]))[held] - wanted
+
+    at_zero = misfit(np.zeros(problem.nx))
+    slopes = np.transpose([misfit(unit) - at_zero for unit in np.eye(problem.nx)])
+    return shifted(m, x0, np.linalg.lstsq(slopes, -at_zero)[0]) if held.any() else (m, x0)
+
+
+def matching_entries(problem: Problem, m: Matrices, x0: np.ndarray) -> tuple[Matrices, np.ndarray]:
+    """The basis in which a model is nearest the entries that `problem` holds."""
+    from scipy.optimize import least_squares
+
+    nx, rng = problem.nx, np.random.default_rng(0)
+    # The held entries set the states' size, which can be far from that of white states.
+    sizes = [
+        (np.linalg.norm(np.nan_to_num(held)) / np.linalg.norm(M)) ** power
+        for M, held, power in ((m.C, problem.held.C, -1), (m.B, problem.held.B, 1))
+        if np.nan_to_num(held).any() and M.any()
+    ]
+
+    def in_basis(T: np.ndarray) -> tuple[Matrices, np.ndarray]:
+        left = T.reshape(nx, nx) * (sizes[0] if sizes else 1.0)
+        return transformed(m, x0, left, np.linalg.pinv(left))
+
+    units = [np.linalg.norm(M) + 1e-100 for M in in_basis(np.eye(nx))[0]]
+
+    def misfit(T: np.ndarray) -> np.ndarray:
+        pairs = zip(in_basis(T)[0][:5], problem.held[:5], units[:5], strict=True)
+        gaps = [((M - held) / unit)[~np.isnan(held)] for M, held, unit in pairs]
+        return np.concat([*gaps, 1e-4 * T, 1e-4 * np.linalg.pinv(T.reshape(nx, nx)).ravel()])
+
+    turns = [np.linalg.qr(rng.normal(size=(nx, nx)))[0] * (-1) ** k for k in range(7)]
+    matches = [least_squares(misfit, T.ravel(), max_nfev=60) for T in (np.eye(nx), *turns)]
+    return in_basis(min(matches, key=lambda match: match.cost).x)
+
+
+def sized(problem: Problem, m: Matrices, x0: Any = None) -> Problem:
+    """The problem with each state scaled to about one, in the basis that `m` has."""
+    states = problem.run(problem.stabilised(problem.theta(m, x0)))[0] * problem.frame.x.size[None]
+    xp = namespace(states)
+    power = (states**2).mean(axis=0)
+    return problem.but(state_size=xp.sqrt(xp.where((power > 0) & xp.isfinite(power), power, 1.0)))

@@ -1,0 +1,1 @@
+"""Any loss, with any optax optimizer."""

@@ -1,0 +1,145 @@
+"""Models as versioned JSON. The format is described in docs/files.md."""
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from lpvjax.data.checks import as_real, is_traced
+from lpvjax.errors import DataError
+from lpvjax.files import PathLike, check_input, parsing, write_atomically
+from lpvjax.io.models import omitted
+from lpvjax.models.base import AbstractModel
+from lpvjax.models.bases import PiecewiseLinear, Polynomial, as_basis
+from lpvjax.models.lpvmax import LPVMAX
+from lpvjax.models.lpvss import LPVSS
+from lpvjax.models.network import Network
+from lpvjax.models.self_scheduled import SelfScheduled, as_schedule
+
+FORMAT = "lpvjax-model"
+VERSION = 1
+
+_SHARED = ("dt", "u_names", "p_names", "y_names", "noise_covariance")
+_DYNAMICS = ("A", "B", "C", "D", "K", "state_offset", "output_offset")
+
+# A kind is a class and the attributes that its constructor takes back as keywords. An attribute
+# may be a JSON value, an array, another kind, or a tuple of these.
+KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
+    "LPVSS": (LPVSS, (*_SHARED, "basis", "p_range", *_DYNAMICS, "state_covariance")),
+    "LPVMAX": (LPVMAX, (*_SHARED, "np", "nb", "nc", "process", "noise")),
+    "SelfScheduled": (SelfScheduled, ("lags", "measured", "rest_output", "schedule", "lpvss")),
+    "Network": (Network, ("hidden_weight", "hidden_bias", "output_weight", "output_bias")),
+    "Polynomial": (Polynomial, ("degree", "centre", "scale")),
+    "PiecewiseLinear": (PiecewiseLinear, ("knots",)),
+}
+
+
+def save(model: AbstractModel, path: PathLike, *, omit_function: bool = False) -> None:
+    """Write a model as JSON, exactly. If that fails, a file already at `path` is left whole.
+
+    A file holds no code. Save a model whose basis or schedule is your own function with
+    `omit_function=True`, and give the function to `load`.
+    """
+    if not isinstance(model, AbstractModel):
+        hint = " Pass its .model." if hasattr(model, "model") else ""
+        raise DataError(f"save takes a model and then a path, not a {type(model).__name__}.{hint}")
+    if is_traced(model):
+        raise DataError("A model cannot be saved inside jit, grad or vmap.")
+    document = {"format": FORMAT, "version": VERSION, **_encode(model, omit_function)}
+    lines = (f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in document.items())
+    write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def load(
+    path: PathLike,
+    *,
+    basis: Callable[[Any], Any] | None = None,
+    schedule: Callable[[Any, Any], Any] | None = None,
+) -> Any:
+    """The model that `save` wrote. `basis` or `schedule` is the function omitted, if one was."""
+    path = check_input(path)
+    with parsing(path, "a whole model file"):
+        document = json.loads(path.read_bytes())
+        if not isinstance(document, dict) or document.pop("format", None) != FORMAT:
+            raise DataError(f'{path} is not a model file: it lacks "format": "{FORMAT}".')
+        version = document.pop("version", None)
+        if type(version) is not int or version < 1:
+            raise DataError(f"{path} has no valid format version: {version!r}.")
+        if version > VERSION:
+            raise DataError(
+                f"{path} has format version {version}, newer than the version {VERSION} that "
+                "this lpvjax reads. Upgrade lpvjax."
+            )
+        unused: dict[str, Any] = {} if basis is None else {"basis": as_basis(basis)}
+        unused |= {} if schedule is None else {"schedule": as_schedule(schedule)}
+        try:
+            model = _decode(document, unused)
+        except DataError as error:
+            raise DataError(f"Cannot load {path}: {error}") from error
+    if not isinstance(model, AbstractModel):
+        raise DataError(f"{path} holds no model.")
+    if unused:
+        names = " and ".join(unused)
+        raise DataError(f"{path} was saved without omitting such a function. Leave out {names}.")
+    return model
+
+
+def _encode(value: Any, omit_function: bool) -> Any:
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, tuple | list):
+        return [_encode(item, omit_function) for item in value]
+    if isinstance(value, np.ndarray | jax.Array):
+        return {"shape": value.shape, "values": np.ravel(value).tolist()}
+    kind = next((kind for kind, (cls, _) in KINDS.items() if type(value) is cls), None)
+    if kind is None:
+        raise DataError(f"A {type(value).__name__} cannot be saved in a model file.")
+    cls, names = KINDS[kind]
+    fields = {name: getattr(value, name) for name in names}
+    # Tree operations bypass the constructor; what it refuses now could never be loaded.
+    cls(**fields)
+    return {"kind": kind} | {
+        name: _omitted(value, name, omit_function)
+        if _is_code(field)
+        else _encode(field, omit_function)
+        for name, field in fields.items()
+    }
+
+
+def _is_code(value: Any) -> bool:
+    return callable(value) and not any(type(value) is cls for cls, _ in KINDS.values())
+
+
+def _omitted(model: Any, role: str, allowed: bool) -> dict[str, Any]:
+    if not allowed:
+        raise DataError(
+            f"The model's {role} is your own function, and a model file holds no code. Save it "
+            "with save(model, path, omit_function=True), and get it back with "
+            f"load(path, {role}=your_function)."
+        )
+    samples = omitted.samples(model, role)
+    return {"kind": "omitted"} | {name: _encode(array, allowed) for name, array in samples.items()}
+
+
+def _decode(value: Any, functions: dict[str, Any], role: str = "") -> Any:
+    """The inverse of `_encode`. An omitted function is taken out of `functions` by its `role`."""
+    if isinstance(value, list):
+        return tuple(_decode(item, functions) for item in value)
+    if not isinstance(value, dict):
+        return value
+    if value.keys() == {"shape", "values"}:
+        return as_real("An array", value["values"]).reshape(value["shape"])
+    kind = value.pop("kind", None)
+    if kind != "omitted" and kind not in KINDS:
+        raise DataError(f"The kind {kind!r} is unknown. A newer lpvjax may read it.")
+    fields = {name: _decode(field, functions, name) for name, field in value.items()}
+    if kind == "omitted":
+        return omitted.recognised(functions.pop(role, None), role, **fields)
+    cls, names = KINDS[kind]
+    if missing := [name for name in names if name not in fields]:
+        raise DataError(f"The {kind} lacks {', '.join(missing)}.")
+    if unknown := [name for name in fields if name not in names]:
+        raise DataError(f"The {kind} has unknown entries: {', '.join(unknown)}.")
+    return cls(**fields)

@@ -1,0 +1,205 @@
+"""A record from a file or a pandas frame."""
+
+from collections.abc import Callable, Iterable, Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from lpvjax.data.checks import as_count, as_sample_time, check_choice
+from lpvjax.data.record import Data
+from lpvjax.errors import DataError, warn
+from lpvjax.files import SIZE_LIMIT
+from lpvjax.io.tables import sampling, stamps
+from lpvjax.io.tables.cells import as_numbers
+from lpvjax.io.tables.formats import open_table
+from lpvjax.io.tables.table import Column, Key, as_keys
+
+Keys = Key | Iterable[Key] | None
+
+
+class Signals(NamedTuple):
+    """Arrays and their channels' names, by role. `time` is in seconds from 0 if it was dates."""
+
+    values: dict[str, Float[np.ndarray, "time channel"]]
+    names: dict[str, tuple[str, ...]]
+    dt: float | None
+    time: Float[np.ndarray, " time"] | None
+
+
+def read(
+    source: Any,
+    *,
+    u: Keys = None,
+    p: Keys = None,
+    y: Keys,
+    time: Key | None = None,
+    dt: float | str | None = None,
+    resample: bool | float = False,
+    sheet: Key | None = None,
+    header: int | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    date_format: str | None = None,
+    max_bytes: int = SIZE_LIMIT,
+) -> Data:
+    """A record from a text table, an .xlsx, .npz or .mat file, or a pandas frame.
+
+    `u`, `p` and `y` are columns, by name or by number from 0. Empty cells are missing samples.
+    The sample time comes from the column `time`, of numbers or dates, or from `dt`: a number, or
+    the name of one in the file. Uneven stamps give a warning; `resample=True` moves the signals to
+    an even grid, and `resample=step` to one of that step, with anti-aliasing.
+
+    The layout is detected, and an error says when it needs one of the other options. `header` is
+    the row of the names, counted from 1, or 0 if there is none. `date_format` is for `strptime`.
+    `max_bytes` limits the size of the file, unpacked.
+    """
+    if not (y := as_keys("y", y)):
+        raise DataError("y names no column: a record needs an output.")
+    signals = read_signals(
+        source,
+        {"u": u, "p": p, "y": y},
+        time=time,
+        dt=dt,
+        resample=resample,
+        sheet=sheet,
+        header=header,
+        delimiter=delimiter,
+        decimal=decimal,
+        encoding=encoding,
+        date_format=date_format,
+        max_bytes=max_bytes,
+    )
+    names = {f"{role}_names": names for role, names in signals.names.items()}
+    return Data(**signals.values, **names, dt=signals.dt)
+
+
+def read_signals(
+    source: Any,
+    roles: Mapping[str, Keys],
+    *,
+    time: Key | None = None,
+    dt: float | str | None = None,
+    resample: bool | float = False,
+    sheet: Key | None = None,
+    header: int | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    date_format: str | None = None,
+    max_bytes: int = SIZE_LIMIT,
+) -> Signals:
+    """As `read`, for any groups of columns, such as {"u": ["current"], "p": ["2"]}."""
+    check_choice("decimal", decimal, (None, ".", ","))
+    if time is not None and dt is not None:
+        raise DataError("Give time or dt, not both. To change the sample time, set resample.")
+    if resample is not False and not (isinstance(resample, Real) and 0 < float(resample) < np.inf):
+        raise DataError(f"resample must be True, False or a positive step, not {resample!r}.")
+    if resample is not False and time is None and dt is None:
+        raise DataError("Resampling needs time or dt.")
+    dt = _number_or_name(dt)
+    clock = {"dt": dt} if isinstance(dt, str) else {"time": time}
+    keys = {role: as_keys(role, given) for role, given in {**roles, **clock}.items()}
+    if not any(keys[role] for role in roles):
+        raise DataError(f"Name at least one column for {' or '.join(roles)}.")
+    table = open_table(
+        source,
+        wanted=[key for group in keys.values() for key in group],
+        sheet=sheet,
+        header=None if header is None else as_count("header", header, least=0),
+        delimiter=delimiter,
+        encoding=encoding,
+        limit=as_count("max_bytes", max_bytes, least=1),
+    )
+    positions = {
+        role: [at for key in group for at in table.find(key)] for role, group in keys.items()
+    }
+    fetched = iter(table.fetch([at for group in positions.values() for at in group]))
+    columns = {role: [next(fetched) for _ in group] for role, group in positions.items()}
+    length = _common_length([c for role, group in columns.items() if role != "dt" for c in group])
+
+    def numbers(column: Column) -> np.ndarray:
+        values = as_numbers(column, decimal=decimal, seen=table.decimal)
+        if np.isnan(values).all():
+            raise DataError(f"{column.source}: the column {column.name!r} holds no numbers.")
+        return values
+
+    series = {role: [numbers(column) for column in columns[role]] for role in roles}
+    instants = None
+    doubts: list[str] = []
+    if isinstance(dt, str):
+        dt = _only_value(dt, np.concatenate([numbers(column) for column in columns["dt"]]))
+    elif time is not None:
+        instants, dt, doubts = _clock(columns["time"], numbers, date_format)
+    if resample is not False and dt is not None:
+        step = dt if resample is True else float(resample)
+        old = dt * np.arange(length) if instants is None else instants
+        series = {
+            role: [sampling.resampled(old, values, dt=dt, step=step) for values in group]
+            for role, group in series.items()
+        }
+        length = next(len(values) for group in series.values() for values in group)
+        doubts = [doubt for doubt in doubts if doubt.startswith("gaps")]
+        instants, dt = old[0] + step * np.arange(length), step
+    if doubts:
+        outcome = _AS_THEY_ARE.format(dt=dt) if resample is False else _BRIDGED
+        message = f"{table.source}: the time has {' and '.join(doubts)}. {outcome}"
+        warn(message)
+    return Signals(
+        {role: np.reshape(group, (len(group), length)).T for role, group in series.items()},
+        {role: tuple(column.name for column in columns[role]) for role in roles},
+        dt,
+        instants,
+    )
+
+
+_AS_THEY_ARE = "The rows were kept as if {dt:.6g} apart; set resample to put them on an even grid."
+_BRIDGED = (
+    f"Gaps of up to {sampling.LONGEST_BRIDGE} steps were bridged by straight lines, "
+    "and longer ones left missing."
+)
+
+
+def _clock(
+    columns: list[Column], numbers: Callable[[Column], np.ndarray], date_format: str | None
+) -> tuple[Float[np.ndarray, " time"], float, list[str]]:
+    """The instants, the sample time, and what is irregular about them."""
+    if len(columns) != 1:
+        raise DataError(f"time must be one column, not {len(columns)}.")
+    (column,) = columns
+    is_dated = date_format or stamps.holds_stamps(column)
+    instants = stamps.elapsed(column, date_format) if is_dated else numbers(column)
+    dt = sampling.sample_time(instants, column)
+    if sampling.counts_days(instants, dt):
+        warn(
+            f"{column.source}: {column.name!r} looks like a spreadsheet's dates, so dt = {dt:.4g} "
+            f"is in days. For seconds, give dt = {86400 * dt:.2g} in place of time."
+        )
+    return instants, dt, sampling.irregularities(instants, dt, column)
+
+
+def _number_or_name(dt: float | str | None) -> float | str | None:
+    try:
+        dt = float(dt) if isinstance(dt, str) else dt
+    except ValueError:
+        return dt
+    return as_sample_time(dt)
+
+
+def _only_value(name: str, values: np.ndarray) -> float | None:
+    distinct = np.unique(values[~np.isnan(values)])
+    if len(distinct) > 1:
+        raise DataError(f"dt = {name!r} holds several values. If they are stamps, give it as time.")
+    return as_sample_time(distinct.item())
+
+
+def _common_length(columns: list[Column]) -> int:
+    lengths = {column.name: len(column.cells) for column in columns}
+    source, length = columns[0].source, len(columns[0].cells)
+    if len(set(lengths.values())) > 1:
+        raise DataError(f"{source}: the columns have unequal lengths: {lengths}.")
+    if length == 0:
+        raise DataError(f"{source} has names but no samples.")
+    return length

@@ -1,0 +1,115 @@
+"""From time stamps to a sample time, and from uneven samples to an even grid."""
+
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+from lpvjax.errors import DataError
+from lpvjax.io.tables.table import Column
+
+Series = Float[np.ndarray, " time"]
+
+JITTER = 0.3  # of the usual step
+LONGEST_BRIDGE = 50  # steps
+_MOST_SAMPLES = 50_000_000
+_THIS_CENTURY = (36526, 73051)  # as spreadsheets number the days
+
+
+def sample_time(time: Series, column: Column) -> float:
+    """The mean of the regular steps, with no more digits than the stamps can vouch for."""
+    if np.isnan(time).any():
+        column.refuse(np.isnan(time).argmax(), "is missing: every sample needs its time.")
+    steps = np.diff(time)
+    if len(steps) == 0:
+        column.refuse(0, "is the only time stamp. If it is the sample time, give it as dt.")
+    if (steps < 0).any():
+        column.refuse(
+            (steps < 0).argmax() + 1,
+            "is earlier than the stamp before it. Sort the rows, or split the records.",
+        )
+    if (steps == 0).mean() > 0.5:
+        column.refuse(
+            (steps == 0).argmax() + 1,
+            "repeats, as most stamps do: they are too coarse. Give dt in place of time.",
+        )
+    usual = np.quantile(steps[steps > 0], 0.5, method="lower")
+    regular = steps[abs(steps - usual) < usual / 2]
+    mean = regular.mean()
+    doubt = (np.ptp(regular) + 2 * np.spacing(abs(time).max())) / len(regular)
+    roundings = (float(f"{mean:.{digits}g}") for digits in range(1, 18))
+    return next(dt for dt in roundings if abs(dt - mean) <= max(doubt, 1e-14 * mean))
+
+
+def counts_days(time: Series, dt: float) -> bool:
+    """Whether these look like a spreadsheet's dates, with a step that is round only in seconds."""
+
+    def is_round(step: float) -> bool:
+        return math.isclose(step, float(f"{step:.2g}"), rel_tol=1e-3)
+
+    return (
+        _THIS_CENTURY[0] <= time[0] < _THIS_CENTURY[1] and is_round(86400 * dt) and not is_round(dt)
+    )
+
+
+def irregularities(time: Series, dt: float, column: Column) -> list[str]:
+    """A phrase for each way in which the stamps stray from an even grid."""
+    steps = np.diff(time) / dt
+    kinds = {
+        "repeated stamps": steps == 0,
+        f"gaps of up to {steps.max() * dt:.4g}": steps > 1.5,
+        "uneven steps": (steps > 0) & (steps <= 1.5) & (abs(steps - 1) > JITTER),
+    }
+    phrases = [
+        f"{kind} ({where.sum()}, first at row {column.rows[where.argmax() + 1]})"
+        for kind, where in kinds.items()
+        if where.any()
+    ]
+    drift = abs(np.cumsum(steps - 1)).max()
+    if not phrases and drift > max(1, 0.01 * len(steps)):
+        phrases.append(f"a changing rate (up to {drift:.0f} samples off an even grid)")
+    return phrases
+
+
+def resampled(time: Series, values: Series, *, dt: float, step: float) -> Series:
+    """Samples about `dt` apart, on a grid of `step` from the first stamp.
+
+    They are interpolated linearly and, if the grid is coarser, filtered without delay so that
+    nothing aliases. Where the signal is unknown for long, the result is NaN.
+    """
+    ratio = step / dt
+    whole = abs(ratio - round(ratio)) < 1e-3
+    # Between whole ratios, interpolation leaves images of the signal that a finer grid keeps apart.
+    factor = 1 if ratio < 1.001 else round(ratio) if whole else math.ceil(4 * ratio)
+    time = time - time[0]
+    if not step <= time[-1] < _MOST_SAMPLES * step / factor:
+        raise DataError(
+            f"Resampling a record of duration {time[-1]:g} with the step {step:g} would take "
+            f"{time[-1] / step * factor:.3g} samples. Choose a step in the unit of its time."
+        )
+    fine = np.arange(math.floor(time[-1] / step * factor + 1e-3) + 1) * (step / factor)
+    known = ~np.isnan(values)
+    stamps, which = np.unique(time[known], return_inverse=True)
+    means = np.bincount(which, values[known]) / np.bincount(which)
+    grid, result = fine[::factor], np.full(len(fine[::factor]), np.nan)
+    breaks = np.flatnonzero(np.diff(stamps) > LONGEST_BRIDGE * max(dt, step)) + 1
+    for part, levels in zip(np.split(stamps, breaks), np.split(means, breaks), strict=True):
+        first, end = np.searchsorted(grid, [part[0] - dt / 2, part[-1] + dt / 2])
+        stop = np.searchsorted(fine, part[-1] + dt / 2)
+        if first < end:
+            even = np.interp(fine[first * factor : stop], part, levels)
+            result[first:end] = _decimated(even, factor)
+    return result
+
+
+def _decimated(values: Series, factor: int) -> Series:
+    """Flat to 0.7 of the new Nyquist frequency, and 80 dB down from that frequency on."""
+    import scipy.signal
+
+    if factor == 1 or len(values) == 1:
+        return values
+    taps = scipy.signal.firwin(40 * factor + 1, 0.85 / factor, window=("kaiser", 8.0))
+    padded = np.pad(values, 20 * factor, mode="reflect", reflect_type="odd")
+    return scipy.signal.upfirdn(taps, padded, down=factor)[
+        40 : 40 + math.ceil(len(values) / factor)
+    ]
