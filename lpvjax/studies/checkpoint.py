@@ -20,7 +20,9 @@ from lpvjax.studies.signals import Excitation
 FORMAT, VERSION = "lpvjax study batch", 1
 
 
-class Run(NamedTuple):
+class Outcome(NamedTuple):
+    """How one trial ended. The names of the fields are the keys in a saved batch."""
+
     seed: int
     snr_db: float
     status: int
@@ -62,12 +64,12 @@ class Checkpoint:
             ) from error
         check_output(self.folder / "batch.json")
 
-    def read(self) -> list[Run]:
+    def read(self) -> list[Outcome]:
         return [
             run for path in sorted(self.folder.glob("batch-*.json")) for run in self._runs(path)
         ]
 
-    def add(self, runs: list[Run]) -> None:
+    def add(self, runs: list[Outcome]) -> None:
         rows = [
             run._asdict() | {"snr_db": repr(run.snr_db)} for run in runs
         ]  # JSON has no infinity
@@ -78,7 +80,7 @@ class Checkpoint:
             self.folder / f"batch-{hashlib.sha256(text.encode()).hexdigest()[:16]}.json", text
         )
 
-    def _runs(self, path: Path) -> list[Run]:
+    def _runs(self, path: Path) -> list[Outcome]:
         try:
             saved = json.loads(path.read_text())
             if saved["version"] > VERSION:
@@ -90,7 +92,7 @@ class Checkpoint:
                     f"{self.folder} holds another study, which differs in {', '.join(changed)}. "
                     "Give each study its own folder."
                 )
-            return [Run(**row | {"snr_db": float(row["snr_db"])}) for row in saved["runs"]]
+            return [Outcome(**row | {"snr_db": float(row["snr_db"])}) for row in saved["runs"]]
         except DataError:
             raise
         except (ValueError, KeyError, TypeError, AttributeError) as error:

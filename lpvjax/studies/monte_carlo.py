@@ -19,7 +19,7 @@ from lpvjax.models.lpvss import LPVSS
 from lpvjax.numerics.levenberg import Status
 from lpvjax.studies.batching import in_batches
 from lpvjax.studies.chain import Chain, ChainResult, trial
-from lpvjax.studies.checkpoint import Checkpoint, Run, settings_of
+from lpvjax.studies.checkpoint import Checkpoint, Outcome, settings_of
 from lpvjax.studies.signals import Excitation, white
 from lpvjax.studies.study import Study
 
@@ -68,7 +68,7 @@ def monte_carlo(
         keys = iter(waiting)
         for batch in batches:
             runs = [
-                Run(seed, level, int(status), jax.tree.map(float, rates))
+                Outcome(seed, level, int(status), jax.tree.map(float, rates))
                 for (rates, status), (level, seed) in zip(batch, keys, strict=False)
             ]
             done |= {(run.snr_db, run.seed): run for run in runs}
@@ -83,7 +83,7 @@ def monte_carlo(
 
 def _saved_runs(
     folder: Checkpoint | None, wanted: list[Key], measures: list[str]
-) -> dict[Key, Run]:
+) -> dict[Key, Outcome]:
     """Those of the wanted runs that the first host finds saved, on every host."""
     saved = {(run.snr_db, run.seed): run for run in folder.read()} if folder else {}
     table = np.full((len(wanted), 1 + len(measures)), np.nan)
@@ -93,7 +93,7 @@ def _saved_runs(
     if jax.process_count() > 1:
         table = multihost_utils.broadcast_one_to_all(table)
     return {
-        (level, seed): Run(seed, level, int(status), dict(zip(measures, rates, strict=True)))
+        (level, seed): Outcome(seed, level, int(status), dict(zip(measures, rates, strict=True)))
         for (level, seed), (status, *rates) in zip(wanted, table.tolist(), strict=True)
         if not np.isnan(status)
     }
