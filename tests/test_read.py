@@ -198,7 +198,7 @@ def test_every_float_is_read_exactly(tmp_path_factory, values, marks):
 
 def test_signals_without_an_output(tmp_path):
     (tmp_path / "log.csv").write_text(CLEAN, encoding="utf-8")
-    signals = read_signals(tmp_path / "log.csv", {"u": ["1"], "p": []}, time="0")
+    signals = read_signals(tmp_path / "log.csv", u=["1"], p=[], time="0")
     assert signals.values["u"].ravel().tolist() == [1.5, -2, 1234.5, 0.25]
     assert signals.values["p"].shape == (4, 0)
     assert (signals.names["u"], signals.time.tolist()) == (("current",), [0, 0.5, 1, 1.5])

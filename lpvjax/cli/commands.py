@@ -45,7 +45,7 @@ def simulate(arguments: Namespace) -> Result:
     options.check_outputs(arguments)
     model = options.saved_model(arguments.model)
     roles = options.columns(arguments, model, "up")
-    signals = read_signals(arguments.file, roles, **options.reading(arguments))
+    signals = read_signals(arguments.file, **roles, **options.reading(arguments))
     u, p = signals.values["u"], signals.values["p"]
     names: dict[str, Any] = {f"{role}_names": names for role, names in signals.names.items()}
     measured = signals.values.get("y", np.full((len(u), model.ny), np.nan))

@@ -7,14 +7,19 @@ import sys
 import zipfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from lpvjax.errors import DataError
-from lpvjax.files import check_input, check_size, parsing
+from lpvjax.files import PathLike, check_input, check_size, parsing
 from lpvjax.io.tables.arrays import frame_table, mat_table, npz_table
 from lpvjax.io.tables.table import Key, Table
 from lpvjax.io.tables.text import text_table
 from lpvjax.io.tables.workbook import workbook_table
+
+if TYPE_CHECKING:
+    import pandas
+
+Source: TypeAlias = "PathLike | pandas.DataFrame"
 
 _PACKED: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -33,7 +38,7 @@ _UNREAD = {
 
 
 def open_table(
-    source: Any,
+    source: Source,
     *,
     wanted: Sequence[Key],
     sheet: Key | None,

@@ -1,8 +1,10 @@
 """A record from a file or a pandas frame."""
 
-from collections.abc import Callable, Iterable, Mapping
+import inspect
+from collections.abc import Callable, Iterable
 from numbers import Real
-from typing import Any, NamedTuple
+from types import SimpleNamespace
+from typing import Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -13,7 +15,7 @@ from lpvjax.errors import DataError, warn
 from lpvjax.files import SIZE_LIMIT
 from lpvjax.io.tables import sampling, stamps
 from lpvjax.io.tables.cells import as_numbers
-from lpvjax.io.tables.formats import open_table
+from lpvjax.io.tables.formats import Source, open_table
 from lpvjax.io.tables.table import Column, Key, as_keys
 
 Keys = Key | Iterable[Key] | None
@@ -29,7 +31,7 @@ class Signals(NamedTuple):
 
 
 def read(
-    source: Any,
+    source: Source,
     *,
     u: Keys = None,
     p: Keys = None,
@@ -40,7 +42,7 @@ def read(
     sheet: Key | None = None,
     header: int | None = None,
     delimiter: str | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     date_format: str | None = None,
     max_bytes: int = SIZE_LIMIT,
@@ -58,41 +60,19 @@ def read(
     """
     if not (y := as_keys("y", y)):
         raise DataError("y names no column: a record needs an output.")
-    signals = read_signals(
-        source,
-        {"u": u, "p": p, "y": y},
-        time=time,
-        dt=dt,
-        resample=resample,
-        sheet=sheet,
-        header=header,
-        delimiter=delimiter,
-        decimal=decimal,
-        encoding=encoding,
-        date_format=date_format,
-        max_bytes=max_bytes,
-    )
+    signals = read_signals(**locals())
     names = {f"{role}_names": names for role, names in signals.names.items()}
     return Data(**signals.values, **names, dt=signals.dt)
 
 
-def read_signals(
-    source: Any,
-    roles: Mapping[str, Keys],
-    *,
-    time: Key | None = None,
-    dt: float | str | None = None,
-    resample: bool | float = False,
-    sheet: Key | None = None,
-    header: int | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    date_format: str | None = None,
-    max_bytes: int = SIZE_LIMIT,
-) -> Signals:
-    """As `read`, for any groups of columns, such as {"u": ["current"], "p": ["2"]}."""
-    check_choice("decimal", decimal, (None, ".", ","))
+def read_signals(source: Source, **given: object) -> Signals:
+    """As `read`, with its keywords and their defaults, for those of u, p and y that are given."""
+    call = inspect.signature(read).bind_partial(source, **given)
+    call.apply_defaults()
+    options = SimpleNamespace(**call.arguments)
+    time, dt, resample = options.time, options.dt, options.resample
+    roles = {role: given[role] for role in "upy" if role in given}
+    check_choice("decimal", options.decimal, (None, ".", ","))
     if time is not None and dt is not None:
         raise DataError("Give time or dt, not both. To change the sample time, set resample.")
     if resample is not False and not (isinstance(resample, Real) and 0 < float(resample) < np.inf):
@@ -101,17 +81,17 @@ def read_signals(
         raise DataError("Resampling needs time or dt.")
     dt = _number_or_name(dt)
     clock = {"dt": dt} if isinstance(dt, str) else {"time": time}
-    keys = {role: as_keys(role, given) for role, given in {**roles, **clock}.items()}
+    keys = {role: as_keys(role, named) for role, named in {**roles, **clock}.items()}
     if not any(keys[role] for role in roles):
         raise DataError(f"Name at least one column for {' or '.join(roles)}.")
     table = open_table(
         source,
         wanted=[key for group in keys.values() for key in group],
-        sheet=sheet,
-        header=None if header is None else as_count("header", header, least=0),
-        delimiter=delimiter,
-        encoding=encoding,
-        limit=as_count("max_bytes", max_bytes, least=1),
+        sheet=options.sheet,
+        header=None if options.header is None else as_count("header", options.header, least=0),
+        delimiter=options.delimiter,
+        encoding=options.encoding,
+        limit=as_count("max_bytes", options.max_bytes, least=1),
     )
     positions = {
         role: [at for key in group for at in table.find(key)] for role, group in keys.items()
@@ -121,7 +101,7 @@ def read_signals(
     length = _common_length([c for role, group in columns.items() if role != "dt" for c in group])
 
     def numbers(column: Column) -> np.ndarray:
-        values = as_numbers(column, decimal=decimal, seen=table.decimal)
+        values = as_numbers(column, decimal=options.decimal, seen=table.decimal)
         if np.isnan(values).all():
             raise DataError(f"{column.source}: the column {column.name!r} holds no numbers.")
         return values
@@ -132,7 +112,7 @@ def read_signals(
     if isinstance(dt, str):
         dt = _only_value(dt, np.concatenate([numbers(column) for column in columns["dt"]]))
     elif time is not None:
-        instants, dt, doubts = _clock(columns["time"], numbers, date_format)
+        instants, dt, doubts = _clock(columns["time"], numbers, options.date_format)
     if resample is not False and dt is not None:
         step = dt if resample is True else float(resample)
         old = dt * np.arange(length) if instants is None else instants
