@@ -6,7 +6,7 @@ This is outside the package because importing that imports JAX, and `--help` sho
 import argparse
 import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 _EXAMPLE = """\
 example:
@@ -32,12 +32,12 @@ class _Parser(argparse.ArgumentParser):
         layout = argparse.RawDescriptionHelpFormatter
         super().__init__(allow_abbrev=False, formatter_class=layout, **options)
 
-    def error(self, message: str) -> Any:
+    def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message}\nSee '{self.prog} --help'.\n")
 
 
 class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
         from importlib.metadata import version
 
         print("lpvjax", version("lpvjax"))
@@ -50,7 +50,9 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, purpose: str, usage: str, epilog: str | None = None) -> Any:
+    def command(
+        name: str, purpose: str, usage: str, epilog: str | None = None
+    ) -> argparse.ArgumentParser:
         about, usage = f"{purpose[0].upper()}{purpose[1:]}.", f"lpvjax {name} {usage} [options]"
         usage = " ".join(usage.split())
         return commands.add_parser(

@@ -1,6 +1,6 @@
 """The types that signatures throughout the package share."""
 
-from typing import Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import numpy.typing as npt
@@ -9,7 +9,16 @@ from jaxtyping import Array
 # The core's arrays are JAX's. Outside it they are NumPy's, which have nothing to compile.
 Tensor = Array | np.ndarray
 
+# Either of them, where a result is in its argument's library and goes on to code that needs one.
+SameLibrary: TypeAlias = Any
+
 # What a user may pass for an array: also nested lists, a pandas frame or a traced value.
 ArrayLike = npt.ArrayLike
 
 Focus = Literal["prediction", "simulation"]
+Part = Literal["process", "noise"]
+MAXMethod = Literal["plr", "gn"]
+MAXForm = Literal["auto", "direct", "kernel"]
+
+# One number, which may be traced.
+Scalar = float | Tensor

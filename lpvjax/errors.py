@@ -3,29 +3,58 @@
 import sys
 import warnings
 
+# equinox wraps methods, and jaxtyping's import hook wraps every function.
+_INTERNAL = ("lpvjax", "equinox", "jaxtyping")
+
 
 class LPVError(Exception):
-    """The base of every error that lpvjax raises on purpose."""
+    """The base of every error that lpvjax raises on purpose.
+
+    Example:
+        >>> try:
+        ...     lpv.load("missing.json")
+        ... except lpv.LPVError as error:
+        ...     print(error)
+        missing.json does not exist.
+    """
 
 
 class DataError(LPVError, ValueError):
-    """A signal, a matrix or an option is not usable as given."""
+    """A signal, a matrix or an option is not usable as given.
+
+    Example:
+        >>> lpv.Data(u=[1, 2], y=[1, 2, 3])
+        Traceback (most recent call last):
+        lpvjax.errors.DataError: The signals have unequal lengths: u has 2, y has 3 samples.
+    """
 
 
 class FitError(LPVError):
-    """The input was well formed, but no usable model came of it."""
+    """The input was well formed, but no usable model came of it.
+
+    Example:
+        >>> lpv.train(np.zeros(1), lambda gain, _: (1 / gain).sum(), None)
+        Traceback (most recent call last):
+        lpvjax.errors.FitError: The loss is inf at the start. ...
+    """
 
 
 class LPVWarning(UserWarning):
-    """The result is usable, but there is a reason to doubt it."""
+    """The result is usable, but there is a reason to doubt it.
+
+    Example:
+        >>> import warnings
+        >>> model = lpv.LPVSS(A=[[[0.5]], [[0.2]]], B=[[1.0]], C=[[1.0]], p_range=[[-1], [1]])
+        >>> with warnings.catch_warnings(action="error", category=lpv.LPVWarning):
+        ...     model.simulate(u=[1, 1], p=[0, 2])
+        Traceback (most recent call last):
+        lpvjax.errors.LPVWarning: p1 spans [0, 2], outside the range [-1, 1] ...
+    """
 
 
 def warn(message: str) -> None:
-    """Raise an `LPVWarning` at the user's line, past any frames of ours and of equinox."""
+    """Raise an `LPVWarning` at the user's line, past our own frames and their wrappers."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in (
-        "lpvjax",
-        "equinox",
-    ):
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _INTERNAL:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, LPVWarning, stacklevel=level)

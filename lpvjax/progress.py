@@ -3,11 +3,10 @@
 import contextlib
 import contextvars
 from collections.abc import Iterator
-from typing import Any
 
 from tqdm import tqdm
 
-_bar: contextvars.ContextVar[Any] = contextvars.ContextVar("bar", default=None)
+_bar: contextvars.ContextVar[tqdm | None] = contextvars.ContextVar("bar", default=None)
 
 
 @contextlib.contextmanager

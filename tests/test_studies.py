@@ -98,6 +98,15 @@ def test_a_version_1_checkpoint_opens(tmp_path):
     assert len(list(folder.iterdir())) == 1
 
 
+def test_a_version_1_batch_is_written_again_as_it_was(tmp_path):
+    (sample,) = (Path(__file__).parent / "samples" / "study-v1").iterdir()
+    settings = checkpoint.settings_of(SYSTEM, CHAIN, 400, studies.white, studies.white)
+    copy = shutil.copytree(sample.parent, tmp_path / "old")
+    outcomes = checkpoint.Checkpoint(copy, settings).read()
+    checkpoint.Checkpoint(tmp_path / "new", settings).add(outcomes)
+    assert (tmp_path / "new" / sample.name).read_bytes() == sample.read_bytes()
+
+
 def test_a_batch_of_records_survives_a_bad_one(rng):
     records = [studies.experiment(SYSTEM, seed, samples=400, snr_db=30) for seed in range(3)]
     records[1] = records[1].with_signals(u=np.full((400, 2), np.nan))

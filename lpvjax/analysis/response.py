@@ -6,26 +6,60 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from lpvjax.annotations import ArrayLike
 from lpvjax.data.checks import as_real
 from lpvjax.errors import DataError
 from lpvjax.models.filters import Matrices, frozen
 from lpvjax.models.lpvss import LPVSS, matrices
 
 
-def frozen_poles(model: LPVSS, p: Any) -> Complex[np.ndarray, "points nx"]:
-    """The eigenvalues of A(p) for each row of `p`, largest first."""
+def frozen_poles(model: LPVSS, p: ArrayLike) -> Complex[np.ndarray, "points nx"]:
+    """The eigenvalues of A(p) with p held still.
+
+    Args:
+        model: a state-space model.
+        p: scheduling values as (points, np), as one point, or for one signal as (points,).
+
+    Returns:
+        The poles at each point, largest first.
+
+    Raises:
+        DataError: if `p` does not have the model's scheduling signals.
+
+    Example:
+        >>> model = lpv.LPVSS(A=[[[0.5]], [[0.2]]], B=[[1.0]], C=[[1.0]])
+        >>> lpv.frozen_poles(model, [-1, 1]).real.ravel()
+        array([0.3, 0.7])
+    """
     poles = np.linalg.eigvals(np.tensordot(points_of(model, p), np.asarray(model.A), axes=1))
     return np.take_along_axis(poles, np.argsort(-np.abs(poles), axis=1), axis=1).astype(complex)
 
 
 def frequency_response(
-    model: LPVSS, p: Any, omega: Any
+    model: LPVSS, p: ArrayLike, omega: ArrayLike
 ) -> Complex[Array, "points frequencies ny nu"]:
-    """C (z I − A)⁻¹ B + D for each row of `p`, at `omega` in rad/s (rad/sample without dt)."""
+    """C (z I − A)⁻¹ B + D with p held still.
+
+    Args:
+        model: a state-space model.
+        p: scheduling values as (points, np), as one point, or for one signal as (points,).
+        omega: frequencies in rad/s, or in rad/sample if the model has no `dt`.
+
+    Returns:
+        The complex gain from each input to each output, at each point and frequency.
+
+    Raises:
+        DataError: if `p` does not have the model's scheduling signals.
+
+    Example:
+        >>> model = lpv.LPVSS(A=[[[0.5]], [[0.2]]], B=[[1.0]], C=[[1.0]])
+        >>> lpv.frequency_response(model, p=0.0, omega=0.0).item()
+        (2+0j)
+    """
     return response(matrices(model), points_of(model, p), on_unit_circle(model, omega))
 
 
-def points_of(model: LPVSS, p: Any) -> Any:
+def points_of(model: LPVSS, p: ArrayLike) -> Float[Any, "points basis"]:
     """μ at values of p given as (points, np), as one point, or for one signal as (points,)."""
     if model.np == 0:
         return np.ones((1, 1))
@@ -37,13 +71,13 @@ def points_of(model: LPVSS, p: Any) -> Any:
     return model.mu(np.tile(p, (model.np, 1)))[: len(p)]
 
 
-def on_unit_circle(model: LPVSS, omega: Any) -> Complex[Array, " frequencies"]:
+def on_unit_circle(model: LPVSS, omega: ArrayLike) -> Complex[Array, " frequencies"]:
     return jnp.exp(1j * jnp.ravel(as_real("omega", omega)) * (model.dt or 1.0))
 
 
 def response(
     m: Matrices, mu: Float[Array, "points basis"], z: Complex[Array, " frequencies"]
-) -> Array:
+) -> Complex[Array, "points frequencies ny nu"]:
     A, B, C, D = (frozen(M, mu)[:, None] for M in m[:4])
     resolvent = z[None, :, None, None] * jnp.eye(A.shape[-1])[None, None] - A
     return (

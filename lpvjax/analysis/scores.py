@@ -1,28 +1,38 @@
 """Measures of how well one signal matches another."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from lpvjax.annotations import ArrayLike, Tensor
 from lpvjax.data.checks import as_names, as_real, as_signals, namespace
 from lpvjax.errors import DataError
 
 
 class Scores(eqx.Module):
-    """How well a "simulation" or a "prediction", as `kind` says, matches the outputs.
+    """How well a simulation or a prediction matches the outputs.
 
-    `fit` is 100 (1 − ‖y − ŷ‖ / ‖y − ȳ‖) and `vaf` 100 (1 − var(y − ŷ) / var(y)) for each output.
-    `best_fit_rate` is Cox and Tóth's 100 (1 − meanₜ ‖y − ŷ‖ / meanₜ ‖y − ȳ‖), over all outputs.
-    Percentages stop at 0, which is also the score of a run that diverged; its `rmse` is infinite.
+    Percentages stop at 0, which is also the score of a run that diverged.
+
+    Attributes:
+        fit: 100 (1 − ‖y − ŷ‖ / ‖y − ȳ‖) for each output.
+        vaf: 100 (1 − var(y − ŷ) / var(y)) for each output.
+        rmse: the root mean square error of each output; infinite if the run diverged.
+        best_fit_rate: Cox and Tóth's 100 (1 − meanₜ ‖y − ŷ‖ / meanₜ ‖y − ȳ‖), over all outputs.
+        kind: what ŷ is, such as "simulation" or "prediction".
+        names: the outputs' names.
+
+    Example:
+        >>> print(lpv.score([1, -1], [0.9, -0.9]))
+        simulation of y1: fit 90.00 %, VAF 99.00 %, RMSE 0.1
     """
 
-    fit: Float[Array | np.ndarray, " ny"]
-    vaf: Float[Array | np.ndarray, " ny"]
-    rmse: Float[Array | np.ndarray, " ny"]
-    best_fit_rate: Any
+    fit: Float[Tensor, " ny"]
+    vaf: Float[Tensor, " ny"]
+    rmse: Float[Tensor, " ny"]
+    best_fit_rate: Float[Tensor, ""]
     kind: str = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
 
@@ -34,9 +44,26 @@ class Scores(eqx.Module):
 
 
 def score(
-    y: Any, y_hat: Any, *, kind: str = "simulation", names: Iterable[str] | None = None
+    y: ArrayLike, y_hat: ArrayLike, *, kind: str = "simulation", names: Iterable[str] | None = None
 ) -> Scores:
-    """Compare `y_hat` with `y`, leaving out the samples where `y` is NaN. It works under `jit`."""
+    """Compare a model's output with the measured one. It works under `jit`.
+
+    Args:
+        y: the measured outputs. Samples that are NaN are left out.
+        y_hat: the model's outputs, of the same shape.
+        kind: a label for what `y_hat` is, used in print.
+        names: one name an output.
+
+    Returns:
+        The fit, VAF and RMSE of each output, and the best fit rate over all.
+
+    Raises:
+        DataError: if the signals differ in shape, or `y` is infinite.
+
+    Example:
+        >>> lpv.score([1, -1, np.nan], [0.5, -0.5, 7]).fit
+        array([50.])
+    """
     (y,), y_hat = as_signals({"y": y}, may_miss="y"), as_real("y_hat", y_hat)
     y_hat = y_hat[:, None] if y_hat.ndim == 1 else y_hat
     if y_hat.shape != y.shape:
@@ -44,13 +71,13 @@ def score(
     xp = namespace(y, y_hat)
     seen = ~xp.isnan(y)
 
-    def known(signal: Any) -> Any:
+    def known(signal: Tensor) -> Tensor:
         return xp.where(seen, signal, 0.0)
 
-    def mean(signal: Any) -> Any:
+    def mean(signal: Tensor) -> Tensor:
         return known(signal).sum(axis=0) / seen.sum(axis=0)
 
-    def percent(left: Any, whole: Any) -> Any:
+    def percent(left: Tensor, whole: Tensor) -> Tensor:
         share = left / whole
         return 100 * xp.where(left == 0, 1.0, xp.where(share < 1, 1 - share, 0.0))
 

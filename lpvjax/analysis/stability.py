@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import textwrap
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from jaxtyping import Float
@@ -13,7 +13,9 @@ from lpvjax.analysis.response import points_of
 from lpvjax.errors import DataError
 from lpvjax.models.bases import Polynomial
 from lpvjax.models.lpvss import LPVSS, check_state_space
-from lpvjax.models.polytope import as_box, enclosure
+from lpvjax.models.polytope import Corner, as_box, enclosure
+
+Finding = Literal["certified", "not certified", "unstable"]
 
 _POINTS = 1000
 _MOST_CUTS = 16
@@ -22,14 +24,27 @@ _MOST_PAIRED = 64
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Stability:
-    """Whether x⁺ = A(p) x is stable for p between `low` and `high`, and the `reason`.
+    """Whether x⁺ = A(p) x is stable over a box of p.
 
-    `status` is "certified" if √(xᵀ P x) shrinks to at most `rate` times itself at every step,
-    however fast p moves; "unstable" if a frozen pole is outside the unit circle; and otherwise
-    "not certified", which proves nothing. The largest frozen pole found has `radius`, at `p`.
+    Attributes:
+        status: "certified" however fast p moves; "unstable" if a frozen pole is outside the unit
+            circle; and otherwise "not certified", which proves nothing.
+        reason: a sentence on why.
+        low: the least value of each scheduling signal in the box.
+        high: likewise the greatest.
+        radius: that of the largest frozen pole found.
+        p: where that pole is.
+        P: the certificate, if any: √(xᵀ P x) shrinks at every step.
+        rate: with a certificate, the most that one step leaves of √(xᵀ P x), as a share.
+
+    Example:
+        >>> model = lpv.LPVSS(A=[[[0.5]], [[0.2]]], B=[[1.0]], C=[[1.0]])
+        >>> found = lpv.stability(model, low=-1, high=3)
+        >>> found.status, round(found.radius, 3), found.p
+        ('unstable', 1.1, array([3.]))
     """
 
-    status: str
+    status: Finding
     reason: str
     low: Float[np.ndarray, " np"]
     high: Float[np.ndarray, " np"]
@@ -42,11 +57,26 @@ class Stability:
         return textwrap.fill(f"{self.status}: {self.reason}", 98, subsequent_indent="  ")
 
 
-def stability(model: LPVSS, *, low: Any = None, high: Any = None) -> Stability:
+def stability(model: LPVSS, *, low: Corner = None, high: Corner = None) -> Stability:
     """Look for a proof that the model is stable, or unstable, over a box of p.
 
-    The box is the model's `p_range` unless given. Easy cases need no solver; the others need
-    cvxpy, and are "not certified" without it.
+    Easy cases need no solver; the others need cvxpy, and are "not certified" without it.
+
+    Args:
+        model: a state-space model.
+        low: the least value of each scheduling signal. By default from the model's `p_range`.
+        high: likewise the greatest.
+
+    Returns:
+        The finding, with its reason and any certificate.
+
+    Raises:
+        DataError: if the model is not an `LPVSS`, or the box is missing or malformed.
+
+    Example:
+        >>> model = lpv.LPVSS(A=[[[0.5]], [[0.2]]], B=[[1.0]], C=[[1.0]])
+        >>> lpv.stability(model, low=-1, high=1)
+        certified: The model is stable for p1 in [-1, 1], however fast p moves.
     """
     box, terms = as_box(check_state_space(model), low, high), np.asarray(model.A)
     try:
@@ -61,8 +91,10 @@ def stability(model: LPVSS, *, low: Any = None, high: Any = None) -> Stability:
     radii = lyapunov.radius(frozen)
     radius, worst = float(radii.max()), points[radii.argmax()]
 
-    def result(status: str, reason: str, **proof: Any) -> Stability:
-        return Stability(status, reason, box[0], box[1], radius, worst, **proof)
+    def result(
+        status: Finding, reason: str, P: np.ndarray | None = None, rate: float | None = None
+    ) -> Stability:
+        return Stability(status, reason, box[0], box[1], radius, worst, P, rate)
 
     where = f" at {_spelled(model, worst)}" if model.np else ""
     if radius > 1 + lyapunov.ROUNDING:

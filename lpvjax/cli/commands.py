@@ -2,21 +2,20 @@
 
 import sys
 from argparse import Namespace
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import lpvjax as lpv
-from lpvjax.analysis.validation import Validation
 from lpvjax.cli import documents, options
 from lpvjax.data.record import as_records
-from lpvjax.estimation.selection.result import Identification
 from lpvjax.files import write_atomically
 from lpvjax.io.tables.reader import read_signals
 from lpvjax.studies.systems import benchmark_system
 
-Result = tuple[str, dict[str, Any]]
+Result = tuple[str, Mapping[str, object]]
 
 _DEMO_SAMPLES, _DEMO_NOISE = 2000, 0.03
 
@@ -118,8 +117,8 @@ def _judge(
     arguments: Namespace,
     model: lpv.LPVSS,
     records: list[lpv.Data],
-    result: Identification | None = None,
-) -> Validation:
+    result: lpv.Identification | None = None,
+) -> lpv.Validation:
     _say(arguments, f"Judging the model on {sum(map(len, records))} samples")
     validation = lpv.validate(model, records, **options.given(arguments, "horizon", "lags"))
     if arguments.report:

@@ -5,7 +5,6 @@ import os
 import sys
 import warnings
 from argparse import Namespace
-from typing import Any
 
 from lpvjax.cli import commands, documents
 from lpvjax.cli.cache import keep_compiled_code
@@ -19,7 +18,7 @@ def run(arguments: Namespace) -> int:
             stream.reconfigure(errors="backslashreplace")
     doubts: list[str] = []
 
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+    def show(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in doubts:
             doubts.append(str(message))
             print(f"lpvjax: warning: {message}", file=sys.stderr)

@@ -6,7 +6,6 @@ import io
 import json
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -16,11 +15,11 @@ from lpvjax.estimation.selection.result import Identification
 from lpvjax.models.lpvss import LPVSS
 
 
-def of_model(model: LPVSS) -> dict[str, Any]:
+def of_model(model: LPVSS) -> dict[str, object]:
     return {"nx": model.nx, **model.labels, "p_range": model.p_range}
 
 
-def of_identification(result: Identification) -> dict[str, Any]:
+def of_identification(result: Identification) -> dict[str, object]:
     return {
         "simulation": _of_scores(result.simulation),
         "prediction": _of_scores(result.prediction),
@@ -30,7 +29,7 @@ def of_identification(result: Identification) -> dict[str, Any]:
     }
 
 
-def of_validation(validation: Validation) -> dict[str, Any]:
+def of_validation(validation: Validation) -> dict[str, object]:
     return {
         "verdict": validation.verdict,
         "reason": validation.reason,
@@ -47,7 +46,7 @@ def of_validation(validation: Validation) -> dict[str, Any]:
     }
 
 
-def as_json(document: Mapping[str, Any]) -> str:
+def as_json(document: Mapping[str, object]) -> str:
     """Strict JSON. A number that is not finite, such as the RMSE of a diverged run, is null."""
     return json.dumps(_plain(document), indent=2, allow_nan=False)
 
@@ -60,11 +59,11 @@ def as_csv(names: Sequence[str], values: np.ndarray) -> str:
     return file.getvalue()
 
 
-def _of_scores(scores: Scores) -> dict[str, Any]:
+def _of_scores(scores: Scores) -> dict[str, object]:
     return {name: getattr(scores, name) for name in ("fit", "vaf", "rmse", "best_fit_rate")}
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):

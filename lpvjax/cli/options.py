@@ -1,6 +1,7 @@
 """From the text of flags to the library's arguments."""
 
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +42,7 @@ def columns(arguments: Namespace, model: LPVSS, roles: str) -> dict[str, Any]:
 
 def fitting(arguments: Namespace) -> dict[str, Any]:
     options = given(arguments, "nx", "max_nx", "focus", "offsets", "ridge")
-    parsers: dict[str, Any] = {"basis": _basis, "structure": _structure, "start": _start}
+    parsers: dict[str, Callable] = {"basis": _basis, "structure": _structure, "start": _start}
     return options | {
         name: parsers[name](text) for name, text in given(arguments, *parsers).items()
     }

@@ -3,31 +3,34 @@
 import math
 import numbers
 from collections.abc import Collection, Iterable, Mapping
+from types import ModuleType
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from lpvjax.annotations import ArrayLike, SameLibrary, Tensor
 from lpvjax.errors import DataError
 
-Signal = Float[Array | np.ndarray, "time channel"]
+# Signals that meet in a signature share their length, but not their number of channels.
+Signal = Float[Tensor, "time _channels"]
 
 # A record may be shorter than it is wide, but not with this many channels.
 _MOST_CHANNELS = 32
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     """Whether JAX is tracing any of these values, so that only shapes can be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: object) -> ModuleType:
     """`jax.numpy` if any value is traced, and otherwise NumPy, which has nothing to compile."""
     return jax.numpy if is_traced(trees) else np
 
 
-def as_real(name: str, value: Any) -> Any:
+def as_real(name: str, value: Any) -> Tensor:
     """`value` as a float array: traced if it was traced, and NumPy otherwise. It may be a view."""
     array: Any
     if isinstance(value, jax.core.Tracer):
@@ -51,7 +54,9 @@ def as_real(name: str, value: Any) -> Any:
         raise DataError(f"{name} holds something that is not a real number: {error}") from error
 
 
-def as_signals(given: Mapping[str, Any], *, may_miss: Collection[str] = ()) -> list[Any]:
+def as_signals(
+    given: Mapping[str, ArrayLike | None], *, may_miss: Collection[str] = ()
+) -> list[Signal]:
     """Signals of one length, each shaped (time, channel). `None` becomes a signal of no channels.
 
     NaN is allowed only in the signals named in `may_miss`.
@@ -77,7 +82,7 @@ def as_signals(given: Mapping[str, Any], *, may_miss: Collection[str] = ()) -> l
     return [arrays.get(name, np.zeros((length, 0))) for name in given]
 
 
-def _as_signal(name: str, value: Any, may_miss: bool) -> Any:
+def _as_signal(name: str, value: ArrayLike, may_miss: bool) -> Signal:
     array = as_real(name, value)
     if array.ndim not in (1, 2):
         raise DataError(f"{name} has shape {array.shape}; a signal is (time,) or (time, channel).")
@@ -106,7 +111,7 @@ def as_names(signal: str, names: Iterable[str] | str | None, count: int) -> tupl
     return names
 
 
-def as_sample_time(dt: Any) -> float | None:
+def as_sample_time(dt: object) -> float | None:
     if dt is None:
         return None
     value = as_real("dt", dt)
@@ -115,7 +120,7 @@ def as_sample_time(dt: Any) -> float | None:
     return value.item()
 
 
-def as_count(name: str, value: Any, *, least: int) -> int:
+def as_count(name: str, value: object, *, least: int) -> int:
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 and not is_traced(value):
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
@@ -123,7 +128,7 @@ def as_count(name: str, value: Any, *, least: int) -> int:
     return int(value)
 
 
-def as_number(name: str, value: Any, *, positive: bool = False) -> Any:
+def as_number(name: str, value: object, *, positive: bool = False) -> Float[SameLibrary, ""]:
     """One finite number that is not negative. It may be traced."""
     number = as_real(name, value)
     if number.ndim or not (
@@ -135,6 +140,6 @@ def as_number(name: str, value: Any, *, positive: bool = False) -> Any:
     return number
 
 
-def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     if not any(type(value) is type(choice) and value == choice for choice in choices):
         raise DataError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")

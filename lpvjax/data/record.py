@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from lpvjax.annotations import ArrayLike
 from lpvjax.data.checks import Signal, as_names, as_sample_time, as_signals, is_traced
 from lpvjax.errors import DataError
 
@@ -13,10 +14,26 @@ SAMPLE_TIME_SLACK = 0.01
 
 
 class Data(eqx.Module):
-    """Input `u`, scheduling `p` and output `y` on one even time grid, each (time, channel) or 1-D.
+    """One record: signals on an even time grid, each (time, channel) or 1-D.
 
-    `u` and `p` may be left out. NaN in `y` is a missing sample; NaN in `u` or `p` is a gap, at
-    which a fit splits the record. The signals are copied, and `data[a:b]` is a part of the record.
+    The signals are copied, and `data[a:b]` is a part of the record.
+
+    Args:
+        u: the inputs, if there are any. NaN is a gap, at which a fit splits the record.
+        p: the scheduling signals, if there are any. NaN is a gap here too.
+        y: the outputs. NaN is a missing sample.
+        dt: the sample time.
+        u_names: one name an input. By default "u1", "u2", …, or a pandas frame's own names.
+        p_names: likewise for the scheduling signals.
+        y_names: likewise for the outputs.
+
+    Raises:
+        DataError: if the signals are not real, are infinite, differ in length or seem transposed.
+
+    Example:
+        >>> data = lpv.Data(u=[1, 0, 0], y=[0, 1, 0.5], dt=0.1)
+        >>> len(data[1:]), data.nu, data.np, data.y_names
+        (2, 1, 0, ('y1',))
     """
 
     u: Signal
@@ -30,9 +47,9 @@ class Data(eqx.Module):
     def __init__(
         self,
         *,
-        u: Any = None,
-        p: Any = None,
-        y: Any,
+        u: ArrayLike | None = None,
+        p: ArrayLike | None = None,
+        y: ArrayLike,
         dt: float | None = None,
         u_names: Iterable[str] | None = None,
         p_names: Iterable[str] | None = None,
@@ -56,7 +73,22 @@ class Data(eqx.Module):
         return self.with_signals(u=self.u[samples], p=self.p[samples], y=self.y[samples])
 
     def with_signals(self, **signals: Any) -> "Data":
-        """The same record with some of `u`, `p` and `y` replaced."""
+        """The same record with some of `u`, `p` and `y` replaced.
+
+        Args:
+            **signals: new values for any of the constructor's arguments.
+
+        Returns:
+            A new record.
+
+        Raises:
+            DataError: as the constructor does.
+
+        Example:
+            >>> data = lpv.Data(u=[1, 0], y=[3, 4])
+            >>> data.with_signals(y=data.y - 3).y.ravel()
+            array([0., 1.])
+        """
         return Data(**{"u": self.u, "p": self.p, "y": self.y, **self.labels, **signals})
 
     @property
@@ -66,14 +98,17 @@ class Data(eqx.Module):
 
     @property
     def nu(self) -> int:
+        """The number of inputs."""
         return self.u.shape[-1]
 
     @property
     def ny(self) -> int:
+        """The number of outputs."""
         return self.y.shape[-1]
 
     @property
     def np(self) -> int:
+        """The number of scheduling signals."""
         return self.p.shape[-1]
 
 
@@ -85,7 +120,7 @@ def _private_copy(signal: Signal) -> Signal:
     return copy
 
 
-def _labels(signal: Any) -> list[str] | None:
+def _labels(signal: object) -> list[str] | None:
     """The names that a pandas frame or series brings along."""
     labels = list(getattr(signal, "columns", [getattr(signal, "name", None)]))
     return labels if all(isinstance(label, str) for label in labels) else None

@@ -1,25 +1,29 @@
 """The change of units that makes every signal of a record about one in size."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
+
+from lpvjax.annotations import SameLibrary, Tensor
+from lpvjax.data.checks import Signal
 
 
 class Scale(NamedTuple):
     """signal = centre + size × scaled signal, channel by channel."""
 
-    centre: Any
-    size: Any
+    centre: Float[Tensor, " channel"]
+    size: Float[Tensor, " channel"]
 
     @classmethod
     def identity(cls, channels: int) -> "Scale":
         return cls(np.zeros(channels), np.ones(channels))
 
-    def apply(self, signal: Any) -> Any:
+    def apply(self, signal: Signal) -> Float[SameLibrary, "time channel"]:
         return (signal - self.centre[None]) / self.size[None]
 
 
-def scale_of(signal: Any, *, centred: bool) -> Scale:
+def scale_of(signal: Signal, *, centred: bool) -> Scale:
     """The mean, if `centred`, and the root mean square about it. NaN is left out.
 
     It works on NumPy's arrays and on JAX's, traced or not. A constant channel gets a size of its
@@ -35,7 +39,7 @@ def scale_of(signal: Any, *, centred: bool) -> Scale:
     return Scale(centre, xp.sqrt(xp.where(variance > 0, variance, 1.0)))
 
 
-def basis_change(scale: Scale) -> Any:
+def basis_change(scale: Scale) -> Float[Tensor, "basis basis"]:
     """The matrix T in [1, p] = T [1, scaled p]."""
     xp = scale.size.__array_namespace__()
     first_column = xp.concat([xp.ones(1), scale.centre])

@@ -9,27 +9,78 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
+from lpvjax.annotations import ArrayLike, SameLibrary, Tensor
 from lpvjax.data.checks import Signal, as_count, as_real
 from lpvjax.errors import DataError
 
+BasisFunction = Callable[[Array], ArrayLike]
+
 
 class Basis(eqx.Module):
-    """A map from the measured p to the scheduling functions, without the constant one."""
+    """A map from the measured p to the scheduling functions, without the constant one.
+
+    It is the base of `Polynomial` and `PiecewiseLinear`. For a basis of your own, a plain function
+    of one sample of p is enough, and a model wraps it as a `Basis`.
+
+    Example:
+        >>> model = lpv.LPVSS(A=[[[0.5]], [[0.2]]], C=[[1.0]], basis=lambda p: p**2)
+        >>> isinstance(model.basis, lpv.Basis), model.basis(np.array([[3.0]])).item()
+        (True, 9.0)
+    """
 
     @abc.abstractmethod
-    def __call__(self, p: Signal) -> Signal:
-        """The scheduling functions, (time, functions), at p, (time, signals)."""
+    def __call__(self, p: Signal) -> Float[Tensor, "time functions"]:
+        """Evaluate the basis along a scheduling signal.
+
+        Args:
+            p: an array, (time, signals).
+
+        Returns:
+            The scheduling functions, (time, functions).
+
+        Raises:
+            DataError: if the basis is for another number of signals, or its knots are not placed.
+
+        Example:
+            >>> lpv.Polynomial(3)(np.array([[2.0]]))
+            array([[2., 4., 8.]])
+        """
 
     def placed(self, p: np.ndarray) -> "Basis":
-        """This basis with whatever was left open, such as its knots, set from training values."""
+        """This basis with whatever was left open, such as its knots, set from training values.
+
+        Args:
+            p: the training values, (time, signals).
+
+        Returns:
+            A basis with nothing left open.
+
+        Example:
+            >>> lpv.PiecewiseLinear(3).placed(np.array([[0.0], [4.0]])).knots
+            ((0.0, 2.0, 4.0),)
+        """
         return self
 
 
 class Polynomial(Basis):
-    """All products of the scheduling signals up to `degree`, lowest degree first.
+    """All products of the scheduling signals up to a degree, lowest degree first.
 
-    The variables are (p − centre) / scale. A fit sets these to map the range of p to [−1, 1].
+    The variables are (p − centre) / scale. A fit sets whichever of the two is left open, so as to
+    map the range of p to [−1, 1].
+
+    Args:
+        degree: the highest total degree.
+        centre: one value a signal. Until it is set, 0.
+        scale: one value a signal. Until it is set, 1.
+
+    Raises:
+        DataError: if `degree` is below 1, a value is not finite, or a scale is zero.
+
+    Example:
+        >>> lpv.Polynomial(2)(np.array([[2.0, 3.0]]))
+        array([[2., 3., 4., 6., 9.]])
     """
 
     degree: int = eqx.field(static=True)
@@ -49,7 +100,7 @@ class Polynomial(Basis):
         if self.scale is not None and 0 in self.scale:
             raise DataError("scale must not be zero.")
 
-    def __call__(self, p: Signal) -> Signal:
+    def __call__(self, p: Signal) -> Float[Tensor, "time functions"]:
         for name, values in (("centre", self.centre), ("scale", self.scale)):
             if values is not None and len(values) != p.shape[1]:
                 raise DataError(f"{name} has {len(values)} values for {p.shape[1]} signals in p.")
@@ -71,9 +122,18 @@ class Polynomial(Basis):
 class PiecewiseLinear(Basis):
     """For each signal, one ramp from 0 to 1 between each pair of neighbouring knots.
 
-    `knots` is a count, which a fit spreads evenly over the range of each signal, ends included; or
-    the knots of the one signal; or a list of knots for each signal. Past the end knots the model
-    keeps its end values.
+    Past the end knots the model keeps its end values.
+
+    Args:
+        knots: a count, which a fit spreads evenly over the range of each signal, ends included; or
+            the knots of the one signal; or a list of knots for each signal.
+
+    Raises:
+        DataError: unless each signal has two or more knots, in increasing order.
+
+    Example:
+        >>> lpv.PiecewiseLinear([0, 1, 3])(np.array([[2.0]]))
+        array([[1. , 0.5]])
     """
 
     knots: int | tuple[tuple[float, ...], ...] = eqx.field(static=True)
@@ -87,7 +147,7 @@ class PiecewiseLinear(Basis):
         if any(len(row) < 2 or (np.diff(row) <= 0).any() for row in self.knots):
             raise DataError("Each signal needs two or more knots, in increasing order.")
 
-    def __call__(self, p: Signal) -> Signal:
+    def __call__(self, p: Signal) -> Float[Tensor, "time functions"]:
         if isinstance(self.knots, int):
             raise DataError("Only a fit can place a number of knots. Give their positions.")
         if len(self.knots) != p.shape[1]:
@@ -110,9 +170,9 @@ class PiecewiseLinear(Basis):
 class FunctionBasis(Basis):
     """The user's own map from one sample of p, shaped (signals,), to the scheduling functions."""
 
-    function: Callable[[Any], Any]
+    function: BasisFunction
 
-    def __call__(self, p: Signal) -> Signal:
+    def __call__(self, p: Signal) -> Float[Tensor, "time functions"]:
         try:
             values = jax.vmap(lambda sample: jnp.ravel(jnp.asarray(self.function(sample))))(p)
         except jax.errors.JAXTypeError as error:
@@ -123,7 +183,7 @@ class FunctionBasis(Basis):
         return as_real("The basis function's value", values)
 
 
-def as_basis(basis: Basis | Callable[[Any], Any] | None) -> Basis | None:
+def as_basis(basis: Basis | BasisFunction | None) -> Basis | None:
     if basis is None or isinstance(basis, Basis):
         return basis
     if not callable(basis):
@@ -132,13 +192,13 @@ def as_basis(basis: Basis | Callable[[Any], Any] | None) -> Basis | None:
     return FunctionBasis(basis if isinstance(basis, eqx.Module) else jax.tree_util.Partial(basis))
 
 
-def with_constant(p: Signal) -> Any:
+def with_constant(p: Float[Tensor, "time channel"]) -> Float[SameLibrary, "time channel+1"]:
     """μ = [1, p], in the array library that p is in."""
     xp = p.__array_namespace__()
     return xp.concat([xp.ones((len(p), 1)), p], axis=1)
 
 
-def _floats(name: str, values: Any) -> tuple[float, ...]:
+def _floats(name: str, values: ArrayLike) -> tuple[float, ...]:
     array = np.ravel(as_real(name, values))
     if not np.isfinite(array).all():
         raise DataError(f"{name} must be finite.")

@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Iterable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from lpvjax.annotations import ArrayLike, Part
 from lpvjax.data.checks import as_count, as_names, as_real, as_sample_time, check_choice
 from lpvjax.errors import DataError
 from lpvjax.models import words
@@ -20,8 +20,28 @@ from lpvjax.numerics.recursion import linear_scan, times, use_parallel
 class LPVMAX(AbstractModel):
     """y(t) = Σₘ Bₘ(p, t) u(t − m) + e(t) + Σₘ Cₘ(p, t) e(t − m), over lags 0…nb and 1…nc.
 
-    `process` and `noise` hold one sub-Markov parameter a word, shortest words first and in
-    dictionary order within a length. `sub_markov` finds one by its word.
+    It holds one sub-Markov parameter a word, shortest words first and in dictionary order within a
+    length. `sub_markov` finds one by its word.
+
+    Args:
+        process: the parameters of B, (words, ny, nu).
+        noise: the parameters of C, (words, ny, ny). By default zero.
+        np: the number of scheduling signals.
+        nb: the longest lag of u.
+        nc: the longest lag of e.
+        noise_covariance: that of e. By default the identity.
+        dt: the sample time.
+        u_names: one name an input. By default "u1", "u2", …
+        p_names: likewise for the scheduling signals.
+        y_names: likewise for the outputs.
+
+    Raises:
+        DataError: if an array is not finite, or its shape does not suit the orders.
+
+    Example:
+        >>> model = lpv.LPVMAX(process=[[[1.0]], [[0.5]]], np=1, nb=0)  # y = (1 + p / 2) u
+        >>> print(model.simulate(u=[1, 1], p=[0, 2]).ravel())
+        [1. 2.]
     """
 
     process: Float[Array, "process_words ny nu"]
@@ -37,12 +57,12 @@ class LPVMAX(AbstractModel):
     def __init__(
         self,
         *,
-        process: Any,
-        noise: Any = None,
+        process: ArrayLike,
+        noise: ArrayLike | None = None,
         np: int,
         nb: int,
         nc: int = 0,
-        noise_covariance: Any = None,
+        noise_covariance: ArrayLike | None = None,
         dt: float | None = None,
         u_names: Iterable[str] | None = None,
         p_names: Iterable[str] | None = None,
@@ -66,6 +86,7 @@ class LPVMAX(AbstractModel):
 
     @property
     def parameter_count(self) -> int:
+        """The number of entries in `process` and `noise`."""
         return self.process.size + self.noise.size
 
     @property
@@ -76,8 +97,24 @@ class LPVMAX(AbstractModel):
         outputs = sum(letters ** (2 * lag) for lag in range(1, self.nc + 1))
         return self.ny * (self.nu * inputs + self.ny * outputs)
 
-    def sub_markov(self, word: words.Word, *, part: str = "process") -> Float[Array, "ny inputs"]:
-        """Cᵢ Aⱼ … Aₖ Bₗ for the word (i, j, …, k, l); with Kₗ if `part` is "noise"."""
+    def sub_markov(self, word: words.Word, *, part: Part = "process") -> Float[Array, "ny inputs"]:
+        """One sub-Markov parameter.
+
+        Args:
+            word: indices into μ = [1, p], newest sample first, as (0, 2, 1) or "021".
+            part: the model to look in.
+
+        Returns:
+            Cᵢ Aⱼ … Aₖ Bₗ for the word (i, j, …, k, l); with Kₗ in the "noise" part.
+
+        Raises:
+            DataError: if the model has no such word.
+
+        Example:
+            >>> model = lpv.LPVMAX(process=[[[1.0]], [[2.0]]], noise=[[[0.5]]], np=0, nb=1, nc=1)
+            >>> model.sub_markov("00").item(), model.sub_markov("00", part="noise").item()
+            (2.0, 0.5)
+        """
         check_choice("part", part, ("process", "noise"))
         letters = 1 + self.np
         word = words.as_word(word, letters)
@@ -91,32 +128,134 @@ class LPVMAX(AbstractModel):
         return getattr(self, part)[start + words.value(word, letters)]
 
     def simulate(
-        self, u: Any, p: Any = None, *, e: Any = None, key: Array | None = None
+        self,
+        u: ArrayLike | None,
+        p: ArrayLike | None = None,
+        *,
+        e: ArrayLike | None = None,
+        key: Array | None = None,
     ) -> Float[Array, "time ny"]:
-        """The output from rest: noise-free, with the innovations `e`, or with ones from `key`."""
+        """Run the model from rest, by default without noise.
+
+        Args:
+            u: the inputs, (time, nu), or None if the model has none.
+            p: the scheduling signals, (time, np), or None if the model has none.
+            e: innovations to apply, (time, ny).
+            key: a JAX key from which to draw the innovations instead.
+
+        Returns:
+            The outputs.
+
+        Raises:
+            DataError: if the signals do not suit the model, or both `e` and `key` are given.
+
+        Example:
+            >>> model = lpv.LPVMAX(process=[[[1.0]], [[2.0]]], noise=[[[0.5]]], np=0, nb=1, nc=1)
+            >>> print(model.simulate([1, 0, 0]).ravel())
+            [1. 2. 0.]
+        """
         u, p, e = self._signals(u=u, p=p, e=e)
         e, mu = self._innovations(e, key), with_constant(p)
         y = convolve(self.process, mu, u, range(self.nb + 1))
         return y if e is None else y + e + convolve(self.noise, mu, e, range(1, self.nc + 1))
 
     def prediction_error(
-        self, u: Any, p: Any, y: Any, *, parallel: bool | None = None
+        self,
+        u: ArrayLike | None,
+        p: ArrayLike | None,
+        y: ArrayLike,
+        *,
+        parallel: bool | None = None,
     ) -> Float[Array, "time ny"]:
-        """ε = Γ (y − B u), where Γ = C⁻¹ is applied recursively. It is NaN where `y` is."""
+        """ε = Γ (y − B u), where Γ = C⁻¹ is applied recursively.
+
+        Args:
+            u: the inputs, (time, nu), or None if the model has none.
+            p: the scheduling signals, (time, np), or None if the model has none.
+            y: the measured outputs, (time, ny). NaN is a missing sample.
+            parallel: whether to filter in parallel over time. By default only on an accelerator.
+
+        Returns:
+            The one-step errors, which are NaN where `y` is.
+
+        Raises:
+            DataError: if the signals do not suit the model or each other.
+
+        Example:
+            >>> model = lpv.LPVMAX(process=[[[1.0]], [[2.0]]], noise=[[[0.5]]], np=0, nb=1, nc=1)
+            >>> print(model.prediction_error([1, 0, 0], None, [2, 2.5, 0]).ravel())
+            [1. 0. 0.]
+        """
         return self._signals(u=u, p=p, y=y)[2] - self.predict(u, p, y, parallel=parallel)
 
     def predict(
-        self, u: Any, p: Any, y: Any, *, parallel: bool | None = None
+        self,
+        u: ArrayLike | None,
+        p: ArrayLike | None,
+        y: ArrayLike,
+        *,
+        parallel: bool | None = None,
     ) -> Float[Array, "time ny"]:
-        """Each output from the inputs up to its time and the outputs before it."""
+        """Each output from the inputs up to its time and the outputs before it.
+
+        Args:
+            u: the inputs, (time, nu), or None if the model has none.
+            p: the scheduling signals, (time, np), or None if the model has none.
+            y: the measured outputs, (time, ny). NaN is a missing sample.
+            parallel: whether to filter in parallel over time. By default only on an accelerator.
+
+        Returns:
+            The one-step predictions, from rest.
+
+        Raises:
+            DataError: if the signals do not suit the model or each other.
+
+        Example:
+            >>> model = lpv.LPVMAX(process=[[[1.0]], [[2.0]]], noise=[[[0.5]]], np=0, nb=1, nc=1)
+            >>> print(model.predict([1, 0, 0], None, [2, 2.5, 0]).ravel())
+            [1.  2.5 0. ]
+        """
         return _predict(self, *self._signals(u=u, p=p, y=y), use_parallel(parallel))
 
-    def noise_filter(self, p: Any) -> Float[Array, "time nc ny ny"]:
-        """C₁(p, t) … C_nc(p, t). Without scheduling, pass an array of shape (time, 0)."""
+    def noise_filter(self, p: ArrayLike | None) -> Float[Array, "time nc ny ny"]:
+        """The noise model's coefficients along a scheduling signal.
+
+        Args:
+            p: the scheduling signals, (time, np). Without any, an array of shape (time, 0).
+
+        Returns:
+            C₁(p, t) … C_nc(p, t).
+
+        Raises:
+            DataError: if `p` does not have the model's scheduling signals.
+
+        Example:
+            >>> model = lpv.LPVMAX(process=[[[1.0]], [[2.0]]], noise=[[[0.5]]], np=0, nb=1, nc=1)
+            >>> print(model.noise_filter(np.zeros((3, 0)))[-1].ravel())
+            [0.5]
+        """
         return noise_filter(self.noise, with_constant(*self._signals(p=p)), self.nc)
 
-    def inverse_noise_filter(self, p: Any, *, lags: int) -> Float[Array, "time lags+1 ny ny"]:
-        """Γ₀ = I, Γ₁(p, t), …, from Γᵢ(t) = −Σⱼ Γᵢ₋ⱼ(t) Cⱼ(t − i + j)."""
+    def inverse_noise_filter(
+        self, p: ArrayLike | None, *, lags: int
+    ) -> Float[Array, "time {lags}+1 ny ny"]:
+        """The coefficients of Γ = C⁻¹, from Γᵢ(t) = −Σⱼ Γᵢ₋ⱼ(t) Cⱼ(t − i + j).
+
+        Args:
+            p: the scheduling signals, (time, np). Without any, an array of shape (time, 0).
+            lags: the last lag wanted.
+
+        Returns:
+            Γ₀ = I, Γ₁(p, t), … up to that lag.
+
+        Raises:
+            DataError: if `p` does not have the model's scheduling signals, or `lags` is negative.
+
+        Example:
+            >>> model = lpv.LPVMAX(process=[[[1.0]], [[2.0]]], noise=[[[0.5]]], np=0, nb=1, nc=1)
+            >>> print(model.inverse_noise_filter(np.zeros((3, 0)), lags=2)[-1].ravel())
+            [ 1.   -0.5   0.25]
+        """
         C = self.noise_filter(p)
         gamma = [jnp.broadcast_to(jnp.eye(self.ny), (len(C), self.ny, self.ny))]
         for i in range(1, as_count("lags", lags, least=0) + 1):

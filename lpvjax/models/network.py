@@ -1,11 +1,10 @@
 """The small network that learns a scheduling signal."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from lpvjax.annotations import ArrayLike
 from lpvjax.data.checks import as_real
 from lpvjax.data.scaling import Scale
 from lpvjax.errors import DataError
@@ -24,7 +23,12 @@ class Network(eqx.Module):
     output_bias: Float[Array, " functions"]
 
     def __init__(
-        self, *, hidden_weight: Any, hidden_bias: Any, output_weight: Any, output_bias: Any
+        self,
+        *,
+        hidden_weight: ArrayLike,
+        hidden_bias: ArrayLike,
+        output_weight: ArrayLike,
+        output_bias: ArrayLike,
     ) -> None:
         shape = as_real("hidden_weight", hidden_weight).shape
         if len(shape) != 2:

@@ -2,20 +2,23 @@
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from lpvjax.annotations import ArrayLike
 from lpvjax.data.checks import as_real
 from lpvjax.errors import DataError
 from lpvjax.models.bases import PiecewiseLinear, Polynomial, with_constant
 from lpvjax.models.lpvss import LPVSS
 
+# The least or the greatest value of each scheduling signal. None is that of the model's `p_range`.
+Corner = ArrayLike | None
+
 _MOST_VERTICES = 4096
 
 
-def as_box(model: LPVSS, low: Any, high: Any) -> Float[np.ndarray, "2 np"]:
+def as_box(model: LPVSS, low: Corner, high: Corner) -> Float[np.ndarray, "2 np"]:
     """The lowest and the highest p. An end that is `None` comes from the model's `p_range`."""
     fitted = np.zeros((2, 0)) if model.np == 0 else model.p_range
     ends = []

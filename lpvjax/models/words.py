@@ -6,7 +6,6 @@ in base `letters` = 1 + np, so that a lag's regressor is a Kronecker product.
 
 from collections.abc import Sequence
 from decimal import Decimal
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -51,7 +50,7 @@ def value(word: Sequence[int], letters: int) -> int:
     return sum(letter * letters**power for power, letter in enumerate(reversed(word)))
 
 
-def by_lag(stacked: Any, letters: int, lags: range) -> list[Any]:
+def by_lag(stacked: Array, letters: int, lags: range) -> list[Array]:
     """Cut an array with one row a word into one array a lag."""
     starts = [count(letters, range(lags.start, lag)) for lag in lags]
     return [
@@ -97,7 +96,7 @@ def halves(mu: Float[Array, "time letters"], lag: int) -> tuple[Array, Array]:
 
 def regressors(
     mu: Float[Array, "time letters"], signal: Float[Array, "time channel"], lags: range
-) -> Float[Array, "time words*channel"]:
+) -> Float[Array, "time regressors"]:
     """μ(t) ⊗ … ⊗ μ(t − m) ⊗ signal(t − m) for each lag m, side by side."""
     blocks = [kron(mu, signal)]
     for _ in range(1, lags.stop):

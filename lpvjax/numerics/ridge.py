@@ -1,11 +1,13 @@
 """Ridge regression, with penalties tuned by the marginal likelihood."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Real
+
+from lpvjax.annotations import Scalar
 
 
 class Moments(NamedTuple):
@@ -14,12 +16,10 @@ class Moments(NamedTuple):
     gram: Float[Array, "n n"]  # ΦᵀΦ
     cross: Float[Array, "n outputs"]  # ΦᵀY
     energy: Float[Array, " outputs"]  # the diagonal of YᵀY
-    samples: Any
+    samples: Scalar
 
     @classmethod
-    def of(
-        cls, joint: Float[Array, "n+outputs n+outputs"], outputs: int, samples: Any
-    ) -> "Moments":
+    def of(cls, joint: Float[Array, "joint joint"], outputs: int, samples: Scalar) -> "Moments":
         """From the Gram matrix of [Φ Y]."""
         n = len(joint) - outputs
         return cls(joint[:n, :n], joint[:n, n:], jnp.diag(joint)[n:], samples)
@@ -30,7 +30,7 @@ def solve(moments: Moments, penalty: Float[Array, " n"]) -> Float[Array, "n outp
     return cho_solve(cho_factor(moments.gram + jnp.diag(penalty), lower=True), moments.cross)
 
 
-def tune(moments: Moments, features: Float[Array, "k n"], *, rounds: int) -> Float[Array, " k+1"]:
+def tune(moments: Moments, features: Real[Array, "k n"], *, rounds: int) -> Float[Array, " k+1"]:
     """The h for which the penalties exp(h₀ + h₁ features₁ + …) make the data most likely.
 
     This is MacKay's fixed point, taken within that family: a weight's effective number of

@@ -1,12 +1,19 @@
 """What the figures share: their frame, their colours and their way with names."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
 
 from lpvjax.errors import DataError
 
 if TYPE_CHECKING:
+    import matplotlib.artist
+    import matplotlib.axes
     import matplotlib.figure
 
+Artist: TypeAlias = "matplotlib.artist.Artist"
+Axes: TypeAlias = "matplotlib.axes.Axes"
 Figure: TypeAlias = "matplotlib.figure.Figure"
 
 GREY, BLUE, RED = "#8a8f98", "#0b62a4", "#c8401e"
@@ -15,7 +22,7 @@ WIDTH = 9.0  # inches
 
 def panels(
     figure: "Figure | None", rows: int, columns: int, size: tuple[float, float], **options: Any
-) -> tuple[Figure, Any]:
+) -> tuple[Figure, np.ndarray]:
     """The figure, and a two-dimensional array of axes that fills it."""
     if figure is None:
         import matplotlib.pyplot
@@ -36,13 +43,13 @@ def literal(name: str) -> str:
     return "".join(c if c.isprintable() else " " for c in name).replace("$", r"\$")
 
 
-def legend(figure: Figure, entries: dict[str, Any]) -> None:
+def legend(figure: Figure, entries: Mapping[str, Artist]) -> None:
     labels, columns = list(map(literal, entries)), min(len(entries), 4)
     figure.legend(
         entries.values(), labels, loc="outside upper center", ncols=columns, frameon=False
     )
 
 
-def check_kind(value: Any, kind: type, source: str) -> None:
+def check_kind(value: object, kind: type, source: str) -> None:
     if not isinstance(value, kind):
         raise DataError(f"Expected the result of {source}, not a {type(value).__name__}.")

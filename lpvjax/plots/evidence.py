@@ -4,14 +4,30 @@ import numpy as np
 
 from lpvjax.errors import DataError
 from lpvjax.estimation.selection.result import Identification
-from lpvjax.plots.canvas import BLUE, GREY, RED, WIDTH, Figure, check_kind, legend, panels
+from lpvjax.plots.canvas import BLUE, GREY, RED, WIDTH, Artist, Figure, check_kind, legend, panels
 from lpvjax.studies.study import Study
 
 _MOST_VALUES = 20
 
 
 def orders(identification: Identification, *, figure: "Figure | None" = None) -> Figure:
-    """The criterion at each order that `identify` tried, and the subspace singular values."""
+    """The criterion at each order that `identify` tried, and the subspace singular values.
+
+    Args:
+        identification: the result of `identify` without `nx`.
+        figure: an empty figure to draw in. By default a new pyplot figure.
+
+    Returns:
+        The figure.
+
+    Raises:
+        DataError: if `nx` was given, so that no orders were compared.
+
+    Example:
+        >>> true = lpv.studies.benchmark_system()
+        >>> result = lpv.identify(lpv.studies.experiment(true, 0, snr_db=20), max_nx=2)
+        >>> lpv.plots.orders(result).savefig("orders.png")
+    """
     check_kind(identification, Identification, "lpvjax.identify")
     evidence, nx = identification.orders, identification.model.nx
     if evidence is None:
@@ -34,11 +50,27 @@ def orders(identification: Identification, *, figure: "Figure | None" = None) ->
 
 
 def monte_carlo(study: Study, *, figure: "Figure | None" = None) -> Figure:
-    """Box plots of the best fit rates, one panel a noise level. Failed runs are included."""
+    """Box plots of the best fit rates, one panel a noise level. Failed runs are included.
+
+    Args:
+        study: the result of `lpvjax.monte_carlo`.
+        figure: an empty figure to draw in. By default a new pyplot figure.
+
+    Returns:
+        The figure.
+
+    Raises:
+        DataError: if `study` is anything else.
+
+    Example:
+        >>> chain = lpv.Chain(nx=2, nb=2, nc=0, refine=False)
+        >>> study = lpv.monte_carlo(lpv.studies.benchmark_system(), chain, seeds=3, snr_db=20)
+        >>> lpv.plots.monte_carlo(study).savefig("study.png")
+    """
     check_kind(study, Study, "lpvjax.monte_carlo")
     levels = len(study.snr_db)
     figure, grid = panels(figure, 1, levels, (max(WIDTH, 2.0 * levels), 4.0))
-    entries = {}
+    entries: dict[str, Artist] = {}
     for level, (axes, snr) in enumerate(zip(grid[0], study.snr_db, strict=True)):
         for place, (label, values) in enumerate(study.values.items()):
             entries[label] = axes.boxplot(

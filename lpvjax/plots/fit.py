@@ -1,7 +1,6 @@
 """A validation in pictures: the outputs and the residual tests."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,19 @@ from lpvjax.analysis.validation import Validation
 from lpvjax.errors import DataError, LPVWarning
 from lpvjax.estimation.state_space.uncertainty import Band, Uncertainty
 from lpvjax.models.lpvss import LPVSS
-from lpvjax.plots.canvas import BLUE, GREY, RED, WIDTH, Figure, check_kind, legend, literal, panels
+from lpvjax.plots.canvas import (
+    BLUE,
+    GREY,
+    RED,
+    WIDTH,
+    Artist,
+    Axes,
+    Figure,
+    check_kind,
+    legend,
+    literal,
+    panels,
+)
 
 # Each band is compiled anew, so a record in many pieces gets them for its longest only.
 _MOST_BANDS = 10
@@ -26,8 +37,23 @@ def outputs(
 ) -> Figure:
     """Each measured output against the simulated one, with the error below. Records follow in turn.
 
-    `uncertainty` adds the simulation's 95 % band. A model that has no input, or whose simulation
-    diverges, is shown by its one-step prediction.
+    A model that has no input, or whose simulation diverges, is shown by its one-step prediction.
+
+    Args:
+        validation: the result of `validate`.
+        uncertainty: adds the simulation's 95 % band.
+        figure: an empty figure to draw in. By default a new pyplot figure.
+
+    Returns:
+        The figure.
+
+    Raises:
+        DataError: if `validation` is anything else, or `uncertainty` is that of another model.
+
+    Example:
+        >>> true = lpv.studies.benchmark_system()
+        >>> validation = lpv.validate(true, lpv.studies.experiment(true, 0, snr_db=20))
+        >>> lpv.plots.outputs(validation).savefig("outputs.png")
     """
     check_kind(validation, Validation, "lpvjax.validate")
     model, runs = validation.model, validation.runs
@@ -71,7 +97,23 @@ def outputs(
 
 
 def residuals(validation: Validation, *, figure: "Figure | None" = None) -> Figure:
-    """The residual tests, one row an output and one dot a signal and lag, with their bounds."""
+    """The residual tests, one row an output and one dot a signal and lag, with their bounds.
+
+    Args:
+        validation: the result of `validate`.
+        figure: an empty figure to draw in. By default a new pyplot figure.
+
+    Returns:
+        The figure.
+
+    Raises:
+        DataError: if the predictor diverged, so that there are no tests.
+
+    Example:
+        >>> true = lpv.studies.benchmark_system()
+        >>> validation = lpv.validate(true, lpv.studies.experiment(true, 0, snr_db=20))
+        >>> lpv.plots.residuals(validation).savefig("residuals.png")
+    """
     check_kind(validation, Validation, "lpvjax.validate")
     tests, names = validation.residuals.values(), validation.model.y_names
     if not tests:
@@ -115,7 +157,7 @@ def _bands(runs: tuple[Run, ...], uncertainty: Uncertainty) -> dict[int, Band]:
         }
 
 
-def _trace(axes: Any, time: np.ndarray, signal: np.ndarray, colour: str, width: float) -> Any:
+def _trace(axes: Axes, time: np.ndarray, signal: np.ndarray, colour: str, width: float) -> Artist:
     """A line, with a dot for each sample that has no neighbour to be joined to."""
     missing = np.pad(np.isnan(signal), 1, constant_values=True)
     alone = missing[:-2] & missing[2:]

@@ -1,7 +1,5 @@
 """The model with p held still: Bode diagrams and poles, coloured by p."""
 
-from typing import Any
-
 import numpy as np
 
 from lpvjax.analysis.response import frequency_response, frozen_poles
@@ -10,7 +8,7 @@ from lpvjax.data.checks import check_choice
 from lpvjax.errors import DataError
 from lpvjax.estimation.state_space.uncertainty import Uncertainty
 from lpvjax.models.lpvss import LPVSS, check_state_space
-from lpvjax.models.polytope import as_box, sweep
+from lpvjax.models.polytope import Corner, as_box, sweep
 from lpvjax.plots.canvas import BLUE, GREY, WIDTH, Figure, literal, panels
 from lpvjax.plots.fit import check_uncertainty
 
@@ -21,15 +19,31 @@ def bode(
     model: LPVSS,
     *,
     along: str | None = None,
-    low: Any = None,
-    high: Any = None,
+    low: Corner = None,
+    high: Corner = None,
     uncertainty: Uncertainty | None = None,
     figure: "Figure | None" = None,
 ) -> Figure:
-    """The frozen response from each input to each output, with 95 % bands from `uncertainty`.
+    """The frozen response from each input to each output, coloured by p.
 
-    The scheduling signal named `along`, by default the first, crosses the box from `low` to `high`,
-    by default the model's `p_range`. The others stay at its middle.
+    Args:
+        model: a state-space model.
+        along: the name of the scheduling signal that crosses the box, by default the first. The
+            others stay at its middle.
+        low: the least value of each scheduling signal. By default from the model's `p_range`.
+        high: likewise the greatest.
+        uncertainty: adds 95 % bands.
+        figure: an empty figure to draw in. By default a new pyplot figure.
+
+    Returns:
+        The figure.
+
+    Raises:
+        DataError: if the model has no input, or no box, or an option does not belong to it.
+
+    Example:
+        >>> model = lpv.LPVSS(A=[[[0.5]], [[0.2]]], B=[[1.0]], C=[[1.0]])
+        >>> lpv.plots.bode(model, low=-1, high=1).savefig("bode.png")
     """
     p, signal = _points(model, along, low, high, SWEEP_POINTS)
     check_uncertainty(uncertainty, model)
@@ -70,11 +84,30 @@ def poles(
     model: LPVSS,
     *,
     along: str | None = None,
-    low: Any = None,
-    high: Any = None,
+    low: Corner = None,
+    high: Corner = None,
     figure: "Figure | None" = None,
 ) -> Figure:
-    """The frozen poles in the unit circle, and the slowest close up. The options are `bode`'s."""
+    """The frozen poles in the unit circle, and the slowest close up, coloured by p.
+
+    Args:
+        model: a state-space model.
+        along: the name of the scheduling signal that crosses the box, by default the first. The
+            others stay at its middle.
+        low: the least value of each scheduling signal. By default from the model's `p_range`.
+        high: likewise the greatest.
+        figure: an empty figure to draw in. By default a new pyplot figure.
+
+    Returns:
+        The figure.
+
+    Raises:
+        DataError: if the box is missing or malformed, or the model has no signal named `along`.
+
+    Example:
+        >>> model = lpv.LPVSS(A=[[[0.5]], [[0.2]]], B=[[1.0]], C=[[1.0]])
+        >>> lpv.plots.poles(model, low=-1, high=1).savefig("poles.png")
+    """
     p, signal = _points(model, along, low, high, _POLE_POINTS)
     z = frozen_poles(model, p)
     figure, grid = panels(figure, 1, 2, (WIDTH, 3.9))
@@ -95,7 +128,7 @@ def poles(
 
 
 def _points(
-    model: LPVSS, along: str | None, low: Any, high: Any, count: int
+    model: LPVSS, along: str | None, low: Corner, high: Corner, count: int
 ) -> tuple[np.ndarray, int | None]:
     """The values of p to freeze at, and which signal varies among them."""
     box = as_box(check_state_space(model), low, high)
@@ -106,7 +139,9 @@ def _points(
     return sweep(box, signal, count), signal
 
 
-def _colours(figure: Figure, grid: Any, model: LPVSS, p: np.ndarray, signal: int | None) -> Any:
+def _colours(
+    figure: Figure, grid: np.ndarray, model: LPVSS, p: np.ndarray, signal: int | None
+) -> np.ndarray:
     """One colour a point, explained by a bar beside the axes."""
     from matplotlib import cm, colors
 

@@ -4,7 +4,6 @@ import base64
 import io
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -23,8 +22,19 @@ def report(
 ) -> None:
     """Write the verdict, the fits, the tests and the figures as one HTML file.
 
-    `identification`, the result that the model came from, adds confidence bands, what was chosen
-    and why, and the evidence for the order.
+    Args:
+        validation: the result of `validate`.
+        path: the file to write.
+        identification: the result that the model came from. It adds confidence bands, what was
+            chosen and why, and the evidence for the order.
+
+    Raises:
+        DataError: if the two results are of different models, or the file cannot be written.
+
+    Example:
+        >>> true = lpv.studies.benchmark_system()
+        >>> validation = lpv.validate(true, lpv.studies.experiment(true, 0, snr_db=20))
+        >>> lpv.plots.report(validation, "report.html")
     """
     import jinja2
 
@@ -72,7 +82,7 @@ def _shares_samples(validation: Validation, identification: Identification) -> b
 
 def _pictures(
     validation: Validation, identification: Identification | None, uncertainty: Uncertainty | None
-) -> dict[str, Any]:
+) -> dict[str, object]:
     model, box = validation.model, validation.stability
     sweeps = [{"along": name, "low": box.low, "high": box.high} for name in model.p_names] or [{}]
     chose_order = identification is not None and identification.orders is not None
@@ -88,7 +98,7 @@ def _pictures(
     }
 
 
-def _picture(plot: Callable[..., Figure], subject: Any, **options: Any) -> str:
+def _picture(plot: Callable[..., Figure], subject: object, **options: object) -> str:
     """A figure as a data URL. Its labels stay text, so the browser's fonts draw any script."""
     import matplotlib.figure
 

@@ -6,13 +6,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from lpvjax.annotations import Tensor
 from lpvjax.data.checks import as_count
 from lpvjax.errors import DataError
 from lpvjax.models import words
 from lpvjax.models.lpvmax import LPVMAX
 from lpvjax.numerics.subspaces import spanning_rows
+
+# Rows as (output, C index, A word), or columns as (A word, B index, input).
+Triples = Iterable[Sequence[int | words.Word]]
 
 
 class Side(NamedTuple):
@@ -22,11 +26,11 @@ class Side(NamedTuple):
     its A word and then its B index, and its channel counts through the inputs and then the noises.
     """
 
-    channel: Any
-    value: Any
-    length: Any
+    channel: Int[Tensor, " count"]
+    value: Int[Tensor, " count"]
+    length: Int[Tensor, " count"]
 
-    def take(self, which: Any) -> "Side":
+    def take(self, which: Array) -> "Side":
         return Side(*(jnp.asarray(field)[which] for field in self))
 
     def spelled(self, letters: int) -> list[tuple[int, tuple[int, ...]]]:
@@ -44,25 +48,27 @@ def every(channels: Iterable[int], letters: int, depth: int) -> Side:
     return Side(np.tile(channel, len(lag)), *(np.repeat(x, len(channel)) for x in (value, lag + 1)))
 
 
-def given_rows(model: LPVMAX, rows: Iterable[Sequence[Any]]) -> Side:
+def given_rows(model: LPVMAX, rows: Triples) -> Side:
     triples = _triples(rows, "row", "(output, C index, A word)")
     return _side(model, "output", model.ny, [(out, [index], word) for out, index, word in triples])
 
 
-def given_columns(model: LPVMAX, columns: Iterable[Sequence[Any]]) -> Side:
+def given_columns(model: LPVMAX, columns: Triples) -> Side:
     triples = _triples(columns, "column", "(A word, B index, input)")
     entries = [(channel, word, [index]) for word, index, channel in triples]
     return _side(model, "input", model.nu + model.ny, entries)
 
 
-def _triples(given: Iterable[Sequence[Any]], what: str, form: str) -> list[Sequence[Any]]:
+def _triples(given: Triples, what: str, form: str) -> list[Sequence[Any]]:
     triples = list(given)
     if not triples or not all(isinstance(t, list | tuple) and len(t) == 3 for t in triples):
         raise DataError(f"Each {what} is {form}, and there must be at least one.")
     return triples
 
 
-def _side(model: LPVMAX, what: str, channels: int, entries: list[tuple[Any, Any, Any]]) -> Side:
+def _side(
+    model: LPVMAX, what: str, channels: int, entries: Sequence[tuple[int, words.Word, words.Word]]
+) -> Side:
     fields, letters = [], 1 + model.np
     for channel, head, tail in entries:
         if as_count(f"An {what}", channel, least=0) >= channels:
@@ -73,7 +79,7 @@ def _side(model: LPVMAX, what: str, channels: int, entries: list[tuple[Any, Any,
 
 
 def entries(
-    model: LPVMAX, rows: Side, columns: Side, letter: Any = None
+    model: LPVMAX, rows: Side, columns: Side, letter: Array | None = None
 ) -> Float[Array, "rows cols"]:
     """The Hankel matrix, or the one with `letter` between each row's word and each column's."""
     letters, longest = 1 + model.np, max(model.nb, model.nc) + 1

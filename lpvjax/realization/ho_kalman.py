@@ -1,14 +1,13 @@
 """Basis-reduced Ho-Kalman: a state-space model from a few sub-Markov parameters."""
 
 import itertools
-from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from lpvjax.data.checks import as_count, check_choice, is_traced
 from lpvjax.errors import DataError, FitError
@@ -19,17 +18,31 @@ from lpvjax.models.lpvss import LPVSS, from_matrices
 from lpvjax.numerics.levenberg import Status
 from lpvjax.numerics.subspaces import dominant
 from lpvjax.realization import hankel
-from lpvjax.realization.hankel import Side
+from lpvjax.realization.hankel import Side, Triples
+
+Source = Literal["process", "noise", "both"]
 
 _RANK_TOLERANCE = 1e-13
 
 
 class Realization(eqx.Module):
-    """A realized model, the singular values that show its order, and the basis it came from."""
+    """A realized model, the singular values that show its order, and the basis it came from.
+
+    Attributes:
+        model: the state-space model.
+        singular_values: those of the Hankel matrix, largest first.
+        status: `Status.CONVERGED` as an array, or under `jit` `FAILED` if the rank is below nx.
+
+    Example:
+        >>> long = lpv.studies.benchmark_system().to_max(nb=2)
+        >>> found = lpv.ho_kalman(long, 2)
+        >>> int(np.sum(found.singular_values > 1e-9)), found.rows[0]
+        (2, (0, 0, ()))
+    """
 
     model: LPVSS
     singular_values: Float[Array, " values"]
-    status: Any
+    status: Int[Array, ""]
     _rows: Side
     _columns: Side
 
@@ -48,18 +61,36 @@ def ho_kalman(
     model: LPVMAX,
     nx: int,
     *,
-    rows: Iterable[Sequence[Any]] | None = None,
-    columns: Iterable[Sequence[Any]] | None = None,
-    source: str | None = None,
+    rows: Triples | None = None,
+    columns: Triples | None = None,
+    source: Source | None = None,
     full: bool = False,
 ) -> Realization:
-    """Realize A, B, C, D and K of order `nx` from a MAX model. It works under `jit` and `grad`.
+    """Realize A, B, C, D and K from a MAX model. It works under `jit` and `grad`.
 
-    A row is (output, C index, A word) and a column (A word, B index, input), all counted from 0.
-    Inputs from nu on are the innovations. Rows and columns that are not given are chosen for
-    conditioning, or with `full` all taken. `source` says where chosen columns come from, and with
-    them the state basis: the "process" model (the default if there is an input), the "noise"
-    model, or "both".
+    Rows and columns of the Hankel matrix that are not given are chosen for conditioning.
+
+    Args:
+        model: the MAX model.
+        nx: the number of states.
+        rows: each as (output, C index, A word), counted from 0.
+        columns: each as (A word, B index, input). Inputs from nu on are the innovations.
+        source: the part of the model that chosen columns come from, and with them the state basis.
+            By default "process" if there is an input.
+        full: take all the rows and columns that the orders allow, in place of choosing.
+
+    Returns:
+        The model, with the singular values and the rows and columns used.
+
+    Raises:
+        DataError: if nb or nc is too short for `nx`, or a row or column does not exist.
+        FitError: if the Hankel matrix has a rank below `nx`. Under `jit` that is a status.
+
+    Example:
+        >>> long = lpv.studies.benchmark_system().to_max(nb=2)
+        >>> model = lpv.ho_kalman(long, 2).model
+        >>> np.allclose(model.sub_markov("012"), long.sub_markov("012"))
+        True
     """
     if not isinstance(model, LPVMAX):
         raise DataError("ho_kalman takes an LPVMAX, such as fit_max(...).model.")
@@ -95,7 +126,7 @@ def ho_kalman(
 
 
 def pools(
-    model: LPVMAX, nx: int, source: str, rows: Side | None = None, columns: Side | None = None
+    model: LPVMAX, nx: int, source: Source, rows: Side | None = None, columns: Side | None = None
 ) -> tuple[Side, Side]:
     """The given rows and columns; or else all that the orders allow, split about evenly."""
     letters, nu, ny = 1 + model.np, model.nu, model.ny

@@ -3,7 +3,6 @@
 import functools
 import operator
 from collections.abc import Callable, Generator, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -24,7 +23,7 @@ def in_batches(
     items: Sequence[PyTree],
     *,
     batch_size: int | None,
-    devices: Sequence[Any] | None,
+    devices: Sequence[jax.Device] | None,
 ) -> Generator[list[PyTree]]:
     """`function(shared, item)` for each item, as NumPy, yielded a batch at a time on every host.
 
@@ -71,14 +70,16 @@ def in_batches(
 
 
 @jax.jit(static_argnums=(0, 1))
-def _spread(function: Callable, mesh: Mesh, shared: PyTree, batch: PyTree, real: Any) -> PyTree:
-    def on_one_device(shared: PyTree, batch: PyTree, real: Any) -> PyTree:
+def _spread(
+    function: Callable, mesh: Mesh, shared: PyTree, batch: PyTree, real: jax.Array
+) -> PyTree:
+    def on_one_device(shared: PyTree, batch: PyTree, real: jax.Array) -> PyTree:
         run = functools.partial(function, shared)
         if mesh.devices.flat[0].platform != "cpu":
             return jax.vmap(run)(batch)
 
         # A CPU gains nothing from vmap, under which every run waits for the slowest one's steps.
-        def run_unless_padding(pair: tuple[PyTree, Any]) -> PyTree:
+        def run_unless_padding(pair: tuple[PyTree, jax.Array]) -> PyTree:
             nothing = jax.tree.map(jax.numpy.zeros_like, jax.eval_shape(run, pair[0]))
             return lax.cond(pair[1], run, lambda _: nothing, pair[0])
 

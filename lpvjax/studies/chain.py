@@ -1,7 +1,8 @@
 """The method as one pure function of fixed shapes: MAX fit, Ho-Kalman, refinement."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import KW_ONLY
+from typing import Any, Literal, TypeAlias, get_args
 
 import equinox as eqx
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from lpvjax.analysis.scores import score
+from lpvjax.annotations import Focus, MAXForm, MAXMethod, Scalar, Tensor
 from lpvjax.data.checks import as_count
 from lpvjax.data.record import Data
 from lpvjax.estimation.moving_average.fit import fit_max
@@ -16,74 +18,113 @@ from lpvjax.estimation.moving_average.loss import Ridge
 from lpvjax.estimation.state_space.refine import refine
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.numerics.levenberg import Status
+from lpvjax.realization.hankel import Triples
 from lpvjax.realization.ho_kalman import ho_kalman
 from lpvjax.studies.signals import Excitation, experiment, white
 
+Measure = Literal[
+    "realized simulation", "realized prediction", "refined simulation", "refined prediction"
+]
+
+# None only where `identify_batch` reports a failure, so no other caller has to rule that out.
+ChainModel: TypeAlias = LPVSS | Any
+
 
 class ChainResult(eqx.Module):
-    """The last `model` of the chain, the `realized` one before refinement, and how it ended."""
+    """What a `Chain` made of one record.
 
-    model: Any
-    realized: Any
-    status: Any
+    Attributes:
+        model: the last model of the chain. `identify_batch` gives None if the chain failed.
+        realized: the model before refinement, or None likewise.
+        status: how it ended: a `Status` from `identify_batch`, and otherwise an array equal to one.
+
+    Example:
+        >>> true = lpv.studies.benchmark_system()
+        >>> chain = lpv.Chain(nx=2, nb=2, nc=0, refine=False)
+        >>> result = chain(lpv.studies.experiment(true, 0, snr_db=20))
+        >>> result.realized.nx, bool(result.status == lpv.Status.CONVERGED)
+        (2, True)
+    """
+
+    model: ChainModel
+    realized: ChainModel
+    status: Status | Array
+
+
+def _hashable(nested: Any) -> Any:
+    if isinstance(nested, str) or not isinstance(nested, Iterable):
+        return nested
+    return tuple(map(_hashable, nested))
 
 
 class Chain(eqx.Module):
     """Settings for `fit_max`, `ho_kalman` and `refine`. Call it on a record to run them in turn.
 
     Unlike `identify` it makes no choice that changes a shape, so it works under `jit` and `vmap`.
-    A failure is a `status`. With `refine=False` it stops at the realization, as the paper does.
+
+    Attributes:
+        nx: the number of states.
+        nb: the MAX model's longest lag of u.
+        nc: its longest lag of e.
+        method: pseudo-linear regression, "plr", or Gauss-Newton, "gn".
+        form: how the regression is solved, as for `fit_max`.
+        process_ridge: the penalty on the MAX model's process part. By default it is tuned.
+        noise_ridge: likewise on its noise part.
+        rows: the Hankel rows, as for `ho_kalman`. By default they are chosen.
+        columns: likewise the columns.
+        refine: if False, stop at the realization, as the paper does.
+        focus: the error that refinement lowers.
+        offsets: whether refinement fits offsets.
+        parallel: whether to run in parallel over time. By default only on an accelerator.
+
+    Raises:
+        DataError: if an order is not a count. The other settings are checked in the call.
+
+    Example:
+        >>> lpv.Chain(nx=2, refine=False).measures
+        ['realized simulation', 'realized prediction']
     """
 
-    process_ridge: float | Ridge | None
-    noise_ridge: float | Ridge | None
-    nx: int = eqx.field(static=True)
-    nb: int = eqx.field(static=True)
-    nc: int = eqx.field(static=True)
-    method: str = eqx.field(static=True)
-    form: str = eqx.field(static=True)
-    rows: tuple | None = eqx.field(static=True)
-    columns: tuple | None = eqx.field(static=True)
-    refine: bool = eqx.field(static=True)
-    focus: str = eqx.field(static=True)
-    offsets: bool = eqx.field(static=True)
-    parallel: bool | None = eqx.field(static=True)
-
-    def __init__(
-        self,
-        *,
-        nx: int,
-        nb: int = 4,
-        nc: int = 2,
-        method: str = "plr",
-        form: str = "auto",
-        process_ridge: float | Ridge | None = None,
-        noise_ridge: float | Ridge | None = None,
-        rows: Iterable[Sequence[Any]] | None = None,
-        columns: Iterable[Sequence[Any]] | None = None,
-        refine: bool = True,
-        focus: str = "prediction",
-        offsets: bool = False,
-        parallel: bool | None = None,
-    ) -> None:
-        self.nx = as_count("nx", nx, least=1)
-        self.nb, self.nc = as_count("nb", nb, least=0), as_count("nc", nc, least=0)
-        self.method, self.process_ridge, self.noise_ridge = method, process_ridge, noise_ridge
-        self.form, self.rows, self.columns = form, _hashable(rows), _hashable(columns)
-        self.refine, self.focus, self.offsets, self.parallel = refine, focus, offsets, parallel
+    _: KW_ONLY
+    nx: int = eqx.field(static=True, converter=lambda n: as_count("nx", n, least=1))
+    nb: int = eqx.field(static=True, default=4, converter=lambda n: as_count("nb", n, least=0))
+    nc: int = eqx.field(static=True, default=2, converter=lambda n: as_count("nc", n, least=0))
+    method: MAXMethod = eqx.field(static=True, default="plr")
+    form: MAXForm = eqx.field(static=True, default="auto")
+    process_ridge: float | Ridge | None = None
+    noise_ridge: float | Ridge | None = None
+    rows: Triples | None = eqx.field(static=True, default=None, converter=_hashable)
+    columns: Triples | None = eqx.field(static=True, default=None, converter=_hashable)
+    refine: bool = eqx.field(static=True, default=True)
+    focus: Focus = eqx.field(static=True, default="prediction")
+    offsets: bool = eqx.field(static=True, default=False)
+    parallel: bool | None = eqx.field(static=True, default=None)
 
     @property
-    def measures(self) -> list[str]:
+    def measures(self) -> list[Measure]:
         """The names of the rates that a `trial` gives."""
-        stages = ["realized", "refined"] if self.refine else ["realized"]
-        return [f"{stage} {kind}" for stage in stages for kind in ("simulation", "prediction")]
+        return [name for name in get_args(Measure) if self.refine or name.startswith("realized")]
 
     @jax.jit
     def __call__(self, data: Data) -> ChainResult:
-        ridges: dict[str, Any] = {
-            "process_ridge": self.process_ridge,
-            "noise_ridge": self.noise_ridge,
-        }
+        """Run the chain.
+
+        Args:
+            data: one record.
+
+        Returns:
+            The models and a status, which is how a failure of the fit is reported.
+
+        Raises:
+            DataError: if a setting is unusable, or the record is too short for the orders.
+
+        Example:
+            >>> true = lpv.studies.benchmark_system()
+            >>> chain = lpv.Chain(nx=2, nb=2, nc=0, refine=False)
+            >>> result = chain(lpv.studies.experiment(true, 0, snr_db=20))
+            >>> result.model.A.shape
+            (3, 2, 2)
+        """
         fit = fit_max(
             data,
             nb=self.nb,
@@ -91,7 +132,8 @@ class Chain(eqx.Module):
             method=self.method,
             form=self.form,
             parallel=self.parallel,
-            **ridges,
+            process_ridge=self.process_ridge,
+            noise_ridge=self.noise_ridge,
         )
         realization = ho_kalman(fit.model, self.nx, rows=self.rows, columns=self.columns)
         model, status = realization.model, fit.status
@@ -108,17 +150,39 @@ class Chain(eqx.Module):
 def trial(
     system: LPVSS,
     chain: Chain,
-    seed: Any,
-    snr_db: Any,
+    seed: int | Tensor,
+    snr_db: Scalar,
     *,
     samples: int = 1000,
     u: Excitation = white,
     p: Excitation = white,
-) -> tuple[dict[str, Array], Array]:
+) -> tuple[dict[str, Tensor], Array]:
     """One Monte Carlo run: generate, identify, and score on a fresh record. It is pure.
 
-    Returns best fit rates and the status. Simulation is compared with the noise-free output, and
-    prediction with the true system's own prediction.
+    Simulation is compared with the noise-free output, and prediction with the true system's own
+    prediction.
+
+    Args:
+        system: the true system.
+        chain: how to identify it.
+        seed: for the signals and the noise.
+        snr_db: the signal-to-noise ratio, which may be infinite.
+        samples: the length of each record.
+        u: makes the inputs, as `u(key, samples, channels)`.
+        p: likewise the scheduling signals.
+
+    Returns:
+        The best fit rate for each of `chain.measures`, and the status.
+
+    Raises:
+        DataError: if an option, or a setting of the chain, is unusable.
+
+    Example:
+        >>> true = lpv.studies.benchmark_system()
+        >>> chain = lpv.Chain(nx=2, nb=2, nc=0, refine=False)
+        >>> rates, status = lpv.studies.trial(true, chain, 0, 20.0)
+        >>> bool(rates["realized simulation"] > 80)
+        True
     """
     train, test = (
         experiment(system, key, samples=samples, snr_db=snr_db, u=u, p=p)
@@ -141,9 +205,3 @@ def trial(
     }
     diverged = ~jnp.isfinite(result.model.simulate(test.u, test.p, parallel=chain.parallel)).all()
     return rates, jnp.where(diverged, Status.FAILED.value, result.status)
-
-
-def _hashable(nested: Any) -> Any:
-    if isinstance(nested, str) or not isinstance(nested, Iterable):
-        return nested
-    return tuple(map(_hashable, nested))

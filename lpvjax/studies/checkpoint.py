@@ -3,16 +3,15 @@
 import dataclasses
 import hashlib
 import json
-import os
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from lpvjax.errors import DataError
 from lpvjax.estimation.moving_average.loss import Ridge
-from lpvjax.files import check_output, write_atomically
+from lpvjax.files import PathLike, check_output, write_atomically
 from lpvjax.models.lpvss import LPVSS, matrices
 from lpvjax.studies.chain import Chain
 from lpvjax.studies.signals import Excitation
@@ -31,10 +30,10 @@ class Outcome(NamedTuple):
 
 def settings_of(
     system: LPVSS, chain: Chain, samples: int, u: Excitation, p: Excitation
-) -> dict[str, Any]:
+) -> dict[str, object]:
     """All that a run's result depends on, besides its seed and its noise level."""
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> object:
         if isinstance(value, Ridge):
             return [float(value.weight), float(value.lag_growth), float(value.p_growth)]
         return float(value) if isinstance(value, np.generic | np.ndarray | jax.Array) else value
@@ -45,7 +44,9 @@ def settings_of(
         signal = np.asarray(excitation(jax.random.key(0), samples, 1))
         return np.round(weights @ signal, 6).ravel().tolist()
 
-    names = [f.name for f in dataclasses.fields(chain) if f.name not in ("parallel", "form")]
+    # A batch's name is a hash of its text, in which the ridges come first.
+    fields = sorted(dataclasses.fields(chain), key=lambda f: not f.name.endswith("ridge"))
+    names = [f.name for f in fields if f.name not in ("parallel", "form")]
     arrays = [np.asarray(M).tolist() for M in (*matrices(system), system.noise_covariance)]
     signals = {"system": arrays, "samples": samples, "u": signature(u), "p": signature(p)}
     return {name: plain(getattr(chain, name)) for name in names} | signals
@@ -54,7 +55,7 @@ def settings_of(
 class Checkpoint:
     """A folder that belongs to one study, known by `settings`. Its files are never changed."""
 
-    def __init__(self, folder: str | os.PathLike, settings: dict[str, Any]) -> None:
+    def __init__(self, folder: PathLike, settings: dict[str, object]) -> None:
         self.folder, self.settings = Path(folder), json.loads(json.dumps(settings))
         try:
             self.folder.mkdir(parents=True, exist_ok=True)

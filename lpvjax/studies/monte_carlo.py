@@ -3,18 +3,19 @@
 import contextlib
 import dataclasses
 import itertools
-import os
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jaxtyping import Array
 from tqdm import tqdm
 
+from lpvjax.annotations import Tensor
 from lpvjax.data.checks import as_count, as_real
 from lpvjax.data.record import Data, as_records
 from lpvjax.errors import DataError, warn
+from lpvjax.files import PathLike
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.numerics.levenberg import Status
 from lpvjax.studies.batching import in_batches
@@ -36,15 +37,36 @@ def monte_carlo(
     u: Excitation = white,
     p: Excitation = white,
     batch_size: int | None = None,
-    devices: Sequence[Any] | None = None,
-    checkpoint: str | os.PathLike | None = None,
+    devices: Sequence[jax.Device] | None = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> Study:
-    """Identify `system` from simulated records, once for each seed and noise level.
+    """Identify a system from simulated records, once for each seed and noise level.
 
-    `seeds` is a list, or a count from 0. `chain` is `Chain(nx=system.nx)` by default. The runs are
-    spread over `devices`, by default all that JAX knows on all hosts, `batch_size` at a time. With
-    a `checkpoint` folder each batch is saved, and the runs found there are not done again.
+    Args:
+        system: the true system. It needs an input, and no scheduling basis.
+        chain: how to identify it. By default `Chain(nx=system.nx)`.
+        seeds: a list, or a count from 0.
+        snr_db: one signal-to-noise ratio or several. Infinity is no noise.
+        samples: the length of each record.
+        u: makes the inputs, as `u(key, samples, channels)`.
+        p: likewise the scheduling signals.
+        batch_size: how many run at a time. By default ten a device.
+        devices: where they run. By default on all that JAX knows, on all hosts.
+        checkpoint: a folder in which each batch is saved. Runs found there are not done again.
+        progress: whether to show a bar. By default only on a terminal.
+
+    Returns:
+        The best fit rates and the status of every run.
+
+    Raises:
+        DataError: if an option is unusable, or the folder is damaged or holds another study.
+
+    Example:
+        >>> chain = lpv.Chain(nx=2, nb=2, nc=0, refine=False)
+        >>> study = lpv.monte_carlo(lpv.studies.benchmark_system(), chain, seeds=3, snr_db=20)
+        >>> study.values["realized simulation"].shape
+        (1, 3)
     """
     if not isinstance(system, LPVSS) or system.basis is not None or not system.nu:
         raise DataError("monte_carlo takes an LPVSS that has an input and no scheduling basis.")
@@ -82,7 +104,7 @@ def monte_carlo(
 
 
 def _saved_runs(
-    folder: Checkpoint | None, wanted: list[Key], measures: list[str]
+    folder: Checkpoint | None, wanted: list[Key], measures: Sequence[str]
 ) -> dict[Key, Outcome]:
     """Those of the wanted runs that the first host finds saved, on every host."""
     saved = {(run.snr_db, run.seed): run for run in folder.read()} if folder else {}
@@ -104,12 +126,31 @@ def identify_batch(
     chain: Chain,
     *,
     batch_size: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool | None = None,
 ) -> list[ChainResult]:
-    """A model for each record, all of one length, batched as in `monte_carlo`.
+    """A model for each of many records, batched as in `monte_carlo`.
 
-    A record that fails does not stop the others. It is named in a warning, and its model is None.
+    Args:
+        records: records of one length, with the same signals.
+        chain: how to identify each.
+        batch_size: how many run at a time. By default ten a device.
+        devices: where they run. By default on all that JAX knows, on all hosts.
+        progress: whether to show a bar. By default only on a terminal.
+
+    Returns:
+        One result a record. A record that fails does not stop the others: it is named in a
+        warning, and its models are None.
+
+    Raises:
+        DataError: if the records differ in length or in their signals, or an option is unusable.
+
+    Example:
+        >>> true = lpv.studies.benchmark_system()
+        >>> chain = lpv.Chain(nx=2, nb=2, nc=0, refine=False)
+        >>> records = [lpv.studies.experiment(true, seed) for seed in range(2)]
+        >>> [result.model.nx for result in lpv.identify_batch(records, chain)]
+        [2, 2]
     """
     records = as_records(records)
     if len({len(record) for record in records}) > 1:
@@ -144,7 +185,9 @@ class _Trial:
     u: Excitation
     p: Excitation
 
-    def __call__(self, shared: tuple[LPVSS, Chain], item: tuple[Any, Any]) -> Any:
+    def __call__(
+        self, shared: tuple[LPVSS, Chain], item: tuple[Array, Array]
+    ) -> tuple[dict[str, Tensor], Array]:
         snr_db, seed = item
         return trial(*shared, seed, snr_db, samples=self.samples, u=self.u, p=self.p)
 

@@ -4,6 +4,7 @@ import argparse
 import math
 from pathlib import Path
 
+from lpvjax.annotations import MAXMethod
 from lpvjax.studies.chain import Chain
 from lpvjax.studies.monte_carlo import monte_carlo
 from lpvjax.studies.study import Study
@@ -39,7 +40,24 @@ PRINTED = {
 }
 
 
-def paper_chain(snr_db: float, method: str = "plr") -> Chain:
+def paper_chain(snr_db: float, method: MAXMethod = "plr") -> Chain:
+    """The paper's settings: its orders, its Hankel basis and its ridge weights.
+
+    Args:
+        snr_db: one of its noise levels: infinity, 40 or 10.
+        method: pseudo-linear regression, "plr", or Gauss-Newton, "gn".
+
+    Returns:
+        A chain that stops at the realization.
+
+    Raises:
+        KeyError: at any other noise level.
+
+    Example:
+        >>> from lpvjax.studies.paper import paper_chain
+        >>> paper_chain(40).process_ridge
+        0.1
+    """
     process, noise = RIDGES[snr_db]
     return Chain(
         nx=2,
@@ -56,7 +74,22 @@ def paper_chain(snr_db: float, method: str = "plr") -> Chain:
 
 
 def table(runs: int, checkpoint: Path | None = None) -> str:
-    """The study's figures, with the paper's beside them."""
+    """Run the study, which takes over ten minutes with the paper's 100 runs.
+
+    Args:
+        runs: how many at each noise level.
+        checkpoint: a folder to save batches in and resume from.
+
+    Returns:
+        The study's figures as text, with the paper's beside them.
+
+    Raises:
+        DataError: if `runs` is below 1, or the folder is damaged or holds another study.
+
+    Example:
+        >>> from lpvjax.studies.paper import table
+        >>> print(table(100))  # doctest: +SKIP
+    """
     system = benchmark_system()
 
     def study(name: str, chain: Chain, snr_db: float) -> Study:
@@ -81,10 +114,10 @@ def table(runs: int, checkpoint: Path | None = None) -> str:
         }
         lines.append(f"SNR {snr_db:g} dB")
         for label, (found, stage) in rows.items():
-            measures = f"{stage} simulation", f"{stage} prediction"
             cells = tuple(
                 statistic(measure)[0]
-                for measure in measures
+                for measure in found.values
+                if measure.startswith(stage)
                 for statistic in (found.mean, found.std)
             )
             lines.append(line(label, cells, found.failed[0]))

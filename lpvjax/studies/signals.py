@@ -1,12 +1,12 @@
 """Excitation signals within [−1, 1], and simulated experiments. All work under `jit` and `vmap`."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from lpvjax.annotations import Scalar
 from lpvjax.data.checks import as_count, as_real, is_traced
 from lpvjax.data.record import Data
 from lpvjax.errors import DataError
@@ -15,15 +15,47 @@ from lpvjax.models.lpvss import LPVSS
 Excitation = Callable[[Array, int, int], Float[Array, "time channel"]]
 
 
-def white(key: Array, samples: int, channels: int) -> Float[Array, "time channel"]:
-    """Independent samples, uniform on [−1, 1]."""
+def white(key: Array, samples: int, channels: int) -> Float[Array, "{samples} {channels}"]:
+    """Independent samples, uniform on [−1, 1].
+
+    Args:
+        key: a JAX random key.
+        samples: the length.
+        channels: the number of independent signals.
+
+    Returns:
+        The signals, (samples, channels).
+
+    Example:
+        >>> import jax
+        >>> lpv.studies.white(jax.random.key(0), 100, 2).shape
+        (100, 2)
+    """
     return jax.random.uniform(key, (samples, channels), minval=-1.0, maxval=1.0)
 
 
 def binary(
     key: Array, samples: int, channels: int, *, hold: int = 1
-) -> Float[Array, "time channel"]:
-    """±1, drawn anew every `hold` samples."""
+) -> Float[Array, "{samples} {channels}"]:
+    """±1, drawn anew every `hold` samples.
+
+    Args:
+        key: a JAX random key.
+        samples: the length.
+        channels: the number of independent signals.
+        hold: how many samples each draw lasts.
+
+    Returns:
+        The signals, (samples, channels).
+
+    Raises:
+        DataError: if `hold` is below 1.
+
+    Example:
+        >>> import jax
+        >>> np.unique(lpv.studies.binary(jax.random.key(0), 100, 2, hold=5))
+        array([-1.,  1.])
+    """
     draws = -(-samples // as_count("hold", hold, least=1))
     return jnp.repeat(jax.random.rademacher(key, (draws, channels), dtype=float), hold, axis=0)[
         :samples
@@ -32,8 +64,27 @@ def binary(
 
 def multisine(
     key: Array, samples: int, channels: int, *, band: tuple[float, float] = (0.0, 0.5)
-) -> Float[Array, "time channel"]:
-    """One period of equal sines with random phases, over `band` in cycles a sample."""
+) -> Float[Array, "{samples} {channels}"]:
+    """One period of equal sines with random phases, over `band` in cycles a sample.
+
+    Args:
+        key: a JAX random key.
+        samples: the length.
+        channels: the number of independent signals.
+        band: the lowest and the highest frequency.
+
+    Returns:
+        The signals, (samples, channels), each with a peak of 1.
+
+    Raises:
+        DataError: if the band holds no frequency of this period.
+
+    Example:
+        >>> import jax
+        >>> u = lpv.studies.multisine(jax.random.key(0), 100, 1, band=(0.02, 0.04))
+        >>> np.flatnonzero(abs(np.fft.rfft(u[:, 0])) > 1e-6)
+        array([2, 3, 4])
+    """
     lines = [k for k in range(1, (samples + 1) // 2) if band[0] <= k / samples <= band[1]]
     if not lines:
         raise DataError(f"The band {band} holds no frequency of a period of {samples} samples.")
@@ -48,14 +99,31 @@ def experiment(
     key: Array | int,
     *,
     samples: int = 1000,
-    snr_db: Any = 20.0,
+    snr_db: Scalar = 20.0,
     u: Excitation = white,
     p: Excitation = white,
 ) -> Data:
-    """A record of the system from rest, with its noise scaled to `snr_db`, which may be infinite.
+    """A record of the system from rest, with its noise scaled to a signal-to-noise ratio.
 
-    The ratio is the variance of the noise-free output over that of the noise model's output, each
-    summed over the outputs.
+    Args:
+        system: the system to run.
+        key: a JAX random key, or a seed.
+        samples: the length.
+        snr_db: the variance of the noise-free output over that of the noise model's output, each
+            summed over the outputs, in dB. It may be infinite.
+        u: makes the inputs, as `u(key, samples, channels)`.
+        p: likewise the scheduling signals.
+
+    Returns:
+        The record, with the system's names and sample time.
+
+    Raises:
+        DataError: if `samples` is below 2, or `snr_db` is NaN or −∞.
+
+    Example:
+        >>> true = lpv.studies.benchmark_system()
+        >>> lpv.studies.experiment(true, 0, snr_db=20).y.shape
+        (1000, 2)
     """
     samples, snr_db = as_count("samples", samples, least=2), as_real("snr_db", snr_db)
     if not is_traced(snr_db) and not snr_db > -jnp.inf:

@@ -12,6 +12,14 @@ def benchmark_system() -> LPVSS:
     """A stand-in for Cox and Tóth's example, with its sizes and its K.
 
     The paper does not print its other matrices.
+
+    Returns:
+        A model with two states, inputs, outputs and scheduling signals.
+
+    Example:
+        >>> true = lpv.studies.benchmark_system()
+        >>> true.nx, true.nu, true.ny, true.np
+        (2, 2, 2, 2)
     """
     eye = numpy.eye(2)
     return LPVSS(
@@ -38,8 +46,26 @@ def random_system(
 ) -> LPVSS:
     """A system in which every matrix depends on p, stable along any p within [−1, 1].
 
-    The poles at p = 0 have radii within `poles`. Stability holds because ‖A(p)‖ < 1 and
-    ‖A(p) − K(p) C(p)‖ < 1, so the slower the poles, the less A and K can vary.
+    Stability holds because ‖A(p)‖ < 1 and ‖A(p) − K(p) C(p)‖ < 1, so the slower the poles, the less
+    A and K can vary.
+
+    Args:
+        seed: which system to draw.
+        nx: the number of states.
+        nu: the number of inputs.
+        ny: the number of outputs.
+        np: the number of scheduling signals.
+        poles: the least and the greatest radius of the poles at p = 0.
+
+    Returns:
+        The system.
+
+    Raises:
+        DataError: if a size is not a count, or the radii are not in order within [0, 1).
+
+    Example:
+        >>> lpv.studies.random_system(0, nx=3, np=2).A.shape
+        (3, 3, 3)
     """
     nx, ny = as_count("nx", nx, least=1), as_count("ny", ny, least=1)
     nu, np = as_count("nu", nu, least=0), as_count("np", np, least=0)

@@ -1,12 +1,11 @@
 """Damped Gauss-Newton for a MAX model, with the exact derivatives of its error filter."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from lpvjax.annotations import Scalar
 from lpvjax.estimation.moving_average.loss import MAXProblem, MAXWeights, Ridge, penalties
 from lpvjax.numerics.gram import gram
 from lpvjax.numerics.implicit import minimiser
@@ -20,7 +19,7 @@ def gauss_newton(
     nb: int,
     nc: int,
     max_steps: int,
-    tolerance: Any,
+    tolerance: Scalar,
     parallel: bool,
 ) -> tuple[MAXWeights, Array, Array]:
     """The weights that minimise |ε|² plus the penalties, the number of steps, and the status.

@@ -1,12 +1,13 @@
 """The regularised prediction-error loss of a MAX model, and its ridge weights."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from lpvjax.annotations import Scalar
 from lpvjax.models import words
 from lpvjax.models.lpvmax import invert, noise_filter
 from lpvjax.numerics import ridge
@@ -20,11 +21,21 @@ class Ridge(eqx.Module):
     """The penalty on a squared sub-Markov parameter: weight × lag_growthᵐ × p_growthᵏ.
 
     m is the word's lag, and k the number of its letters that are not the constant.
+
+    Attributes:
+        weight: the penalty at lag 0 on the constant term.
+        lag_growth: the factor for each lag.
+        p_growth: the factor for each letter that is not the constant.
+
+    Example:
+        >>> chain = lpv.Chain(nx=2, process_ridge=lpv.Ridge(0.1, lag_growth=2.0))
+        >>> chain.process_ridge.p_growth
+        1.0
     """
 
-    weight: Any
-    lag_growth: Any = eqx.field(default=1.0, kw_only=True)
-    p_growth: Any = eqx.field(default=1.0, kw_only=True)
+    weight: Scalar
+    lag_growth: Scalar = eqx.field(default=1.0, kw_only=True)
+    p_growth: Scalar = eqx.field(default=1.0, kw_only=True)
 
 
 def penalties(

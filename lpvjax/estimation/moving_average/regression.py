@@ -1,6 +1,6 @@
 """Pseudo-linear regression for a MAX model, in direct and in kernel form."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
+from lpvjax.annotations import Scalar
 from lpvjax.estimation.moving_average.loss import MAXProblem, MAXWeights, Ridge, penalties
 from lpvjax.models import words
 from lpvjax.numerics.gram import gram
@@ -53,7 +54,7 @@ class Kernel:
         p, seen = problem.mu[:, 1:], problem.seen
         scheduling, inputs = 1 + p @ p.T / ridge.p_growth, problem.u @ problem.u.T
 
-        def add_lag(_: Any, total: Array) -> Array:
+        def add_lag(_: Array, total: Array) -> Array:
             return scheduling * (inputs + jnp.pad(total, (1, 0))[:-1, :-1] / ridge.lag_growth)
 
         kernel = lax.fori_loop(0, nb, add_lag, scheduling * inputs) * seen * seen.T / ridge.weight
@@ -109,7 +110,7 @@ def pseudo_linear_regression(
     noise_ridge: Ridge,
     nc: int,
     max_steps: int,
-    tolerance: Any,
+    tolerance: Scalar,
     parallel: bool,
 ) -> tuple[MAXWeights, Array, Array]:
     """The weights, the number of steps taken, and whether they converged.

@@ -1,6 +1,7 @@
 """Which entries of a model are trained."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -8,8 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from lpvjax.annotations import ArrayLike, Tensor
 from lpvjax.errors import DataError
 from lpvjax.models.base import AbstractModel
+
+# A function that picks parts of a model, or a tree like the model that is true at each held entry.
+Frozen: TypeAlias = Callable[[PyTree], PyTree] | PyTree | None
 
 # What a model records of its data. Weight decay, for one, would shrink these with no loss to pay.
 _NOT_PARAMETERS = ("noise_covariance", "state_covariance", "p_range", "rest_output")
@@ -21,7 +26,7 @@ class Parameters(eqx.Module):
     model: PyTree
     free: PyTree
 
-    def __init__(self, model: PyTree, frozen: Any) -> None:
+    def __init__(self, model: PyTree, frozen: Frozen) -> None:
         held = _mask(model, frozen)
         self.model = model
         self.free = jax.tree.map(_free_entries, model, held, _statistics(model))
@@ -50,7 +55,7 @@ class Parameters(eqx.Module):
         )
 
 
-def _mask(model: PyTree, frozen: Any) -> PyTree:
+def _mask(model: PyTree, frozen: Frozen) -> PyTree:
     """`frozen` as a tree like the model, which is true where an entry is held."""
     nothing = jax.tree.map(lambda _: False, model)
     if frozen is None:
@@ -71,7 +76,7 @@ def _mask(model: PyTree, frozen: Any) -> PyTree:
 def _statistics(tree: PyTree) -> PyTree:
     """True at the leaves that describe the data of an lpvjax model, however deep that lies."""
 
-    def within(node: Any) -> Any:
+    def within(node: object) -> PyTree:
         if not isinstance(node, AbstractModel):
             return False
         return jax.tree.map_with_path(
@@ -81,7 +86,7 @@ def _statistics(tree: PyTree) -> PyTree:
     return jax.tree.map(within, tree, is_leaf=lambda node: isinstance(node, AbstractModel))
 
 
-def _free_entries(leaf: Any, held: Any, is_statistic: bool) -> np.ndarray | None:
+def _free_entries(leaf: Tensor, held: ArrayLike, is_statistic: bool) -> np.ndarray | None:
     if is_statistic or not eqx.is_inexact_array(leaf):
         return None
     held = np.asarray(held)

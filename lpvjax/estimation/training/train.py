@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,56 +15,92 @@ from jaxtyping import Array, Float, PyTree
 
 from lpvjax import progress as bar
 from lpvjax.data.checks import as_count, as_number, is_traced
+from lpvjax.data.record import Data
 from lpvjax.errors import DataError, FitError, warn
-from lpvjax.estimation.training.parameters import Parameters
+from lpvjax.estimation.training.parameters import Frozen, Parameters
 from lpvjax.estimation.training.subsequences import Subsequences
 from lpvjax.numerics.levenberg import Status
 
-Loss = Callable[[Any, Any], Any]
+if TYPE_CHECKING:
+    import optax
+
+Model = TypeVar("Model")
+Loss = Callable[[Model, PyTree], Array]
 
 _SETTLED = 10  # how many losses in a row must agree
 _BLOWN_UP = 10.0  # a last loss this many times the first one's size above it has diverged
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Training:
-    """The model with the least `loss` that was met. `losses` has every one, from the start's on."""
+class Training(Generic[Model]):
+    """What `train` reached.
 
-    model: Any = dataclasses.field(repr=False)
+    Attributes:
+        model: the model with the least loss that was met.
+        loss: that loss.
+        losses: every loss from the start's on: one a step, or with a `window` one an epoch.
+        steps: the number of steps taken.
+        status: how it ended. `FAILED` is a run that diverged or gained nothing.
+
+    Example:
+        >>> result = lpv.train(np.zeros(1), lambda gain, y: ((gain - y) ** 2).sum(), 3.0)
+        >>> result.losses[0].item(), round(result.loss, 6), result.status.name
+        (9.0, 0.0, 'CONVERGED')
+    """
+
+    model: Model = dataclasses.field(repr=False)
     loss: float
-    losses: np.ndarray = dataclasses.field(repr=False)
+    losses: Float[np.ndarray, " visits"] = dataclasses.field(repr=False)
     steps: int
     status: Status
 
 
 def train(
-    model: PyTree,
-    loss: Loss,
-    data: Any,
+    model: Model,
+    loss: Loss[Model],
+    data: PyTree,
     *,
-    optimizer: Any = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int = 500,
     tolerance: float = 1e-9,
-    frozen: Any = None,
+    frozen: Frozen = None,
     window: int | None = None,
     batch: int = 32,
     seed: int = 0,
     progress: bool | None = None,
-) -> Training:
+) -> Training[Model]:
     """Lower `loss(model, data)` by moving the floating-point arrays of an equinox model or a tree.
 
     The covariances, `p_range` and `rest_output` of an lpvjax model are not parameters, and stay.
     A run that diverges warns, has the status `FAILED`, and still gives the best model it met.
 
     Args:
+        model: where to start.
+        loss: a function of the model and the data that gives one number. JAX must trace it.
+        data: whatever `loss` takes.
         optimizer: any of optax's. The default is L-BFGS, or with a `window` Adam at a rate of 1e-3.
+        max_steps: the most steps to take.
         tolerance: stop when ten losses in a row agree to this share. With 0, take every step.
         frozen: what is held: a function that picks parts, as `lambda m: (m.D, m.K)`, or a tree
             like the model that is true at each held entry.
-        window: with this, a step takes the mean loss of `batch` subsequences of that many samples,
-            drawn by `seed` from `data`, which is then a `Data` or a list of them. Once an epoch,
-            the model is judged on subsequences that cover all the data.
+        window: with this, a step takes the mean loss of subsequences of that many samples from
+            `data`, which is then a `Data` or a list of them. Once an epoch, the model is judged on
+            subsequences that cover all the data.
+        batch: the number of subsequences in a step.
+        seed: for drawing them.
         progress: whether to show a bar. By default a long fit does, on a terminal.
+
+    Returns:
+        The best model met, and the course of the loss.
+
+    Raises:
+        DataError: if an option is unusable, nothing is left to train, or the call is traced.
+        FitError: if the loss is not finite at the start.
+
+    Example:
+        >>> result = lpv.train(np.zeros(1), lambda gain, y: ((gain - y) ** 2).sum(), 3.0)
+        >>> print(result.model.round(6))
+        [3.]
     """
     import optax  # slow to import, and needed nowhere else
 
@@ -102,9 +138,9 @@ Visit = tuple[int, PyTree, float]
 class _Descent(eqx.Module):
     parameters: Parameters
     loss: Loss
-    optimizer: Any
+    optimizer: "optax.GradientTransformationExtraArgs"
 
-    def on_all(self, data: Any, max_steps: int) -> Iterator[Visit]:
+    def on_all(self, data: PyTree, max_steps: int) -> Iterator[Visit]:
         values, state = self._start()
         for steps in range(max_steps + 1):
             value, moved, state = self._step(values, state, data)
@@ -131,13 +167,13 @@ class _Descent(eqx.Module):
         return values, _on_device(self.optimizer.init(values))
 
     @eqx.filter_jit
-    def _value(self, values: PyTree, data: Any) -> Float[Array, ""]:
+    def _value(self, values: PyTree, data: PyTree) -> Float[Array, ""]:
         value = _one_number(self.loss(self.parameters.filled(values), data))
         # A loss can stay finite where a parameter is not, through a clip or a tanh.
         return jnp.where(jnp.isfinite(ravel_pytree(values)[0]).all(), value, jnp.nan)
 
     @eqx.filter_jit
-    def _step(self, values: PyTree, state: PyTree, data: Any) -> tuple[Array, PyTree, PyTree]:
+    def _step(self, values: PyTree, state: PyTree, data: PyTree) -> tuple[Array, PyTree, PyTree]:
         def objective(values: PyTree) -> Array:
             return self._value(values, data)
 
@@ -189,11 +225,11 @@ def _doubt(result: Training) -> str | None:
     return None
 
 
-def _mean_loss(loss: Loss, model: PyTree, batch: Any) -> Float[Array, ""]:
+def _mean_loss(loss: Loss, model: PyTree, batch: Data) -> Float[Array, ""]:
     return jax.vmap(lambda part: _one_number(loss(model, part)))(batch).mean()
 
 
-def _one_number(value: Any) -> Float[Array, ""]:
+def _one_number(value: Array) -> Float[Array, ""]:
     if not eqx.is_inexact_array(value) or value.shape:
         raise DataError(f"The loss must be one floating-point number, not {value!r}.")
     return value

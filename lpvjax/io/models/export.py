@@ -2,34 +2,68 @@
 
 import functools
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from lpvjax.annotations import ArrayLike
 from lpvjax.errors import DataError, LPVError
 from lpvjax.files import PathLike, write_atomically
 from lpvjax.io.models.matlab import mat_bytes
 from lpvjax.models.filters import plant
 from lpvjax.models.lpvss import LPVSS, check_state_space, from_matrices, matrices
-from lpvjax.models.polytope import as_box, enclosure
+from lpvjax.models.polytope import Corner, as_box, enclosure
+
+if TYPE_CHECKING:
+    import control
 
 __all__ = ["Vertex", "to_mat", "to_nlsys", "to_statespace", "vertices"]
 
 
 class Vertex(NamedTuple):
-    """A time-invariant `model`, Σᵢ μᵢ Mᵢ with the weights `mu`, and the `p` it belongs to."""
+    """One vertex of a polytope of models.
+
+    Attributes:
+        p: the scheduling value that it belongs to.
+        mu: its weights on the terms of each matrix.
+        model: the time-invariant model Σᵢ μᵢ Mᵢ.
+
+    Example:
+        >>> model = lpv.LPVSS(A=[[[0.5]], [[0.2]]], B=[[1.0]], C=[[1.0]])
+        >>> p, mu, frozen = lpv.export.vertices(model, low=-1, high=1)[0]
+        >>> p, mu, frozen.np
+        (array([-1.]), array([ 1., -1.]), 0)
+    """
 
     p: Float[np.ndarray, " np"]
     mu: Float[np.ndarray, " basis"]
     model: LPVSS
 
 
-def to_statespace(model: LPVSS, p: Any = (), *, offset_input: bool = False) -> Any:
-    """The model frozen at `p`, as a python-control `StateSpace`.
+def to_statespace(
+    model: LPVSS, p: ArrayLike = (), *, offset_input: bool = False
+) -> "control.StateSpace":
+    """The model frozen at `p`, for python-control.
 
-    That is linear, so it describes deviations from an operating point. With `offset_input`, the
-    offsets enter through a last input, "one"; hold it at 1 to get the signals themselves.
+    Args:
+        model: a state-space model.
+        p: one value for each scheduling signal.
+        offset_input: let the offsets enter through a last input, "one". Hold it at 1 to get the
+            signals themselves, in place of deviations from an operating point.
+
+    Returns:
+        A discrete-time `StateSpace` with the model's names.
+
+    Raises:
+        DataError: if `p` does not suit the model, or the system would have no input.
+        LPVError: if python-control is not installed.
+
+    Example:
+        >>> model = lpv.LPVSS(A=[[[0.5]], [[0.2]]], B=[[1.0]], C=[[1.0]])
+        >>> lpv.export.to_statespace(model, [1.0]).A
+        array([[0.7]])
     """
     control = _import_control()
     A, B, C, D, _, b, d = (np.asarray(M)[0] for M in matrices(check_state_space(model).frozen(p)))
@@ -42,12 +76,30 @@ def to_statespace(model: LPVSS, p: Any = (), *, offset_input: bool = False) -> A
     return control.ss(A, B, C, D, model.dt or True, **names)
 
 
-def to_nlsys(model: LPVSS) -> Any:
-    """The whole noise-free model as a python-control nonlinear system with the inputs [u; p]."""
+def to_nlsys(model: LPVSS) -> "control.NonlinearIOSystem":
+    """The whole noise-free model, for python-control.
+
+    Args:
+        model: a state-space model.
+
+    Returns:
+        A discrete-time nonlinear system with the inputs [u; p].
+
+    Raises:
+        DataError: if the model is not an `LPVSS`.
+        LPVError: if python-control is not installed.
+
+    Example:
+        >>> model = lpv.LPVSS(A=[[[0.5]], [[0.2]]], B=[[1.0]], C=[[1.0]])
+        >>> lpv.export.to_nlsys(model).input_labels
+        ['u1', 'p1']
+    """
     control = _import_control()
     terms = np.asarray(plant(matrices(check_state_space(model))))
 
-    def evaluate(rows: slice, t: float, x: np.ndarray, inputs: np.ndarray, params: Any) -> Any:
+    def evaluate(
+        rows: slice, t: float, x: np.ndarray, inputs: np.ndarray, params: object
+    ) -> np.ndarray:
         u, p = np.split(np.asarray(inputs, dtype=float), [model.nu])
         functions = p if model.basis is None else np.asarray(model.basis(p[None]))[0]
         return np.r_[1.0, functions] @ (terms[:, rows] @ np.r_[x, u, 1.0])
@@ -62,12 +114,26 @@ def to_nlsys(model: LPVSS) -> Any:
     )
 
 
-def vertices(model: LPVSS, *, low: Any = None, high: Any = None) -> list[Vertex]:
+def vertices(model: LPVSS, *, low: Corner = None, high: Corner = None) -> list[Vertex]:
     """Time-invariant models whose convex hull holds the model at every p in a box.
 
-    The box is the model's `p_range` unless given. The vertices are the box's corners for an affine
-    model, and also the knots inside it for a piecewise-linear basis. A polynomial bulges out of
-    the hull of its corners, so its vertices are its Bernstein control points.
+    Args:
+        model: a state-space model.
+        low: the least value of each scheduling signal. By default from the model's `p_range`.
+        high: likewise the greatest.
+
+    Returns:
+        The box's corners for an affine model, and also the knots inside it for a piecewise-linear
+        basis. A polynomial bulges out of the hull of its corners, so its vertices are its
+        Bernstein control points.
+
+    Raises:
+        DataError: if the box is missing or has too many vertices, or the basis is your own.
+
+    Example:
+        >>> model = lpv.LPVSS(A=[[[0.5]], [[0.2]]], B=[[1.0]], C=[[1.0]])
+        >>> [vertex.model.A.item() for vertex in lpv.export.vertices(model, low=-1, high=1)]
+        [0.3, 0.7]
     """
     grid, mu = enclosure(model, as_box(check_state_space(model), low, high))
     terms = {name: np.asarray(M) for name, M in from_matrices(matrices(model)).items()}
@@ -80,7 +146,19 @@ def vertices(model: LPVSS, *, low: Any = None, high: Any = None) -> list[Vertex]
 
 
 def to_mat(model: LPVSS, path: PathLike) -> None:
-    """Write the model as a .mat file for MATLAB's lpvss, LPVcore or the PBSID toolbox."""
+    """Write the model as a .mat file for MATLAB's lpvss, LPVcore or the PBSID toolbox.
+
+    Args:
+        model: a state-space model.
+        path: the file to write.
+
+    Raises:
+        DataError: if the model is not an `LPVSS`, or the file cannot be written.
+
+    Example:
+        >>> model = lpv.LPVSS(A=[[[0.5]], [[0.2]]], B=[[1.0]], C=[[1.0]])
+        >>> lpv.export.to_mat(model, "model.mat")
+    """
     write_atomically(path, mat_bytes(check_state_space(model)))
 
 
@@ -95,7 +173,7 @@ def _labels(names: Iterable[str]) -> list[str]:
     return labels
 
 
-def _import_control() -> Any:
+def _import_control() -> ModuleType:
     try:
         import control
     except ImportError as error:

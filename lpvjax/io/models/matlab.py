@@ -2,7 +2,6 @@
 
 import io
 import itertools
-from typing import Any
 
 import numpy as np
 
@@ -36,7 +35,7 @@ def mat_bytes(model: LPVSS) -> bytes:
     return file.getvalue()
 
 
-def _basis(model: LPVSS) -> dict[str, Any]:
+def _basis(model: LPVSS) -> dict[str, np.ndarray]:
     """μᵢ = Πⱼ clip((pⱼ − centreᵢⱼ) / scaleᵢⱼ) ^ powersᵢⱼ: one form for every built-in basis."""
     shape = (len(model.A), model.np)
     centre, scale, powers = np.zeros(shape), np.ones(shape), np.zeros(shape)

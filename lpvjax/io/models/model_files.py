@@ -7,12 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from lpvjax.annotations import ArrayLike
 from lpvjax.data.checks import as_real, is_traced
 from lpvjax.errors import DataError
 from lpvjax.files import PathLike, check_input, parsing, write_atomically
 from lpvjax.io.models import omitted
 from lpvjax.models.base import AbstractModel
-from lpvjax.models.bases import PiecewiseLinear, Polynomial, as_basis
+from lpvjax.models.bases import BasisFunction, PiecewiseLinear, Polynomial, as_basis
 from lpvjax.models.lpvmax import LPVMAX
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.models.network import Network
@@ -39,8 +40,18 @@ KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
 def save(model: AbstractModel, path: PathLike, *, omit_function: bool = False) -> None:
     """Write a model as JSON, exactly. If that fails, a file already at `path` is left whole.
 
-    A file holds no code. Save a model whose basis or schedule is your own function with
-    `omit_function=True`, and give the function to `load`.
+    Args:
+        model: an `LPVSS`, an `LPVMAX` or a `SelfScheduled`.
+        path: the file to write.
+        omit_function: allow a model whose basis or schedule is your own function. A file holds no
+            code, so give the function to `load`.
+
+    Raises:
+        DataError: if the model is traced or holds such a function, or the file cannot be written.
+
+    Example:
+        >>> model = lpv.LPVSS(A=[[[0.5]], [[0.2]]], B=[[1.0]], C=[[1.0]])
+        >>> lpv.save(model, "model.json")
     """
     if not isinstance(model, AbstractModel):
         hint = " Pass its .model." if hasattr(model, "model") else ""
@@ -55,10 +66,29 @@ def save(model: AbstractModel, path: PathLike, *, omit_function: bool = False) -
 def load(
     path: PathLike,
     *,
-    basis: Callable[[Any], Any] | None = None,
-    schedule: Callable[[Any, Any], Any] | None = None,
-) -> Any:
-    """The model that `save` wrote. `basis` or `schedule` is the function omitted, if one was."""
+    basis: BasisFunction | None = None,
+    schedule: Callable[[jax.Array, jax.Array], ArrayLike] | None = None,
+) -> LPVSS | LPVMAX | SelfScheduled:
+    """Read a model that `save` wrote.
+
+    Args:
+        path: the file.
+        basis: the basis function, if the file omits one.
+        schedule: the schedule function, if the file omits one.
+
+    Returns:
+        The model, of the kind that was saved.
+
+    Raises:
+        DataError: if the file is missing, damaged or of a newer version, or a function is missing
+            or is not the one that was omitted.
+
+    Example:
+        >>> model = lpv.LPVSS(A=[[[0.5]], [[0.2]]], B=[[1.0]], C=[[1.0]])
+        >>> lpv.save(model, "model.json")
+        >>> print(lpv.load("model.json").A.ravel())
+        [0.5 0.2]
+    """
     path = check_input(path)
     with parsing(path, "a whole model file"):
         document = json.loads(path.read_bytes())
@@ -72,13 +102,13 @@ def load(
                 f"{path} has format version {version}, newer than the version {VERSION} that "
                 "this lpvjax reads. Upgrade lpvjax."
             )
-        unused: dict[str, Any] = {} if basis is None else {"basis": as_basis(basis)}
+        unused: dict[str, Callable | None] = {} if basis is None else {"basis": as_basis(basis)}
         unused |= {} if schedule is None else {"schedule": as_schedule(schedule)}
         try:
             model = _decode(document, unused)
         except DataError as error:
             raise DataError(f"Cannot load {path}: {error}") from error
-    if not isinstance(model, AbstractModel):
+    if not isinstance(model, LPVSS | LPVMAX | SelfScheduled):
         raise DataError(f"{path} holds no model.")
     if unused:
         names = " and ".join(unused)
@@ -86,7 +116,7 @@ def load(
     return model
 
 
-def _encode(value: Any, omit_function: bool) -> Any:
+def _encode(value: object, omit_function: bool) -> Any:
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, tuple | list):
@@ -108,11 +138,11 @@ def _encode(value: Any, omit_function: bool) -> Any:
     }
 
 
-def _is_code(value: Any) -> bool:
+def _is_code(value: object) -> bool:
     return callable(value) and not any(type(value) is cls for cls, _ in KINDS.values())
 
 
-def _omitted(model: Any, role: str, allowed: bool) -> dict[str, Any]:
+def _omitted(model: Any, role: str, allowed: bool) -> dict[str, object]:
     if not allowed:
         raise DataError(
             f"The model's {role} is your own function, and a model file holds no code. Save it "
@@ -123,7 +153,7 @@ def _omitted(model: Any, role: str, allowed: bool) -> dict[str, Any]:
     return {"kind": "omitted"} | {name: _encode(array, allowed) for name, array in samples.items()}
 
 
-def _decode(value: Any, functions: dict[str, Any], role: str = "") -> Any:
+def _decode(value: object, functions: dict[str, Callable | None], role: str = "") -> Any:
     """The inverse of `_encode`. An omitted function is taken out of `functions` by its `role`."""
     if isinstance(value, list):
         return tuple(_decode(item, functions) for item in value)

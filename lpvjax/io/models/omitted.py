@@ -3,6 +3,7 @@
 Its `role` is "basis" or "schedule": the model's attribute, and the keyword of `load`.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -23,7 +24,9 @@ def samples(model: Any, role: str) -> dict[str, np.ndarray]:
     return arguments | {"functions": _values(getattr(model, role), role, arguments)}
 
 
-def recognised(function: Any, role: str, *, functions: np.ndarray, **arguments: np.ndarray) -> Any:
+def recognised(
+    function: Callable | None, role: str, *, functions: np.ndarray, **arguments: np.ndarray
+) -> Callable:
     """The function, if it has the saved values."""
     if function is None:
         raise DataError(
@@ -44,7 +47,7 @@ def _spread(shape: tuple[int, ...]) -> np.ndarray:
     return np.linspace(0.13, 0.91, 3 * np.prod(shape)).reshape(3, *shape)
 
 
-def _values(function: Any, role: str, arguments: dict[str, np.ndarray]) -> np.ndarray:
+def _values(function: Callable, role: str, arguments: dict[str, np.ndarray]) -> np.ndarray:
     if role == "basis":
         values = function(arguments["p"])
     else:

@@ -5,7 +5,7 @@ import warnings
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,11 +13,14 @@ from lpvjax.errors import DataError
 from lpvjax.files import check_size, parsing
 from lpvjax.io.tables.table import Column, Table
 
+if TYPE_CHECKING:
+    import pandas
+
 _MAT_HEADER = 128  # bytes
 _MAT_COMPRESSED = 15  # the tag of a compressed variable
 
 
-def frame_table(frame: Any) -> Table:
+def frame_table(frame: "pandas.DataFrame") -> Table:
     """The frame's columns and then its index, which often holds the time."""
     series = [frame.iloc[:, position] for position in range(frame.shape[1])]
     series.append(frame.index.to_series())
@@ -25,7 +28,7 @@ def frame_table(frame: Any) -> Table:
     if names[-1] in names[:-1]:
         names.pop()
 
-    def cells(column: Any) -> np.ndarray:
+    def cells(column: "pandas.Series") -> np.ndarray:
         if isinstance(column.dtype, np.dtype) and column.dtype != object:
             return column.to_numpy()
         return column.astype(object).where(column.notna(), None).to_numpy()
@@ -67,7 +70,7 @@ def mat_table(path: Path, limit: int) -> Table:
     return _table(path, arrays, note, sort=is_hdf5)
 
 
-def _table(path: Path, variables: Mapping[str, Any], note: str, *, sort: bool = False) -> Table:
+def _table(path: Path, variables: Mapping[str, object], note: str, *, sort: bool = False) -> Table:
     found = [column for name, value in variables.items() for column in _columns(name, value)]
     if not found:
         raise DataError(f"{path} holds no vectors or matrices. {note}".strip())
@@ -81,7 +84,7 @@ def _table(path: Path, variables: Mapping[str, Any], note: str, *, sort: bool = 
     return Table(str(path), [name for name, _ in found], fetch, note=note)
 
 
-def _columns(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
+def _columns(name: str, value: object) -> Iterator[tuple[str, np.ndarray]]:
     """Vectors by name: `s.field` in a struct, `M[0]` in a matrix and `M.T[0]` in a wide one."""
     if isinstance(value, np.ndarray) and value.dtype.names:
         value = {field: value[field] for field in value.dtype.names}
@@ -126,7 +129,7 @@ def _hdf5_size(path: Path) -> int:
     import h5py
 
     with h5py.File(path) as file:
-        links: dict[str, Any] = {}
+        links: dict[str, object] = {}
         file.visititems_links(links.__setitem__)
         if all(isinstance(link, h5py.HardLink) for link in links.values()):
             arrays = [item for name in links if isinstance(item := file[name], h5py.Dataset)]

@@ -6,7 +6,7 @@ import math
 import numbers
 import re
 from collections.abc import Iterable
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from jaxtyping import Float
@@ -31,7 +31,7 @@ _STAMP = re.compile(
 )
 
 
-def number(cell: Any, decimal: str) -> float | None:
+def number(cell: object, decimal: str) -> float | None:
     """The cell's value: NaN if it is missing, and None if it is not a number."""
     if not isinstance(cell, str):
         if isinstance(cell, numbers.Real | np.bool_):
@@ -43,7 +43,7 @@ def number(cell: Any, decimal: str) -> float | None:
     return _WORDS.get(text)
 
 
-def sort_of(cell: Any) -> Literal["missing", "value", "text"]:
+def sort_of(cell: object) -> Literal["missing", "value", "text"]:
     """A value is a number, under either decimal mark, or a time stamp."""
     value = number(cell, ".")
     if value is not None:
@@ -51,13 +51,13 @@ def sort_of(cell: Any) -> Literal["missing", "value", "text"]:
     return "value" if number(cell, ",") is not None or is_stamp(cell) else "text"
 
 
-def is_stamp(cell: Any) -> bool:
+def is_stamp(cell: object) -> bool:
     if isinstance(cell, str):
         return bool(_STAMP.fullmatch(cell.strip().lower()))
     return isinstance(cell, datetime.date | datetime.time | datetime.timedelta)
 
 
-def decimal_mark(cells: Iterable[Any]) -> str | None:
+def decimal_mark(cells: Iterable[object]) -> str | None:
     """The mark that most of the telling cells use. 1.5 and 1.234,5 tell; 15 and 1,234 do not."""
     votes = sum(
         (number(cell, ",") is None) - (number(cell, ".") is None)

@@ -5,7 +5,7 @@ import itertools
 import re
 import statistics
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,8 @@ HEAD = 400  # rows that the layout is judged from
 # A spreadsheet's error values, such as #N/A and #DIV/0!, are cells and not comments.
 COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|#+$)|%(?= \w))[#\s]*")
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average)\W*", re.IGNORECASE)
+
+Item = TypeVar("Item")
 
 
 class Row(NamedTuple):
@@ -61,7 +63,7 @@ def table_from_rows(
             source, _without_footer(source, samples, numeric), len(names), least, spaced
         )
         numbers: list[int] = []
-        columns: list[list[Any]] = [[] for _ in positions]
+        columns: list[list[object]] = [[] for _ in positions]
         for row in checked:
             numbers.append(row.number)
             for column, position in zip(columns, positions, strict=True):
@@ -76,7 +78,7 @@ def table_from_rows(
     return Table(source, names, fetch, seen, note)
 
 
-def latter_half(rows: list[Any]) -> list[Any]:
+def latter_half(rows: list[Item]) -> list[Item]:
     """The first rows may be titles, so the later ones show what a sample looks like."""
     return rows[len(rows) // 2 :]
 
@@ -195,5 +197,5 @@ def _checked(
         )
 
 
-def _label(cell: Any) -> str:
+def _label(cell: object) -> str:
     return " ".join(str(cell).split())

@@ -49,14 +49,37 @@ def read(
 ) -> Data:
     """A record from a text table, an .xlsx, .npz or .mat file, or a pandas frame.
 
-    `u`, `p` and `y` are columns, by name or by number from 0. Empty cells are missing samples.
-    The sample time comes from the column `time`, of numbers or dates, or from `dt`: a number, or
-    the name of one in the file. Uneven stamps give a warning; `resample=True` moves the signals to
-    an even grid, and `resample=step` to one of that step, with anti-aliasing.
+    The layout is detected, and an error says when it needs one of the options from `sheet` on.
 
-    The layout is detected, and an error says when it needs one of the other options. `header` is
-    the row of the names, counted from 1, or 0 if there is none. `date_format` is for `strptime`.
-    `max_bytes` limits the size of the file, unpacked.
+    Args:
+        source: a path, or a frame.
+        u: the columns of the inputs, by name or by number from 0.
+        p: likewise the scheduling signals.
+        y: likewise the outputs.
+        time: a column of numbers or dates that gives the sample time. Uneven stamps give a warning.
+        dt: in place of `time`, the sample time, or the name of one in the file.
+        resample: True moves the signals to an even grid, and a number to one of that step, with
+            anti-aliasing.
+        sheet: a workbook's sheet, by name or by number from 0.
+        header: the row of the names, counted from 1, or 0 if there is none.
+        delimiter: what separates the cells.
+        decimal: the decimal mark.
+        encoding: that of a text file.
+        date_format: that of the stamps, for `strptime`.
+        max_bytes: the limit on the size of the file, unpacked.
+
+    Returns:
+        The record, with the columns' names. Empty cells are missing samples.
+
+    Raises:
+        DataError: if the file is unreadable or too large, a column is missing or ambiguous, or a
+            cell is not a number.
+
+    Example:
+        >>> np.savez("log.npz", t=[0.0, 0.5, 1.0], volts=[1, 0, 0], speed=[0, 2, 1])
+        >>> data = lpv.read("log.npz", u="volts", y="speed", time="t")
+        >>> len(data), data.dt, data.y_names
+        (3, 0.5, ('speed',))
     """
     if not (y := as_keys("y", y)):
         raise DataError("y names no column: a record needs an output.")

@@ -71,7 +71,9 @@ def irregularities(time: Series, dt: float, column: Column) -> list[str]:
     return phrases
 
 
-def resampled(time: Series, values: Series, *, dt: float, step: float) -> Series:
+def resampled(
+    time: Series, values: Series, *, dt: float, step: float
+) -> Float[np.ndarray, " grid"]:
     """Samples about `dt` apart, on a grid of `step` from the first stamp.
 
     They are interpolated linearly and, if the grid is coarser, filtered without delay so that
@@ -102,7 +104,7 @@ def resampled(time: Series, values: Series, *, dt: float, step: float) -> Series
     return result
 
 
-def _decimated(values: Series, factor: int) -> Series:
+def _decimated(values: Series, factor: int) -> Float[np.ndarray, " kept"]:
     """Flat to 0.7 of the new Nyquist frequency, and 80 dB down from that frequency on."""
     import scipy.signal
 

@@ -5,7 +5,7 @@ import numbers
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from typing import Any, NoReturn, SupportsIndex
 
 import numpy as np
 
@@ -25,9 +25,9 @@ class Column:
     cells: np.ndarray
     rows: Sequence[int]
 
-    def refuse(self, index: Any, problem: str) -> NoReturn:
-        where = f"{self.source}, row {self.rows[index]}, column {self.name!r}"
-        raise DataError(f"{where}: {str(self.cells[index])[:60]!r} {problem}")
+    def refuse(self, index: SupportsIndex, problem: str) -> NoReturn:
+        where = f"{self.source}, row {self.rows[int(index)]}, column {self.name!r}"
+        raise DataError(f"{where}: {str(self.cells[int(index)])[:60]!r} {problem}")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -72,7 +72,7 @@ def _rows(path: Path, page: Any, limit: int) -> list[Row]:
     return rows
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> Any:
     return "" if value is None else value.strip() if isinstance(value, str) else value
 
 
