@@ -1,0 +1,57 @@
+"""A type checker for jaxtyping's import hook that looks at the shapes and dtypes of arrays alone.
+
+Anything else passes, so bad input still reaches the product's own checks. NumPy and JAX arrays
+stand for each other, as they do in JAX.
+"""
+
+import functools
+import inspect
+import types
+import typing
+
+import jax
+import numpy as np
+from jaxtyping import AbstractArray
+
+
+def checked(function):
+    signature = inspect.signature(function)
+    hints = {name: hint for name, hint in function.__annotations__.items() if _has_shape(hint)}
+    if not hints:
+        return function
+
+    @functools.wraps(function)
+    def wrapper(*args, **kwargs):
+        result = function(*args, **kwargs)
+        values = signature.bind(*args, **kwargs).arguments | {"return": result}
+        for name, hint in hints.items():
+            if not _fits(values.get(name), hint):
+                raise TypeError(f"{name} is not {hint}.")
+        return result
+
+    return wrapper
+
+
+def _is_array(hint):
+    return isinstance(hint, type) and issubclass(hint, AbstractArray)
+
+
+def _has_shape(hint):
+    return _is_array(hint) or any(map(_has_shape, typing.get_args(hint)))
+
+
+def _fits(value, hint):
+    origin, parts = typing.get_origin(hint), typing.get_args(hint)
+    if _is_array(hint):
+        is_array = isinstance(value, np.ndarray | jax.Array)
+        return not is_array or isinstance(value, hint.dtype[typing.Any, hint.dim_str])
+    if origin in (typing.Union, types.UnionType):
+        shaped = list(filter(_has_shape, parts))
+        return not shaped or any(_fits(value, part) for part in shaped)
+    if origin is dict and isinstance(value, dict):
+        return all(_fits(item, parts[1]) for item in value.values())
+    if origin in (list, tuple) and isinstance(value, origin):
+        if origin is list or parts[-1] is ...:
+            return all(_fits(item, parts[0]) for item in value)
+        return len(value) == len(parts) and all(map(_fits, value, parts))
+    return True
