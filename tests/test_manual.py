@@ -1,37 +1,29 @@
 """The README's and the manual's examples, and the notebooks, run as they are written."""
 
+import os
 import re
-import warnings
 from pathlib import Path
 
-import matplotlib
-import matplotlib.pyplot as plt
+import examples
 import nbformat
 import pytest
 from nbclient import NotebookClient
 
-import lpvjax as lpv
-
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+BATTERY_DATA = Path(
+    os.environ.get("LPVJAX_BATTERY_DATA", ROOT.parent / "shared" / "data")
+).resolve()
 
 
 def name(path):
     return path.stem
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if EXAMPLE.search(p.read_text())], ids=name)
+@pytest.mark.parametrize("page", [p for p in PAGES if examples.of(p)], ids=name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
-    matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "example"}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", lpv.LPVWarning)
-        for example in EXAMPLE.findall(page.read_text()):
-            exec(compile(example, page.name, "exec"), namespace)
-    plt.close("all")
-    assert "lpv" in namespace
+    assert "lpv" in examples.run(page)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)
@@ -52,7 +44,11 @@ def test_every_public_name_is_in_the_api_page():
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=name)
 def test_the_notebooks_run(path, tmp_path, monkeypatch):
-    monkeypatch.setenv("LPVJAX_BATTERY_DATA", str(ROOT.parent / "shared" / "data"))
+    if "battery" in path.stem:
+        files = [BATTERY_DATA / f"battery_{part}.csv" for part in ("train", "test")]
+        if not all(file.exists() for file in files):
+            pytest.skip("The battery data are missing. Set LPVJAX_BATTERY_DATA to their folder.")
+        monkeypatch.setenv("LPVJAX_BATTERY_DATA", str(BATTERY_DATA))
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, timeout=400, resources={"metadata": {"path": tmp_path}}).execute()
     assert any(cell.get("outputs") for cell in notebook.cells)
