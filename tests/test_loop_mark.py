@@ -1,0 +1,37 @@
+"""XLA may stop honouring the mark on `linear_scan`'s loop, and only the speed would show it."""
+
+import uuid
+
+import jax
+import numpy as np
+import pytest
+
+from lpvjax.numerics.recursion import linear_scan, times
+
+pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="The mark is for the CPU.")
+
+
+def kernels(folder):
+    """The machine code of a loop too big for XLA to mark by itself: one file a kernel.
+
+    The optimised HLO would not tell, since it keeps the mark whether or not that is honoured.
+    """
+
+    def loop(x0, F):
+        return linear_scan(lambda x, F: (times(F, x), x), x0, F, parallel=False)
+
+    # A program found in the compilation cache is not dumped, and its name is part of the key.
+    loop.__name__ = f"loop_{uuid.uuid4().hex}"
+    lowered = jax.jit(loop).lower(np.ones((8, 64)), np.ones((100, 8, 8)))
+    assert " while(" in lowered.compile({"xla_dump_to": str(folder)}).as_text()
+    return [path.name for path in folder.glob("*.o")]
+
+
+def test_a_marked_loop_is_one_kernel(tmp_path, monkeypatch):
+    monkeypatch.delenv("LPVJAX_PLAIN_LOOPS", raising=False)
+    assert len(kernels(tmp_path)) == 1
+
+
+def test_the_same_loop_unmarked_is_several(tmp_path, monkeypatch):
+    monkeypatch.setenv("LPVJAX_PLAIN_LOOPS", "1")
+    assert len(kernels(tmp_path)) > 1
