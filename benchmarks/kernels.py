@@ -13,9 +13,8 @@ from common import machine, medians
 import lpvjax as lpv
 from lpvjax import studies
 from lpvjax.estimation.pem.chunks import Chunks, chunked
-from lpvjax.estimation.pem.sensitivity import normal_equations, run_predictor
-from lpvjax.estimation.state_space.layout import Layout
-from lpvjax.models.bases import with_constant
+from lpvjax.estimation.pem.sensitivity import normal_equations, trajectory
+from lpvjax.models.linear import LinearPredictor
 from lpvjax.models.lpvss import matrices
 
 FORMS = {"sequential": False, "parallel": True}
@@ -47,29 +46,28 @@ def report(title: str, times: dict[str, float], *references: str) -> None:
 
 def normal_equations_benchmark() -> None:
     data = studies.experiment(SYSTEM, 0, samples=5000)
-    layout = Layout(4, 2, 3, 4, records=1)
-    theta = jnp.asarray(layout.pack(matrices(SYSTEM)))
+    predictor, x0 = SYSTEM._predictor, jnp.zeros((1, 4))
+    theta = jnp.append(predictor.theta, x0)
 
     def errors(theta: jax.Array) -> jax.Array:
-        m, x0 = layout.unpack(theta)
-        return (data.y - plain_scan(m, x0[0], data.u, data.p, data.y)).ravel()
+        m = predictor.at(theta[:-4]).matrices
+        return (data.y - plain_scan(m, theta[-4:], data.u, data.p, data.y)).ravel()
 
     @jax.jit
     def by_jacfwd(theta: jax.Array) -> tuple[jax.Array, jax.Array]:
         J = jax.jacfwd(errors)(theta)
         return J.T @ J, errors(theta) @ J
 
-    @jax.jit(static_argnums=2)
-    def in_chunks(theta: jax.Array, chunks: Chunks, parallel: bool) -> tuple[jax.Array, jax.Array]:
-        run = run_predictor(theta, chunks, layout, parallel)
-        return normal_equations(theta, run, chunks, jnp.eye(3), layout, parallel)
+    @jax.jit
+    def in_chunks(predictor: LinearPredictor, x0: jax.Array, chunks: Chunks) -> tuple:
+        return normal_equations(predictor, trajectory(predictor, x0, chunks), chunks, jnp.eye(3), 1)
 
-    J = np.random.default_rng(0).normal(size=(data.y.size, layout.size))
+    J = np.random.default_rng(0).normal(size=(data.y.size, len(theta)))
     jobs = {"jacfwd": lambda: by_jacfwd(theta), "BLAS": lambda: J.T @ J}
     for name, parallel in FORMS.items():
-        chunks = chunked([(with_constant(data.p), data.u, data.y)], parallel=parallel, spare=True)
-        jobs[name] = functools.partial(in_chunks, theta, jax.device_put(chunks), parallel)
-    report(f"JᵀJ and Jᵀε, N = 5000, {layout.size} parameters", medians(jobs), "jacfwd", "BLAS")
+        chunks = chunked(data.u, data.p, data.y, [len(data)], parallel=parallel, spare=True)
+        jobs[name] = functools.partial(in_chunks, predictor, x0, chunks)
+    report(f"JᵀJ and Jᵀε, N = 5000, {len(theta)} parameters", medians(jobs), "jacfwd", "BLAS")
 
 
 def filter_benchmark() -> None:

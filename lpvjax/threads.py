@@ -7,11 +7,24 @@ import os
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import jax
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
+
+# What a `with` block sets for the user's thread alone, and a worker has to be told.
+_THREAD_LOCAL: list[Any] = [
+    jax.enable_x64,
+    jax.default_device,
+    jax.default_matmul_precision,
+    jax.default_prng_impl,
+    jax.threefry_partitionable,
+    jax.numpy_rank_promotion,
+    jax.numpy_dtype_promotion,
+    jax.log_compiles,
+]
 
 _lock = threading.Lock()
 _limits: list[contextlib.ExitStack] = []
@@ -19,9 +32,17 @@ _limits: list[contextlib.ExitStack] = []
 
 def concurrently(jobs: Iterable[Callable[[], T]]) -> Generator[T]:
     """The jobs' results in order. JAX compiles and computes without holding Python's lock."""
+    settings = [(setting, setting.value) for setting in _THREAD_LOCAL]
+
+    def run(job: Callable[[], T]) -> T:
+        with contextlib.ExitStack() as stack:
+            for setting, value in settings:
+                stack.enter_context(setting(value))
+            return job()
+
     pool = ThreadPoolExecutor(min(4, os.cpu_count() or 1))
     try:
-        for future in [pool.submit(contextvars.copy_context().run, job) for job in jobs]:
+        for future in [pool.submit(contextvars.copy_context().run, run, job) for job in jobs]:
             yield future.result()
     finally:
         pool.shutdown(cancel_futures=True)

@@ -1,5 +1,4 @@
 import os
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -7,22 +6,7 @@ import pytest
 from hypothesis import settings
 from jaxtyping import install_import_hook
 
-# PENDING: the shapes in these modules are not checked yet. Without them, HOOKED is "lpvjax".
-PENDING = {
-    *(f"estimation.{name}" for name in ("pem", "state_space", "selection", "self_scheduled")),
-    *(f"models.{name}" for name in ("base", "filters", "loop", "lpvss", "self_scheduled")),
-    *(f"analysis.{name}" for name in ("correlation", "residuals", "runs", "validation", "verdict")),
-    *("estimation.moving_average.fit", "numerics.levenberg", "numerics.recursion", "threads"),
-}
-PACKAGE = Path(__file__).parents[1] / "lpvjax"
-HOOKED = [
-    f"lpvjax.{name}"
-    for path in PACKAGE.rglob("[!_]*.py")
-    if (name := ".".join(path.relative_to(PACKAGE).with_suffix("").parts)) not in PENDING
-    and name.rpartition(".")[0] not in PENDING
-]
-
-install_import_hook(HOOKED, "shapes.checked")
+install_import_hook("lpvjax", "shapes.checked")
 
 import lpvjax  # noqa: E402, F401  (turns on float64 before any array is made)
 

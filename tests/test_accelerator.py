@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lpvjax as lpv
-from lpvjax.estimation.pem import descent
+from lpvjax.estimation.pem.solver import solve
 from lpvjax.estimation.selection import starts
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.recording import Recording
@@ -21,9 +21,8 @@ TRUE = lpv.studies.benchmark_system()
 def stages():
     data = oracles.record(np.random.default_rng(0), TRUE, 300)
     problem = Problem(Recording([data], None, parallel=True), 2, {})
-    chunks, theta = problem.chunks, np.zeros(problem.layout.size)
-    static = {"layout": problem.layout, "parallel": True}
-    limits = {"max_steps": 5, "tolerance": 0.1}
+    chunks, point, objective = problem.chunks, problem.point(problem.zeros), problem.objective()
+    limits = {"steps": 5, "tolerance": 0.1}
 
     def fit_max(**options):
         return lambda: lpv.fit_max(data, nb=2, nc=1, parallel=True, **options)
@@ -39,10 +38,8 @@ def stages():
         "Gauss-Newton": fit_max(method="gn"),
         "subspace start": lambda: starts._subspace(chunks, True, 12, 20),
         "MAX start": lambda: starts._realized_max(chunks, 2, 3),
-        "rescue": lambda: descent.shrinkage(theta, problem.free, chunks, **static),
-        "descent": lambda: descent.descend(
-            theta, chunks, problem.free, problem.prior(), limits, **static
-        ),
+        "rescue": lambda: problem.stabilised(point),
+        "descent": lambda: solve(objective, point, problem.free, **limits),
         "trial": functools.partial(
             jax.vmap(
                 lambda seed: lpv.studies.trial(TRUE, lpv.Chain(nx=2, parallel=True), seed, 20.0)

@@ -17,19 +17,6 @@ import pytest
 import lpvjax as lpv
 from lpvjax.studies import paper, systems
 
-# PENDING: the docstrings in these modules do not have their sections yet.
-PENDING = {
-    "lpvjax.analysis.residuals",
-    "lpvjax.analysis.validation",
-    "lpvjax.estimation.moving_average.fit",
-    "lpvjax.estimation.selection",
-    "lpvjax.estimation.self_scheduled",
-    "lpvjax.estimation.state_space",
-    "lpvjax.models.lpvss",
-    "lpvjax.models.self_scheduled",
-    "lpvjax.numerics.levenberg",
-}
-
 PACKAGE = Path(lpv.__file__).parent
 
 
@@ -53,11 +40,7 @@ def public():
             is_own = is_package or getattr(value, "__module__", None) == module.__name__
             if callable(value) and is_own and name[0] != "_":
                 found.setdefault(value, f"{module.__name__}.{name}")
-    return [
-        pytest.param(value, id=name)
-        for value, name in found.items()
-        if not value.__module__.startswith(tuple(PENDING))
-    ]
+    return [pytest.param(value, id=name) for value, name in found.items()]
 
 
 def sections(value):
@@ -67,7 +50,8 @@ def sections(value):
 
 
 def entries(section):
-    return re.findall(r"^ {4}\**(\w+):", section, re.M)
+    groups = re.findall(r"^ {4}\**([\w, ]+):", section, re.M)
+    return [name for group in groups for name in group.split(", ")]
 
 
 def refuses(function):

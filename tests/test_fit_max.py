@@ -118,3 +118,13 @@ def test_an_order_too_large_for_memory_is_refused_with_the_count(rng):
         lpv.fit_max(data, nb=6, form="direct")
     with pytest.raises(lpv.DataError, match="Lower nb"):
         lpv.fit_max(data, nb=450)
+
+
+@pytest.mark.parametrize("method", ["plr", "gn"])
+def test_errors_do_not_cross_from_one_record_into_the_next(rng, method):
+    true = oracles.system(rng, nu=1, n_p=1, ny=1)
+    first, second = oracles.record(rng, true, 60), oracles.record(rng, true, 60)
+    options = {"nb": 0, "nc": 3, "method": method, "process_ridge": 1.0, "noise_ridge": 1.0}
+    fit = lpv.fit_max([first, second], **options)
+    errors = np.concat([oracles.max_errors(fit.model, r.u, r.p, r.y) for r in (first, second)])
+    np.testing.assert_allclose(fit.loss, np.mean(errors**2), rtol=1e-9)

@@ -1,19 +1,11 @@
-import jax
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
-import oracles
 import pytest
 
 import lpvjax as lpv
-from lpvjax.estimation.pem.chunks import chunked
-from lpvjax.estimation.self_scheduled.loop_descent import (
-    Guess,
-    Task,
-    flattened,
-    normal_equations,
-    trace,
-)
-from lpvjax.models.network import Network
+from lpvjax import progress
 
 # Units far from one, so that a slip in the scaling shows.
 GAIN, ZERO, U_GAIN = 40.0, 300.0, 1e-3
@@ -100,31 +92,30 @@ def test_a_model_that_explodes_just_outside_the_data_is_doubted():
     assert result.simulation.fit[0] > 99
 
 
-def test_the_normal_equations_match_finite_differences(rng):
-    network = Network(
-        hidden_weight=rng.normal(size=(2, 4)),
-        hidden_bias=rng.normal(size=2),
-        output_weight=[[0.4, -0.5]],
-        output_bias=[0.1],
-    )
-    model = lpv.SelfScheduled(oracles.system(rng, offsets=True), network, lags=1, measured=1)
-    signals = [[rng.uniform(-1, 1, (n, width)) for width in (1, 2, 2)] for n in (300, 40)]
-    signals[0][2][7, 1] = np.nan
-    chunks = chunked(signals, parallel=False, spare=False)
-    task = Task(chunks, chunks.seen > 0, chunks.seen > 0)
-    guess = Guess(model._loop, rng.normal(size=(2, 4)))
-    theta, rebuilt = flattened(guess)
+def test_the_held_out_score_is_of_a_model_that_saw_none_of_those_samples(records):
+    """If the model is the same, the square of the score is a parabola in a shift of them."""
 
-    def errors(theta):
-        return np.asarray((trace(rebuilt(theta), task).output - chunks.y) * chunks.seen)
+    def square(shift):
+        late = [np.arange(len(r))[:, None] >= 0.8 * len(r) for r in records]
+        moved = [r.with_signals(y=r.y + shift * k) for r, k in zip(records, late, strict=True)]
+        return lpv.fit_self_scheduled(moved, 2, schedule=softening, lags=1).held_out.rmse[0] ** 2
 
-    deviation = np.sqrt((errors(theta) ** 2).sum(axis=(0, 1)) / chunks.samples)
-    directions = rng.normal(size=(3, len(theta)))
-    J = np.stack([oracles.directional_difference(errors, theta, d) for d in directions])
-    J, residuals = (J / deviation).reshape(3, -1), (errors(theta) / deviation).ravel()
-    hessian, gradient = map(np.asarray, jax.jit(normal_equations)(guess, task, trace(guess, task)))
-    np.testing.assert_allclose(directions @ hessian @ directions.T, J @ J.T, rtol=1e-6)
-    np.testing.assert_allclose(directions @ gradient, J @ residuals, rtol=1e-6)
+    np.testing.assert_allclose(square(NOISE) + square(-NOISE) - 2 * square(0), 2 * NOISE**2)
+
+
+def test_it_is_validated_like_any_model(given):
+    test = experiment(9, 400, amplitude=0.7)
+    found = lpv.validate(given.model, test)
+    assert (found.verdict, found.stability.status) == ("good", "not certified")
+    simulated = given.model.simulate(test.u, x0=given.model.initial_state(test))
+    np.testing.assert_allclose(found.runs[0].simulation, simulated)
+
+
+def test_the_warning_filters_are_left_alone_during_a_fit(records, monkeypatch):
+    filters, during = list(warnings.filters), []
+    monkeypatch.setattr(progress, "tick", lambda: during.append(warnings.filters == filters))
+    lpv.fit_self_scheduled(records, 2, schedule=softening, lags=1)
+    assert during and all(during)
 
 
 @pytest.mark.parametrize(

@@ -9,8 +9,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lpvjax as lpv
-from lpvjax.estimation.pem import descent
-from lpvjax.estimation.selection import starts
 
 TRUE = lpv.studies.benchmark_system()
 
@@ -116,17 +114,34 @@ def test_fixed_entries_set_the_state_basis(data):
     assert_allclose(model.A, TRUE.A, atol=0.02)
 
 
-def test_another_length_compiles_nothing(result):
-    programs = (
-        descent.descend,
-        descent.predictor,
-        descent.shrinkage,
-        starts._subspace,
-        starts._realized_max,
-    )
-    before = [program._cache_size() for program in programs]
-    lpv.identify(lpv.studies.experiment(TRUE, 3, samples=2345, snr_db=20), nx=2)
-    assert [program._cache_size() for program in programs] == before
+def test_another_length_or_a_few_more_records_compile_nothing(result, caplog):
+    other = lpv.studies.experiment(TRUE, 3, samples=2345, snr_db=20)
+    with jax.log_compiles():
+        lpv.identify([other[:999], other[999:]], nx=2)
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda x: x + 1)(1.0)
+    assert "Compiling" in caplog.text
+
+
+def test_a_start_keeps_its_hand_built_polynomial(rng):
+    """Its matrices are in the basis as it stands, so placing that anew would spoil them."""
+    true = TRUE.replace(basis=lpv.Polynomial(2), p_names=["p1"])
+    u, p = rng.normal(size=(800, 2)), rng.uniform(0.2, 1, 800)
+    data = lpv.Data(u=u, p=p, y=oracles.loop(TRUE, u, np.c_[p, p**2]))
+    result = lpv.identify(data, start=true)
+    assert result.model.basis == true.basis
+    assert result.attempts[0].steps <= 3
+    assert_allclose(result.model.simulate(u, p), data.y, atol=1e-6)
+
+
+def test_explains_is_about_the_model_that_is_returned(data):
+    """Without offsets the errors are white, but only until B is held at what it is not."""
+    with pytest.warns(lpv.LPVWarning, match="Poor fit"):
+        crushed = lpv.identify(data, nx=2, ridge=1e9, start=TRUE)
+    assert not crushed.explains
+    # K is fitted last after a simulation fit, and only then can it be too poor to whiten.
+    assert not lpv.identify(data, nx=2, focus="simulation", structure={"K": "zero"}).explains
+    assert lpv.identify(data, nx=2, focus="simulation").explains
 
 
 def test_records_gaps_and_missing_samples(rng):

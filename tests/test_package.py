@@ -13,7 +13,12 @@ LAYERS = [
     "models",
     "realization",
     "analysis",
-    "estimation",
+    "estimation.pem",
+    "estimation.state_space",
+    "estimation.moving_average",
+    "estimation.selection",
+    "estimation.self_scheduled",
+    "estimation.training",
     "studies",
     "io",
     "plots",
@@ -24,7 +29,7 @@ LAYERS = [
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_go_one_way(layer):
     later = tuple(f"lpvjax.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :])
-    for path in (PACKAGE / layer).rglob("*.py"):
+    for path in (PACKAGE / layer.replace(".", "/")).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom):
                 assert not any(
@@ -59,3 +64,17 @@ def test_the_loops_can_be_left_unmarked():
     code = f"import jax, lpvjax as lpv; print('small_call' in {lowered}, *{output})"
     assert python(code, LPVJAX_PLAIN_LOOPS="1").stdout == "False 0.0 1.0 1.5\n"
     assert python(code, LPVJAX_PLAIN_LOOPS="").stdout == "True 0.0 1.0 1.5\n"
+
+
+def test_worker_threads_follow_the_settings_of_a_with_block():
+    code = """
+import jax, numpy as np, lpvjax as lpv
+from lpvjax.threads import concurrently
+with jax.enable_x64(True):
+    data = lpv.studies.experiment(lpv.studies.benchmark_system(), 0, snr_db=20)
+    print(lpv.identify(data, 2).model.A.dtype)
+with jax.default_device(jax.devices()[1]):
+    print(*concurrently([lambda: jax.numpy.ones(1).device.id]))
+"""
+    run = python(code, JAX_ENABLE_X64="0", JAX_NUM_CPU_DEVICES="2")
+    assert run.stdout == "float64\n1\n", run.stderr

@@ -84,10 +84,13 @@ def test_an_unstable_predictor_is_rejected_even_if_it_fits_best(rng):
     u, p = oracles.signals(rng, true, 300)
     data = lpv.Data(u=u, p=p, y=oracles.loop(true, u, p))
     start = true.replace(A=np.diag([0.9, 0.5]))
-    model = lpv.refine(
-        start, data, structure={"A": "constant", "K": "zero"}, max_steps=1000, tolerance=1
-    ).model
-    assert np.abs(np.linalg.eigvals(model.A[0])).max() < 1.015
+    structure = {"A": "constant", "K": "zero"}
+    with pytest.warns(lpv.LPVWarning, match="stalled.*let K be free"):
+        result = lpv.refine(start, data, structure=structure, max_steps=1000, tolerance=1)
+    assert result.status == lpv.Status.STALLED
+    assert np.abs(np.linalg.eigvals(result.model.A[0])).max() < 1.015
+    with pytest.warns(lpv.LPVWarning, match="edge of stability"):
+        lpv.uncertainty(result.model, data)
     with pytest.raises(lpv.FitError, match="unstable"):
         lpv.refine(true, data, structure={"A": true.A, "K": "zero"})
 
@@ -132,3 +135,25 @@ def test_a_record_of_other_signals_is_refused(rng):
         lpv.refine(true, lpv.Data(u=data.u, y=data.y))
     with pytest.raises(lpv.DataError, match="dt"):
         lpv.refine(true, lpv.Data(u=data.u, p=data.p, y=data.y, dt=1))
+
+
+@pytest.mark.parametrize("focus", ["prediction", "simulation"])
+def test_without_steps_the_model_comes_back_as_it_is(rng, focus):
+    true = oracles.system(rng)
+    start, data = disturbed(rng, true), oracles.record(rng, true, 300)
+    with pytest.warns(lpv.LPVWarning, match="max_steps = 0"):
+        result = lpv.refine(start, data, focus=focus, max_steps=0)
+    assert result.steps == 0
+    for name in ("A", "B", "C", "D", "K", "state_offset", "output_offset"):
+        assert_allclose(getattr(result.model, name), getattr(start, name), atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:The fit was still improving")
+def test_the_steps_that_choose_the_offsets_are_counted(rng):
+    true = oracles.system(rng)
+    start, data = disturbed(rng, true), oracles.record(rng, true, 300)
+    with_all = lpv.refine(start, data, offsets=True).steps
+    for most in (with_all + 1, 100):
+        result = lpv.refine(start, data, max_steps=int(most))
+        assert not result.model.state_offset.any()
+        assert with_all < result.steps <= most

@@ -4,7 +4,8 @@ import scipy.signal
 from numpy.testing import assert_allclose
 
 import lpvjax as lpv
-from lpvjax.analysis.correlation import correlation_time, looks_like_noise
+from lpvjax.analysis.correlation import correlation_time
+from lpvjax.analysis.residuals import Residuals
 
 
 def test_the_measures_on_a_worked_example():
@@ -38,9 +39,7 @@ def test_a_diverged_run_scores_zero():
 )
 def test_what_passes_as_noise(rng, errors, passes):
     e, p, u = rng.normal(size=(3, 4000, 1))
-    assert (
-        looks_like_noise(errors(e, p, u), np.ones((4000, 1)), np.c_[np.ones(4000), p], u) == passes
-    )
+    assert Residuals(errors(e, p, u), u, p, [4000]).are_white() == passes
 
 
 def test_the_correlation_time_of_a_first_order_process(rng):

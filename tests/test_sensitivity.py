@@ -1,68 +1,133 @@
+"""The normal equations and their elimination of the initial states, against dense autodiff."""
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
-from numpy.testing import assert_allclose
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
 
+import lpvjax as lpv
 from lpvjax.estimation.pem.chunks import chunked
-from lpvjax.estimation.pem.sensitivity import normal_equations, run_predictor
-from lpvjax.estimation.state_space.layout import Layout
-from lpvjax.models.bases import with_constant
+from lpvjax.estimation.pem.sensitivity import normal_equations, trajectory
+from lpvjax.estimation.pem.solver import run_along
+from lpvjax.estimation.state_space.problem import Problem
+from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.models.lpvss import matrices
+from lpvjax.models.network import Network
+from lpvjax.models.predictor import Sample
+from lpvjax.numerics.levenberg import Quadratic
 
 
 def plain_errors(m, x0, record):
     def step(x, sample):
-        mu, u, y = sample
-        A, B, C, D, K, b, d = (jnp.tensordot(mu, M, 1) for M in m)
+        u, p, y = sample
+        A, B, C, D, K, b, d = (jnp.tensordot(jnp.append(1.0, p), M, 1) for M in m)
         e = jnp.where(jnp.isnan(y), 0.0, jnp.nan_to_num(y) - C @ x - D @ u - d[:, 0])
         return A @ x + B @ u + K @ e + b[:, 0], e
 
     return jax.lax.scan(step, x0, record)[1]
 
 
+def dense(quadratic):
+    """The Hessian and the gradient in [θ, every x0]."""
+    n, border = len(quadratic.gradient), np.asarray(quadratic.border)
+    cross = border[..., :n].reshape(-1, n)
+    own = jax.scipy.linalg.block_diag(*quadratic.x0_hessian)
+    hessian = np.block([[np.asarray(quadratic.hessian), cross.T], [cross, np.asarray(own)]])
+    return hessian, np.append(quadratic.gradient, border[..., -1])
+
+
+def check_normal_equations(rng, model, errors_of, parallel):
+    """Records that span and share chunks, with missing samples, weights and a full whitener."""
+    lengths = (4200 if parallel else 300), 45, 1, 64
+    u, p, y = (rng.uniform(-1, 1, (sum(lengths), n)) for n in (model.nu, model.np, model.ny))
+    y[rng.random(y.shape) < 0.1] = np.nan
+    weight, whitener = rng.random(y.shape), rng.normal(size=(model.ny, model.ny))
+    records = list(zip(*(np.split(s, np.cumsum(lengths)[:-1]) for s in (u, p, y)), strict=True))
+    predictor, x0 = model._predictor, rng.normal(size=(4, len(model._rest)))
+    n = len(predictor.theta)
+
+    def errors(vector):
+        pairs = zip(vector[n:].reshape(x0.shape), records, strict=True)
+        parts = [errors_of(predictor.at(vector[:n]), first, record) for first, record in pairs]
+        return (jnp.concatenate(parts) * np.sqrt(weight) @ whitener.T).ravel()
+
+    @eqx.filter_jit
+    def fast(predictor, chunks):
+        run = trajectory(predictor, jnp.asarray(x0), chunks)
+        return normal_equations(predictor, run, chunks, jnp.asarray(whitener), len(x0))
+
+    vector = np.append(predictor.theta, x0)
+    J = np.asarray(jax.jit(jax.jacfwd(errors))(vector))
+    chunks = chunked(u, p, y, lengths, parallel=parallel, spare=True).reweighted(weight, fed=True)
+    hessian, gradient = dense(fast(predictor, chunks))
+    assert_allclose(hessian, J.T @ J, rtol=1e-9, atol=1e-9)
+    assert_allclose(gradient, J.T @ jax.jit(errors)(vector), rtol=1e-9, atol=1e-9)
+
+
 @pytest.mark.parametrize(
     ("sizes", "parallel"), [((4, 2, 3, 3), False), ((1, 0, 0, 1), False), ((2, 1, 1, 2), True)]
 )
-def test_the_chunked_normal_equations_equal_autodiffs(rng, sizes, parallel):
-    """Two records, of which one spans chunks, with missing samples and a full weight matrix."""
+def test_the_tuned_normal_equations_equal_autodiffs(rng, sizes, parallel):
     model = oracles.system(rng, *sizes, offsets=True)
-    records = [oracles.record(rng, model, n) for n in (4200 if parallel else 300, 45)]
-    records = [
-        (with_constant(r.p), r.u, np.where(rng.random(r.y.shape) < 0.1, np.nan, r.y))
-        for r in records
-    ]
-    layout = Layout(model.nx, model.nu, model.ny, 1 + model.np, records=2)
-    theta = layout.pack(matrices(model), rng.normal(size=(2, model.nx)))
-    whitener = rng.normal(size=(model.ny, model.ny))
+    check_normal_equations(rng, model, lambda f, x0, r: plain_errors(f.matrices, x0, r), parallel)
 
-    def errors(theta):
-        m, x0 = layout.unpack(theta)
-        parts = [plain_errors(m, x0[k], record) for k, record in enumerate(records)]
-        return (jnp.concatenate(parts) @ whitener.T).ravel()
 
-    @jax.jit
-    def fast(theta, chunks):
-        run = run_predictor(theta, chunks, layout, parallel)
-        return normal_equations(theta, run, chunks, jnp.asarray(whitener), layout, parallel)
+def test_so_do_those_of_a_predictor_that_has_only_a_step(rng):
+    network = Network(
+        hidden_weight=rng.normal(size=(2, 4)),
+        hidden_bias=rng.normal(size=2),
+        output_weight=[[0.4, -0.5]],
+        output_bias=[0.1],
+    )
+    model = lpv.SelfScheduled(oracles.system(rng, offsets=True), network, lags=1, measured=1)
+    check_normal_equations(
+        rng, model, lambda f, x0, r: f.errors(x0, Sample(*r), jnp.ones(2)), False
+    )
 
-    J = np.asarray(jax.jit(jax.jacfwd(errors))(theta))
-    square, gradient = fast(theta, chunked(records, parallel=parallel, spare=True))
-    assert_allclose(square, J.T @ J, rtol=1e-9, atol=1e-9)
-    assert_allclose(gradient, J.T @ errors(theta), rtol=1e-9, atol=1e-9)
+
+@given(seed=st.integers(0, 10**6), records=st.integers(1, 9), nx=st.integers(1, 4))
+def test_eliminating_the_initial_states_solves_the_dense_equations(seed, records, nx):
+    rng, n = np.random.default_rng(seed), 5
+    rows = rng.normal(size=(records, 12, n + nx + 1))
+    gram = rows.mT @ rows
+    quadratic = Quadratic(gram.sum(axis=0)[:n, :n], gram.sum(axis=0)[-1, :n], gram[:, n:-1])
+    ridge, free = rng.random((records, nx)), rng.random((records, nx)) < 0.8
+    reduced, gains = quadratic.eliminated(ridge, free)
+    theta = -np.linalg.solve(reduced.hessian, reduced.gradient)
+
+    hessian, gradient = dense(quadratic)
+    hessian, moves = hessian + np.diag(np.append(np.zeros(n), ridge)), np.append([True] * n, free)
+    expected = np.zeros(len(moves))
+    expected[moves] = -np.linalg.solve(hessian[np.ix_(moves, moves)], gradient[moves])
+    assert_allclose(np.append(theta, gains @ np.append(theta, 1)), expected, atol=1e-10)
+
+
+@given(lengths=st.lists(st.integers(1, 300), min_size=1, max_size=4), pole=st.floats(0.9, 1.05))
+def test_records_keep_their_samples_and_their_own_growth(lengths, pole):
+    y = np.arange(1.0, sum(lengths) + 1)[:, None]
+    chunks = chunked(y[:, :0], y[:, :0], y, lengths, parallel=False, spare=True)
+    assert_array_equal(chunks.joined(chunks.y), y)
+    run = run_along(lpv.LPVSS(A=[[pole]], C=[[1]])._predictor, np.ones((len(lengths), 1)), chunks)
+    assert_allclose(run.states.ravel(), np.concat([pole ** np.arange(n) for n in lengths]))
+    assert_allclose(run.growth, max(n * np.log(pole) for n in lengths), atol=1e-9)
 
 
 def test_the_gauge_directions_leave_the_errors_unchanged(rng):
     model = oracles.system(rng, 3, offsets=True)
-    data = oracles.record(rng, model, 30)
-    layout = Layout(3, 2, 2, 3, records=1)
-    theta = layout.pack(matrices(model), rng.normal(size=(1, 3)))
+    data = oracles.record(rng, model, 300)
+    problem = Problem(Recording([data], None, parallel=False), 3, {})
+    point = problem.point(jax.device_get(matrices(model)))
+    record = tuple(problem.chunks.joined(signal) for signal in problem.chunks.samples[:3])
 
-    def errors(theta):
-        m, x0 = layout.unpack(theta)
-        return plain_errors(m, x0[0], (with_constant(data.p), data.u, data.y)).ravel()
+    def late_errors(theta):
+        m = problem.matrices(point._replace(theta=theta))
+        return plain_errors(m, jnp.zeros(3), record)[200:].ravel()  # x0 has died out by then
 
-    gauge = layout.gauge(theta, shifts=True)
+    gauge = problem.gauge(point)
     assert np.linalg.matrix_rank(gauge) == 12
-    assert_allclose(np.asarray(jax.jacfwd(errors)(theta)) @ gauge.T, 0, atol=1e-12)
+    assert_allclose(np.asarray(jax.jacfwd(late_errors)(point.theta)) @ gauge.T, 0, atol=1e-12)

@@ -44,3 +44,11 @@ def test_the_covariance_of_a_linear_regression_in_the_users_units(rng):
     ]
     expected = model.noise_covariance[0, 0] * np.linalg.inv(regressors.T @ regressors)
     assert_allclose(uncertainty.covariance[np.ix_(rows, rows)], expected, rtol=1e-3, atol=1e-9)
+
+
+def test_the_covariance_under_the_simulation_loss_has_full_rank():
+    data = lpv.studies.experiment(TRUE, 0, samples=2000)
+    model = lpv.refine(TRUE, data, focus="simulation", offsets=False).model
+    found = lpv.uncertainty(model, data, focus="simulation")
+    # A, B, C and D have 48 entries, of which four directions only change the state basis.
+    assert np.sum(np.linalg.eigvalsh(found.covariance) > 1e-8 * found.covariance.max()) >= 44

@@ -5,24 +5,33 @@ from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.special import chdtri
 
-from lpvjax.analysis.correlation import bound, clipped, kron, scores
-from lpvjax.analysis.runs import Run
-from lpvjax.models.lpvss import LPVSS
+from lpvjax.analysis.correlation import bound, overlap, scores
+from lpvjax.data.checks import Signal
+from lpvjax.models.words import kron
 
-# How often each test may fail a model that is exactly right.
+# How often each reported test may fail a model that is exactly right.
 FALSE_ALARMS = 0.01
 
-# Errors below this share of the output are rounding, whose pattern means nothing.
-_ROUNDING = 1e-11
+# The same for each part of the one answer on which a search relies, and how far back that looks.
+_FALSE_ALARMS_IN_A_SEARCH, _LAGS = 1e-3, 20
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class ResidualTest:
-    """The correlation of each output's error with each of `signals` at each of `lags`.
+    """The correlation of each output's error with other signals, at each of some lags.
 
-    `scores` are in standard deviations. If the errors are noise, all of them together stay within
-    ± `bound` on 99 % of records.
+    Attributes:
+        title: what is tested.
+        lags, outputs, signals: the axes of `scores`.
+        scores: the correlations, in standard deviations. If the errors are noise, all of them
+            together stay within ± `bound` on 99 % of records.
+
+    Example:
+        >>> true = lpv.studies.benchmark_system()
+        >>> lpv.validate(true, lpv.studies.experiment(true, 0, snr_db=20)).residuals["u"].passed
+        True
     """
 
     title: str
@@ -52,45 +61,76 @@ class ResidualTest:
         return f"{self.title}: failed ({size}), worst for the error of {where}"
 
 
-def residual_tests(model: LPVSS, runs: Sequence[Run], lags: int) -> dict[str, ResidualTest]:
-    """The tests "whiteness", "u" and "mu_u", as far as the model has inputs and scheduling."""
-    y, u, p = (np.concat([getattr(run.record, name) for run in runs]) for name in "yup")
-    errors = y - np.concat([run.prediction for run in runs])
-    errors = np.nan_to_num(clipped(errors))
-    errors *= np.abs(errors) > _ROUNDING * np.nanmax(np.abs(y), axis=0)
-    functions = p if model.basis is None else np.asarray(model.basis(p))
+class Residuals:
+    """Errors, NaN where missing, beside u and the scheduling functions, of records end to end."""
 
-    # Zeros between the records keep one's errors from meeting another's signals.
-    joints = np.repeat(np.cumsum([len(run.record) for run in runs])[:-1], lags)
-    errors, u, functions = (
-        np.insert(signal, joints, 0.0, axis=0)
-        for signal in (errors, _centred(u), _centred(functions))
-    )
-    past, present = range(1, lags + 1), range(lags + 1)
+    def __init__(
+        self,
+        errors: Signal,
+        u: Signal,
+        functions: Signal,
+        lengths: Sequence[int],
+        lags: int = _LAGS,
+    ) -> None:
+        # The largest twentieth is cut down: a few bursts would otherwise swamp every sum.
+        limit = np.nanquantile(np.abs(errors), 0.95, axis=0)
+        errors = np.clip(errors, -limit, limit)
+        sizes = np.abs(errors) - np.nanmean(np.abs(errors), axis=0)
+        # Zeros between the records keep one's errors from meeting another's signals.
+        ends = np.cumsum(lengths)
+        joints, self.lags = np.repeat(ends[ends < len(errors)], lags), lags
+        self.errors, self.sizes, self.u, self.functions = (
+            np.insert(np.where(np.isnan(signal), 0.0, signal), joints, 0.0, axis=0)
+            for signal in (errors, sizes, _standardized(u), _standardized(functions))
+        )
 
-    def test(title: str, lags: range, signals: Sequence[str], z: np.ndarray) -> ResidualTest:
-        return ResidualTest(title, np.array(lags), model.y_names, tuple(signals), z)
+    def tests(
+        self, outputs: Sequence[str], inputs: Sequence[str], terms: Sequence[str]
+    ) -> dict[str, ResidualTest]:
+        """The tests "whiteness", "u" and "mu_u", as far as there are inputs and scheduling."""
 
-    own = [f"the error of {name}" for name in model.y_names]
-    tests = {"whiteness": test("whiteness", past, own, scores(errors, errors, past))}
-    if model.nu:
-        tests["u"] = test("correlation with u", present, model.u_names, scores(errors, u, present))
-    if model.nu and model.np:
-        # μ at the input's time shows a fault in B(p), and μ at the error's time one in C(p).
-        early = scores(errors, kron(functions, u), present)
-        late = scores(kron(errors, functions), u, present).reshape(early.shape)
-        terms = [f"μ{i}" for i in range(1, len(model.A))] if model.basis else model.p_names
-        names = [
-            f"{when}{term} × {name}"
-            for when in ("", "present ")
-            for term in terms
-            for name in model.u_names
-        ]
-        z = np.concat([early, late], axis=2)
-        tests["mu_u"] = test("correlation with μ ⊗ u", present, names, z)
-    return tests
+        def test(title: str, lags: range, signals: Sequence[str], z: np.ndarray) -> ResidualTest:
+            return ResidualTest(title, np.array(lags), tuple(outputs), tuple(signals), z)
+
+        past, present, e = range(1, self.lags + 1), range(self.lags + 1), self.errors
+        own = [f"the error of {name}" for name in outputs]
+        tests = {"whiteness": test("whiteness", past, own, scores(e, e, past))}
+        plain, *scheduled = self._scores(e, self.u, present)
+        if inputs:
+            tests["u"] = test("correlation with u", present, inputs, plain)
+        if inputs and terms:
+            names = [f"{when}{t} × {u}" for when in ("", "present ") for t in terms for u in inputs]
+            tests["mu_u"] = test("correlation with μ ⊗ u", present, names, np.concat(scheduled, 2))
+        return tests
+
+    def are_white(self) -> bool:
+        """The same correlations as one answer, with those with μ ⊗ e, their sum, and even size.
+
+        The present input is left out, since in closed loop it follows the noise.
+        """
+        lags, rate = range(1, self.lags + 1), _FALSE_ALARMS_IN_A_SEARCH
+        power, axes = np.linalg.eigh(self.errors.T @ self.errors / len(self.errors))
+        errors = self.errors @ axes / np.sqrt(np.maximum(power, 1e-10 * power[-1] + 1e-300))
+        past = np.concat([errors, self.u], axis=1)
+        plain, early, late = self._scores(errors, past, lags)
+        z, summed = np.concat([plain, early, late], axis=2), np.append(plain, early)
+        clustering = scores(self.sizes, self.sizes, lags).sum(axis=0).diagonal() / self.lags**0.5
+        # Scores of similar signals move together, which leaves their sum fewer degrees of freedom.
+        shared = overlap(np.c_[past, kron(self.functions, past)], self.lags)
+        return bool(
+            np.abs(z).max() < bound(z.size, rate)
+            and clustering.max() < bound(len(power), rate)
+            and summed @ summed < shared * chdtri(summed.size / shared, rate)
+        )
+
+    def _scores(self, errors: np.ndarray, signals: np.ndarray, lags: range) -> list[np.ndarray]:
+        """With the signals; times μ at their time, which shows B(p); and at the error's, C(p)."""
+        early = scores(errors, kron(self.functions, signals), lags)
+        late = scores(kron(errors, self.functions), signals, lags).reshape(early.shape)
+        return [scores(errors, signals, lags), early, late]
 
 
-def _centred(signal: np.ndarray) -> np.ndarray:
-    """Without its mean. A constant channel becomes exactly zero."""
-    return (signal - signal.mean(axis=0)) * (np.ptp(signal, axis=0) > 0)
+def _standardized(signal: Signal) -> np.ndarray:
+    """A constant channel becomes exactly zero."""
+    centred = (signal - signal.mean(axis=0)) * (np.ptp(signal, axis=0) > 0)
+    return np.asarray(centred / (centred.std(axis=0) + 1e-300))

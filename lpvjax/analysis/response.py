@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex, Float
 from lpvjax.annotations import ArrayLike
 from lpvjax.data.checks import as_real
 from lpvjax.errors import DataError
-from lpvjax.models.filters import Matrices, frozen
+from lpvjax.models.linear import Matrices, frozen
 from lpvjax.models.lpvss import LPVSS, matrices
 
 

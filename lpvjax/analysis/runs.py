@@ -2,16 +2,33 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jax import lax
+from jaxtyping import Array, Float
 
-from lpvjax.analysis.correlation import kron
+from lpvjax.annotations import Tensor
 from lpvjax.data.record import Data
-from lpvjax.models.lpvss import INITIAL_SAMPLES, LPVSS
+from lpvjax.models.predictor import AbstractPredictor, Sample
+from lpvjax.models.state_space import AbstractStateSpace, initial_samples
+from lpvjax.numerics.recursion import use_parallel
 
 
 class Run(NamedTuple):
-    """The outputs along one `record` without gaps, all from the estimated initial state `x0`."""
+    """A model's outputs along one record.
+
+    Attributes:
+        record: the record, which has no gaps.
+        x0: the estimated initial state, from which all three outputs start.
+        simulation, prediction, k_step: the free run, and the predictions one and k steps ahead.
+
+    Example:
+        >>> model, data = lpv.LPVSS(A=[[0.5]], C=[[1]]), lpv.Data(y=[8, 4, 2])
+        >>> lpv.validate(model, data).runs[0].simulation.ravel().round(6).tolist()
+        [8.0, 4.0, 2.0]
+    """
 
     record: Data
     x0: Float[np.ndarray, " nx"]
@@ -20,33 +37,31 @@ class Run(NamedTuple):
     k_step: Float[np.ndarray, "time ny"]
 
 
-def initial_samples(model: LPVSS) -> int:
-    return max(INITIAL_SAMPLES, 5 * model.nx)
-
-
-def run(model: LPVSS, record: Data, horizon: int) -> Run:
+def run(model: AbstractStateSpace, record: Data, horizon: int) -> Run:
     """The three outputs. Those that diverge may hold NaN, and nothing is warned of."""
-    model, samples = model.replace(p_range=None), len(record)
     padded = _padded(record, initial_samples(model))
     x0 = np.asarray(model.initial_state(padded))
-    x0 = x0 if np.isfinite(x0).all() else np.zeros(model.nx)
-    free, filtered = (
-        np.asarray(model.states(padded.u, padded.p, y, x0=x0))[:samples] for y in (None, padded.y)
-    )
-    mu = np.asarray(model.mu(padded.p))[:samples]
+    x0 = x0 if np.isfinite(x0).all() else np.asarray(model._rest)
+    samples = model._expanded(Sample(padded.u, padded.p, padded.y))
+    steps = np.array(min(horizon, len(record)))
+    outputs = _outputs(model._predictor, x0, samples, steps, use_parallel(None))
+    return Run(record, x0, *(np.asarray(y)[: len(record)] for y in outputs))
 
-    def along(M: object, signal: np.ndarray) -> np.ndarray:
-        return kron(mu, signal) @ np.hstack(list(np.asarray(M))).T
 
-    u = np.asarray(record.u)
-    drive = along(model.B, u) + mu @ np.asarray(model.state_offset)
-    direct = along(model.D, u) + mu @ np.asarray(model.output_offset)
-    with np.errstate(all="ignore"):
-        # Each pass moves every state one step on without a measurement.
-        ahead = filtered
-        for _ in range(min(horizon, samples) - 1):
-            ahead = np.concat([x0[None], (along(model.A, ahead) + drive)[:-1]])
-        return Run(record, x0, *(along(model.C, x) + direct for x in (free, filtered, ahead)))
+@eqx.filter_jit
+def _outputs(
+    predictor: AbstractPredictor, x0: Tensor, samples: Sample, horizon: Tensor, parallel: bool
+) -> tuple[Array, Array, Array]:
+    blind = samples._replace(y=None)
+
+    def one_step_on(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Move every state one step on without a measurement."""
+        states, outputs = jax.vmap(predictor.step)(carry[0], blind)
+        return jnp.concatenate([x0[None], states[:-1]]), outputs
+
+    filtered = predictor.run(x0, samples, parallel)
+    k_step = lax.fori_loop(0, horizon, one_step_on, filtered)[1]
+    return predictor.run(x0, blind, parallel)[1], filtered[1], k_step
 
 
 def _padded(record: Data, least: int) -> Data:

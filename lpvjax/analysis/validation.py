@@ -9,18 +9,24 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from lpvjax.analysis import verdict
-from lpvjax.analysis.residuals import ResidualTest, residual_tests
+from lpvjax.analysis.residuals import Residuals, ResidualTest
 from lpvjax.analysis.response import frequency_response, frozen_poles
-from lpvjax.analysis.runs import Run, initial_samples, run
+from lpvjax.analysis.runs import Run, run
 from lpvjax.analysis.scores import Scores, score
 from lpvjax.analysis.stability import Stability, stability
+from lpvjax.analysis.verdict import Verdict
 from lpvjax.data.checks import as_count, is_traced
 from lpvjax.data.record import Data, as_records, split_at_gaps
 from lpvjax.errors import DataError
-from lpvjax.models.lpvss import LPVSS, check_state_space, out_of_range
+from lpvjax.models.lpvss import LPVSS, check_state_space
 from lpvjax.models.polytope import sweep
+from lpvjax.models.predictor import Sample
+from lpvjax.models.state_space import AbstractStateSpace, initial_samples
 
 SWEEP_POINTS = 7
+
+# Errors below this share of the output are rounding, whose pattern means nothing.
+_ROUNDING = 1e-11
 
 # A run has diverged once its error is this many times the range of the output.
 _DIVERGED = 100.0
@@ -30,13 +36,25 @@ _DIVERGED = 100.0
 class Validation:
     """What `validate` found. Print it for a summary.
 
-    `verdict` is "good", "fair", "poor" or "unstable", and `reason` says why. `k_step` scores the
-    prediction `horizon` samples ahead. `residuals` is empty if the predictor diverges. `runs` has
-    the signals, one entry for each stretch without gaps.
+    Attributes:
+        model: the model that was judged.
+        verdict: "good", "fair", "poor" or "unstable".
+        reason: why.
+        simulation, prediction: the scores of the free run and of the one-step prediction.
+        k_step, horizon: the scores of the prediction that many samples ahead.
+        residuals: the residual tests by name. There are none if the predictor diverges.
+        stability: over the p of the records and the model's `p_range` together.
+        runs: the signals, one entry for each stretch without gaps.
+        warnings: reasons to doubt these figures.
+
+    Example:
+        >>> true = lpv.studies.benchmark_system()
+        >>> list(lpv.validate(true, lpv.studies.experiment(true, 0, snr_db=20)).residuals)
+        ['whiteness', 'u', 'mu_u']
     """
 
-    model: LPVSS
-    verdict: str
+    model: AbstractStateSpace
+    verdict: Verdict
     reason: str
     simulation: Scores
     prediction: Scores
@@ -56,15 +74,15 @@ class Validation:
 
     @functools.cached_property
     def poles(self) -> Complex[np.ndarray, "points nx"]:
-        return frozen_poles(self.model, self.p)
+        return frozen_poles(check_state_space(self.model), self.p)
 
     @functools.cached_property
     def omega(self) -> Float[np.ndarray, " frequencies"]:
-        return frequencies(self.model, self.poles)
+        return frequencies(check_state_space(self.model), self.poles)
 
     @functools.cached_property
     def response(self) -> Complex[np.ndarray, "points frequencies ny nu"]:
-        return np.asarray(frequency_response(self.model, self.p, self.omega))
+        return np.asarray(frequency_response(check_state_space(self.model), self.p, self.omega))
 
     def __repr__(self) -> str:
         samples = sum(len(run.record) for run in self.runs)
@@ -91,7 +109,7 @@ class Validation:
 
 
 def validate(
-    model: LPVSS, data: Data | Sequence[Data], *, horizon: int = 10, lags: int = 20
+    model: AbstractStateSpace, data: Data | Sequence[Data], *, horizon: int = 10, lags: int = 20
 ) -> Validation:
     """Judge a model on a record, or a list of them, best ones that it was not fitted to.
 
@@ -99,10 +117,24 @@ def validate(
     Stability is judged over the p of these records and the model's `p_range` together.
 
     Args:
+        model: an `LPVSS` or a `SelfScheduled` model.
+        data: a record, or a list of them.
         horizon: how many samples ahead the k-step prediction looks.
         lags: how far back the residual tests look.
+
+    Returns:
+        The fits, the residual tests, the stability and a verdict.
+
+    Raises:
+        DataError: if the records do not fit the model, or have no output that varies.
+
+    Example:
+        >>> true = lpv.studies.benchmark_system()
+        >>> lpv.validate(true, lpv.studies.experiment(true, 0, snr_db=20)).verdict
+        'good'
     """
-    check_state_space(model)
+    if not isinstance(model, AbstractStateSpace):
+        check_state_space(model)
     horizon, lags = as_count("horizon", horizon, least=1), as_count("lags", lags, least=1)
     records, doubts = _stretches(model, data)
     runs = tuple(run(model, record, horizon) for record in records)
@@ -122,11 +154,9 @@ def validate(
         score(y, outputs(kind), kind=kind.replace("k_", f"{horizon}-"), names=model.y_names)
         for kind in ("simulation", "prediction", "k_step")
     )
-    seen = p if model.p_range is None else np.concat([p, np.asarray(model.p_range)])
-    stable = stability(model, low=seen.min(axis=0), high=seen.max(axis=0))
-    tests = {} if _overflows(outputs("prediction"), y) else residual_tests(model, runs, lags)
+    stable, tests = _stability(model, p), _residual_tests(model, runs, lags)
 
-    doubts += out_of_range(model, p)
+    doubts += model._extrapolation(p)
     peeked = sum(np.isfinite(record.y[: initial_samples(model)]).sum() for record in records)
     if short := (share := peeked / np.isfinite(y).sum()) > 0.5:
         doubts.append(f"Initial states were fitted to {share:.0%} of y, which flatters the fit.")
@@ -156,12 +186,31 @@ def frequencies(model: LPVSS, poles: np.ndarray) -> Float[np.ndarray, " frequenc
     return np.geomspace(lowest, 0.999 * np.pi, 300) / (model.dt or 1.0)
 
 
-def _overflows(predicted: np.ndarray, y: np.ndarray) -> bool:
-    """Whether the measurements are lost in the rounding of these predictions."""
-    return not (np.abs(predicted) < 1e16 * np.nanmax(np.abs(y), axis=0)).all()
+def _stability(model: AbstractStateSpace, p: np.ndarray) -> Stability:
+    if not isinstance(model, LPVSS):
+        reason = "Only a model that is linear in its state can be certified."
+        return Stability("not certified", reason, p.min(axis=0), p.max(axis=0), np.inf, p[0])
+    seen = p if model.p_range is None else np.concat([p, np.asarray(model.p_range)])
+    return stability(model, low=seen.min(axis=0), high=seen.max(axis=0))
 
 
-def _stretches(model: LPVSS, data: Data | Sequence[Data]) -> tuple[list[Data], list[str]]:
+def _residual_tests(
+    model: AbstractStateSpace, runs: Sequence[Run], lags: int
+) -> dict[str, ResidualTest]:
+    y, u, p = (np.concat([getattr(run.record, name) for run in runs]) for name in "yup")
+    predicted, size = np.concat([run.prediction for run in runs]), np.nanmax(np.abs(y), axis=0)
+    if not (np.abs(predicted) < 1e16 * size).all():
+        return {}  # the measurements are lost in the rounding of such predictions
+    errors = (y - predicted) * (np.abs(y - predicted) > _ROUNDING * size)
+    functions = model._expanded(Sample(u, p)).p
+    terms = model.p_names if functions is p else [f"μ{i + 1}" for i in range(functions.shape[1])]
+    residuals = Residuals(errors, u, np.asarray(functions), [len(r.record) for r in runs], lags)
+    return residuals.tests(model.y_names, model.u_names, terms)
+
+
+def _stretches(
+    model: AbstractStateSpace, data: Data | Sequence[Data]
+) -> tuple[list[Data], list[str]]:
     """The parts of the records that can be run and scored, and a sentence if some are left out."""
     given = as_records(data)
     if is_traced(model, given):

@@ -1,6 +1,7 @@
 """From fits and tests to one word, and the sentences that justify it."""
 
 from collections.abc import Mapping
+from typing import Literal
 
 import numpy as np
 
@@ -8,13 +9,15 @@ from lpvjax.analysis.residuals import ResidualTest
 from lpvjax.analysis.scores import Scores
 from lpvjax.analysis.stability import Stability
 
+Verdict = Literal["good", "fair", "poor", "unstable"]
+
 # The fits, in percent, below which a model is poor, and above which it is good whatever is left.
 _LIMITS = {"simulation": (40.0, 90.0), "prediction": (10.0, np.inf)}
 
 
 def judge(
     scores: Scores, tests: Mapping[str, ResidualTest], stability: Stability, *, short: bool
-) -> tuple[str, str]:
+) -> tuple[Verdict, str]:
     """The verdict "good", "fair" or "poor" on a run that stayed bounded, by its worst output."""
     fit, (poor, good) = float(scores.fit.min()), _LIMITS[scores.kind]
     is_noise = bool(tests) and all(test.passed for test in tests.values())
@@ -34,7 +37,7 @@ def judge(
     )
 
 
-def diverged(prediction: Scores) -> tuple[str, str]:
+def diverged(prediction: Scores) -> tuple[Verdict, str]:
     return "unstable", (
         "The simulation diverges, which is right only for an unstable plant measured in closed "
         f"loop. {_reach(prediction)}"

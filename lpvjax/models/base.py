@@ -1,4 +1,4 @@
-"""What the two kinds of model share: labels, sizes, and the checks on what they are given."""
+"""What all kinds of model share: labels, sizes, and the checks on what they are given."""
 
 from typing import Any
 
@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy
 from jaxtyping import Array, Float
 
-from lpvjax.data.checks import as_real, as_signals, is_traced
+from lpvjax.annotations import ArrayLike
+from lpvjax.data.checks import Signal, as_real, as_signals, is_traced
 from lpvjax.data.record import SAMPLE_TIME_SLACK, Data, names_conflict
-from lpvjax.errors import DataError, warn
+from lpvjax.errors import DataError
 
 
 class AbstractModel(eqx.Module):
@@ -53,7 +54,7 @@ class AbstractModel(eqx.Module):
                 f"The model has dt = {self.dt:g}, but the record has dt = {record.dt:g}."
             )
 
-    def _signals(self, **given: Any) -> list[Any]:
+    def _signals(self, **given: ArrayLike | None) -> list[Signal]:
         """Signals checked against the model's channels. `e` may be None, and `y` may have NaN."""
         signals = as_signals(given, may_miss="y")
         for (name, value), signal in zip(given.items(), signals, strict=True):
@@ -65,7 +66,7 @@ class AbstractModel(eqx.Module):
                 )
         return signals
 
-    def _innovations(self, e: Any, key: Array | None) -> Any:
+    def _innovations(self, e: Signal, key: Array | None) -> Signal | None:
         """The innovations `e`; or, if it has no channels, ones drawn from `key`, or None."""
         if e.shape[1] and key is not None:
             raise DataError("Give the innovations e or a key to draw them from, not both.")
@@ -78,26 +79,19 @@ class AbstractModel(eqx.Module):
         return jax.random.normal(key, (len(e), self.ny)) @ (deviation[:, None] * root).T
 
 
-def warn_if_overflowed(y: Array, what: str) -> Array:
-    # A state that has overflowed stays NaN, so the last sample tells.
-    if not is_traced(y) and not numpy.isfinite(numpy.asarray(y)[-1]).all():
-        warn(f"The {what} overflowed: it is unstable along this scheduling signal.")
-    return y
-
-
-def as_parameter(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+def as_parameter(name: str, value: ArrayLike | None, shape: tuple[int, ...]) -> Array:
     """A finite array of exactly this shape, on the device. `None` is zeros."""
-    array: Any = numpy.zeros(shape) if value is None else as_real(name, value)
+    array = numpy.zeros(shape) if value is None else as_real(name, value)
     if array.shape != shape:
         raise DataError(f"{name} has shape {array.shape}, but the model needs {shape}.")
     if is_traced(array):
-        return array
+        return jnp.asarray(array)
     if not numpy.isfinite(array).all():
         raise DataError(f"{name} holds NaN or infinite values.")
     return jax.device_put(numpy.array(array))
 
 
-def as_covariance(name: str, value: Any, size: int) -> Array:
+def as_covariance(name: str, value: ArrayLike | None, size: int) -> Array:
     """A symmetric positive semidefinite matrix. `None` is the identity."""
     matrix = numpy.eye(size) if value is None else as_real(name, value)
     checked = as_parameter(name, matrix, (size, size))

@@ -186,7 +186,9 @@ class LPVMAX(AbstractModel):
             >>> print(model.prediction_error([1, 0, 0], None, [2, 2.5, 0]).ravel())
             [1. 0. 0.]
         """
-        return self._signals(u=u, p=p, y=y)[2] - self.predict(u, p, y, parallel=parallel)
+        return jnp.asarray(self._signals(u=u, p=p, y=y)[2]) - self.predict(
+            u, p, y, parallel=parallel
+        )
 
     def predict(
         self,

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy
 from jaxtyping import Array, Float
 
+from lpvjax.annotations import ArrayLike, Part, Tensor
 from lpvjax.data.checks import (
     Signal,
     as_count,
@@ -18,30 +19,42 @@ from lpvjax.data.checks import (
     check_choice,
     is_traced,
 )
-from lpvjax.data.record import Data
-from lpvjax.errors import DataError, warn
-from lpvjax.models import filters, words
-from lpvjax.models.base import AbstractModel, as_covariance, as_parameter, warn_if_overflowed
+from lpvjax.errors import DataError
+from lpvjax.models import words
+from lpvjax.models.base import as_covariance, as_parameter
 from lpvjax.models.bases import Basis, as_basis, with_constant
-from lpvjax.models.filters import Matrices
+from lpvjax.models.linear import LinearPredictor, Matrices
 from lpvjax.models.lpvmax import LPVMAX
-from lpvjax.numerics.recursion import use_parallel
-
-INITIAL_SAMPLES = 50
+from lpvjax.models.predictor import Sample
+from lpvjax.models.state_space import AbstractStateSpace
 
 # A fresh draw of the training signal overshoots its range a little; that is no extrapolation.
 _RANGE_SLACK = 0.05
 
 
-class LPVSS(AbstractModel):
+class LPVSS(AbstractStateSpace):
     """x⁺ = A(p) x + B(p) u + K(p) e + b(p) and y = C(p) x + D(p) u + d(p) + e.
 
     Each matrix is (1 + np, rows, columns) with the constant term first, or (rows, columns) if it
-    does not depend on p. What is left out is zero. b and d are `state_offset` and `output_offset`.
-    With a `basis`, the terms after the first multiply `basis(p)` in place of p.
+    does not depend on p. What is left out is zero.
 
-    A fit also sets `p_range`, the lowest and highest p it saw, and `state_covariance`, the mean of
-    x xᵀ over its record, which `initial_state` takes as its prior.
+    Args:
+        A, B, C, D, K: the matrices.
+        state_offset, output_offset: b and d, which have no columns.
+        noise_covariance: that of e. It is the identity by default.
+        state_covariance: the mean of x xᵀ, which `initial_state` takes as its prior. A fit sets it.
+        p_range: the lowest and the highest p, outside which a run warns. A fit sets it.
+        basis: functions of p, which the terms after the first multiply in place of p.
+        dt: the sample time.
+        u_names, p_names, y_names: one name for each channel.
+
+    Raises:
+        DataError: if the shapes do not agree, or a value is not finite.
+
+    Example:
+        >>> model = lpv.LPVSS(A=[[[0.5]], [[0.25]]], B=[[1]], C=[[1]])  # A(p) = 0.5 + 0.25 p
+        >>> model.simulate(u=[1, 0, 0], p=[0, 1, 0]).ravel().tolist()
+        [0.0, 1.0, 0.75]
     """
 
     A: Float[Array, "basis nx nx"]
@@ -63,17 +76,17 @@ class LPVSS(AbstractModel):
     def __init__(
         self,
         *,
-        A: Any,
-        B: Any = None,
-        C: Any,
-        D: Any = None,
-        K: Any = None,
-        state_offset: Any = None,
-        output_offset: Any = None,
-        noise_covariance: Any = None,
-        state_covariance: Any = None,
-        p_range: Any = None,
-        basis: Basis | Callable[[Any], Any] | None = None,
+        A: ArrayLike,
+        B: ArrayLike | None = None,
+        C: ArrayLike,
+        D: ArrayLike | None = None,
+        K: ArrayLike | None = None,
+        state_offset: ArrayLike | None = None,
+        output_offset: ArrayLike | None = None,
+        noise_covariance: ArrayLike | None = None,
+        state_covariance: ArrayLike | None = None,
+        p_range: ArrayLike | None = None,
+        basis: Basis | Callable[[Array], ArrayLike] | None = None,
         dt: float | None = None,
         u_names: Iterable[str] | None = None,
         p_names: Iterable[str] | None = None,
@@ -111,70 +124,80 @@ class LPVSS(AbstractModel):
         return self.A.shape[-1]
 
     def replace(self, **changes: Any) -> "LPVSS":
-        """A checked copy with other values for some of the constructor's arguments."""
+        """A checked copy with other values for some of the constructor's arguments.
+
+        Args:
+            changes: any of the arguments of `LPVSS`.
+
+        Returns:
+            The copy.
+
+        Raises:
+            DataError: as `LPVSS` does.
+
+        Example:
+            >>> lpv.LPVSS(A=[[0.5]], C=[[1]]).replace(dt=0.1).dt
+            0.1
+        """
         return LPVSS(**{name: getattr(self, name) for name in self.__dataclass_fields__} | changes)
 
-    def mu(self, p: Any) -> Float[Array, "time basis"]:
-        """μ = [1, p], or [1, basis(p)], along a scheduling signal."""
-        return jnp.asarray(with_constant(self._scheduling(*self._signals(p=p), check_range=False)))
+    def mu(self, p: ArrayLike) -> Float[Array, "time basis"]:
+        """What the terms of each matrix multiply.
 
-    def frozen(self, p: Any = ()) -> "LPVSS":
-        """The time-invariant model at one value of p. Its `A[0]` is A(p), and so on."""
+        Args:
+            p: the scheduling signals, (time, np).
+
+        Returns:
+            μ = [1, p], or [1, basis(p)], at each sample.
+
+        Raises:
+            DataError: if `p` does not fit the model.
+
+        Example:
+            >>> lpv.LPVSS(A=[[[0.5]], [[0.25]]], C=[[1]]).mu([2, 3]).tolist()
+            [[1.0, 2.0], [1.0, 3.0]]
+        """
+        (signal,) = self._signals(p=p)
+        return jnp.asarray(with_constant(signal if self.basis is None else self.basis(signal)))
+
+    def frozen(self, p: ArrayLike = ()) -> "LPVSS":
+        """The model with p held still.
+
+        Args:
+            p: one value for each scheduling signal.
+
+        Returns:
+            A time-invariant model, whose `A[0]` is A(p), and so on.
+
+        Raises:
+            DataError: if `p` does not fit the model.
+
+        Example:
+            >>> lpv.LPVSS(A=[[[0.5]], [[0.25]]], C=[[1]]).frozen(1).A.tolist()
+            [[[0.75]]]
+        """
         mu = self.mu(as_real("p", p).reshape(1, -1))[0]
         names = ("A", "B", "C", "D", "K", "state_offset", "output_offset")
         at_p = {name: jnp.tensordot(mu, getattr(self, name), axes=1) for name in names}
         return self.replace(**at_p, basis=None, p_range=None, p_names=())
 
-    def simulate(
-        self,
-        u: Any,
-        p: Any = None,
-        *,
-        x0: Any = None,
-        e: Any = None,
-        key: Array | None = None,
-        parallel: bool | None = None,
-    ) -> Float[Array, "time ny"]:
-        """The free-run output: noise-free, with the innovations `e`, or with ones from `key`."""
-        u, p, e = self._signals(u=u, p=p, e=e)
-        e = self._innovations(e, key)
-        y = _outputs(
-            matrices(self), self._x0(x0), u, self._scheduling(p), e, None, use_parallel(parallel)
-        )
-        return warn_if_overflowed(y, "simulation")
+    def sub_markov(self, word: words.Word, *, part: Part = "process") -> Float[Array, "ny inputs"]:
+        """One sub-Markov parameter, which does not depend on the state basis.
 
-    def predict(
-        self, u: Any, p: Any, y: Any, *, x0: Any = None, parallel: bool | None = None
-    ) -> Float[Array, "time ny"]:
-        """Each output from the inputs up to its time and the outputs before it. NaN is skipped."""
-        u, p, y = self._signals(u=u, p=p, y=y)
-        y = _outputs(
-            matrices(self), self._x0(x0), u, self._scheduling(p), None, y, use_parallel(parallel)
-        )
-        return warn_if_overflowed(y, "prediction")
+        Args:
+            word: indices into μ, as (i, j, …, k, l) or as a string of digits.
+            part: "noise" for the response to e.
 
-    def states(
-        self, u: Any, p: Any = None, y: Any = None, *, x0: Any = None, parallel: bool | None = None
-    ) -> Float[Array, "time nx"]:
-        """The predictor's states if `y` is given, and otherwise those of the noise-free run."""
-        u, p, *y = self._signals(u=u, p=p, **({} if y is None else {"y": y}))
-        arguments = (matrices(self), self._x0(x0), u, self._scheduling(p))
-        return filters.run(*arguments, y=y[0] if y else None, parallel=use_parallel(parallel))[0]
+        Returns:
+            Cᵢ Aⱼ … Aₖ Bₗ, with Kₗ for the noise; or Dᵢ for the word (i,).
 
-    def initial_state(self, data: Data, *, samples: int | None = None) -> Float[Array, " nx"]:
-        """The most likely x(0), from the record's first `samples` samples: 50, or 5 nx if more."""
-        if not isinstance(data, Data):
-            raise DataError("initial_state takes one lpvjax.Data record.")
-        samples = max(INITIAL_SAMPLES, 5 * self.nx) if samples is None else samples
-        head = data[: as_count("samples", samples, least=1)]
-        u, p, y = self._signals(u=head.u, p=head.p, y=head.y)
-        p = self._scheduling(p, check_range=False)
-        return filters.initial_state(
-            matrices(self), self.noise_covariance, self.state_covariance, u, p, y
-        )
+        Raises:
+            DataError: if the word is too short, or has an index above np.
 
-    def sub_markov(self, word: words.Word, *, part: str = "process") -> Float[Array, "ny inputs"]:
-        """Cᵢ Aⱼ … Aₖ Bₗ for the word (i, j, …, k, l), with Kₗ if `part` is "noise"; Dᵢ for (i,)."""
+        Example:
+            >>> lpv.LPVSS(A=[[0.5]], B=[[2]], C=[[3]]).sub_markov("000").tolist()
+            [[3.0]]
+        """
         check_choice("part", part, ("process", "noise"))
         word = words.as_word(word, len(self.A))
         if len(word) == 1 and part == "process":
@@ -191,6 +214,19 @@ class LPVSS(AbstractModel):
 
         A MAX model has neither offsets nor a basis: it gives the response to u and e alone, and
         is scheduled by `mu(p)[:, 1:]`.
+
+        Args:
+            nb, nc: the last lag of u, and of e.
+
+        Returns:
+            The MAX model.
+
+        Raises:
+            DataError: if it would not fit in memory.
+
+        Example:
+            >>> lpv.LPVSS(A=[[0.5]], B=[[1]], C=[[1]]).to_max(nb=2).process.ravel().tolist()
+            [0.0, 1.0, 0.5]
         """
         nb, nc, terms = as_count("nb", nb, least=0), as_count("nc", nc, least=0), len(self.A)
         words.check_memory(
@@ -219,17 +255,30 @@ class LPVSS(AbstractModel):
             **self.labels | ({"p_names": None} if self.basis else {}),
         )
 
-    def _x0(self, x0: Any) -> Array:
-        return as_parameter("x0", x0, (self.nx,))
+    @property
+    def _predictor(self) -> LinearPredictor:
+        return LinearPredictor(matrices(self))
 
-    def _scheduling(self, p: Signal, *, check_range: bool = True) -> Signal:
-        if check_range and self.p_range is not None and not is_traced(p, self.p_range):
-            for message in out_of_range(self, numpy.asarray(p)):
-                warn(message)
-        return p if self.basis is None else self.basis(p)
+    @property
+    def _state_moment(self) -> Float[Array, "nx nx"] | None:
+        return self.state_covariance
+
+    def _expanded(self, samples: Sample) -> Sample:
+        return samples if self.basis is None else samples._replace(p=self.basis(samples.p))
+
+    def _extrapolation(self, p: Signal) -> list[str]:
+        if self.p_range is None or is_traced(p, self.p_range):
+            return []
+        signals = zip(self.p_names, numpy.asarray(p).T, numpy.asarray(self.p_range).T, strict=True)
+        return [
+            f"{name} spans [{signal.min():.4g}, {signal.max():.4g}], outside the range "
+            f"[{low:.4g}, {high:.4g}] that the model was fitted on."
+            for name, signal, (low, high) in signals
+            if max(low - signal.min(), signal.max() - high) > _RANGE_SLACK * (high - low)
+        ]
 
 
-def check_state_space(model: Any) -> LPVSS:
+def check_state_space(model: object) -> LPVSS:
     if not isinstance(model, LPVSS):
         raise DataError(
             f"This needs an LPVSS with a measured p, not a {type(model).__name__}. Pass a result's "
@@ -252,27 +301,7 @@ def from_matrices(m: Matrices) -> dict[str, Any]:
     }
 
 
-def out_of_range(model: LPVSS, p: numpy.ndarray) -> list[str]:
-    """A sentence for each scheduling signal that leaves the range the model was fitted on."""
-    if model.p_range is None:
-        return []
-    return [
-        f"{name} spans [{signal.min():.4g}, {signal.max():.4g}], outside the range "
-        f"[{low:.4g}, {high:.4g}] that the model was fitted on."
-        for name, signal, (low, high) in zip(
-            model.p_names, p.T, numpy.asarray(model.p_range).T, strict=True
-        )
-        if max(low - signal.min(), signal.max() - high) > _RANGE_SLACK * (high - low)
-    ]
-
-
-@jax.jit(static_argnames="parallel")
-def _outputs(m: Matrices, x0: Array, u: Array, p: Array, e: Any, y: Any, parallel: bool) -> Array:
-    """Compiled apart from `filters.run`, so that the states are never stored."""
-    return filters.run(m, x0, u, p, e=e, y=y, parallel=parallel)[1]
-
-
-def _stacks(**given: Any) -> dict[str, Any]:
+def _stacks(**given: ArrayLike | None) -> dict[str, Tensor]:
     """The given arrays with a leading axis of terms, to which constant ones are extended."""
     arrays = {name: as_real(name, value) for name, value in given.items() if value is not None}
     ndim = {name: 2 if name.endswith("offset") else 3 for name in arrays}

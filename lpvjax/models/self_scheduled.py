@@ -1,30 +1,39 @@
 """The state-space model that computes its own scheduling signal."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy
 from jaxtyping import Array, Float
 
-from lpvjax.data.checks import as_count, is_traced
-from lpvjax.data.record import Data
+from lpvjax.annotations import ArrayLike, Tensor
+from lpvjax.data.checks import as_count
 from lpvjax.errors import DataError, warn
-from lpvjax.models.base import AbstractModel, as_parameter, warn_if_overflowed
-from lpvjax.models.loop import Loop, Sample, Schedule, Trace, evaluated, first_state, observed, run
-from lpvjax.models.lpvss import INITIAL_SAMPLES, LPVSS, matrices, out_of_range
+from lpvjax.models.base import as_parameter
+from lpvjax.models.lpvss import LPVSS
+from lpvjax.models.predictor import Sample
+from lpvjax.models.scheduled import Schedule, ScheduledPredictor, evaluated
+from lpvjax.models.state_space import AbstractStateSpace
 
 
-class SelfScheduled(AbstractModel):
+class SelfScheduled(AbstractStateSpace):
     """An `LPVSS` scheduled by p(t) = schedule(x(t), u(t)), or by its own past outputs.
 
-    With `lags` above 0, the schedule's first argument is [ŷ(t − 1), …, ŷ(t − lags)], shaped
-    (lags, ny), where ŷ = y − e. These outputs then follow x in `x0` and in `states`; without an
-    `x0` they start at `rest_output`, which is zero by default.
+    Args:
+        lpvss: the matrices, without a basis.
+        schedule: a function of one sample, written with `jax.numpy`.
+        lags: above 0, the schedule's first argument is [ŷ(t − 1), …, ŷ(t − lags)], shaped
+            (lags, ny), where ŷ = y − e. These outputs then follow x in `x0` and in `states`.
+        measured: how many of the scheduling signals of `lpvss` are the `p` that the methods take.
+            The schedule gives those after them.
+        rest_output: the past outputs of a run without an `x0`. They are zero by default.
 
-    The first `measured` scheduling signals of `lpvss` are the `p` that the methods take, and the
-    schedule gives the rest. With none measured, `p` is `None`.
+    Raises:
+        DataError: if the schedule cannot be traced, or gives the wrong number of signals.
+
+    Example:
+        >>> lpvss = lpv.LPVSS(A=[[[0.5]], [[0.25]]], B=[[1]], C=[[1]])
+        >>> lpv.SelfScheduled(lpvss, lambda x, u: x).simulate([1, 0, 0]).ravel().tolist()
+        [0.0, 1.0, 0.75]
     """
 
     lpvss: LPVSS
@@ -40,7 +49,7 @@ class SelfScheduled(AbstractModel):
         *,
         lags: int = 0,
         measured: int = 0,
-        rest_output: Any = None,
+        rest_output: ArrayLike | None = None,
     ) -> None:
         if not isinstance(lpvss, LPVSS):
             raise DataError(f"SelfScheduled takes an LPVSS, not a {type(lpvss).__name__}.")
@@ -81,73 +90,67 @@ class SelfScheduled(AbstractModel):
     def y_names(self) -> tuple[str, ...]:  # type: ignore[override]
         return self.lpvss.y_names
 
-    def simulate(
-        self, u: Any, p: Any = None, *, x0: Any = None, e: Any = None, key: Array | None = None
-    ) -> Float[Array, "time ny"]:
-        """The free-run output: noise-free, with the innovations `e`, or with ones from `key`."""
-        u, p, e = self._signals(u=u, p=p, e=e)
-        e, zero = self._innovations(e, key), jnp.zeros((len(u), self.ny))
-        e = zero if e is None else e
-        trace = run(self._loop, self._x0(x0), Sample(u, p, zero, zero != 0, e))
-        self._warn_if_extrapolating(trace.p)
-        return warn_if_overflowed(trace.output + e, "simulation")
-
-    def predict(self, u: Any, p: Any, y: Any, *, x0: Any = None) -> Float[Array, "time ny"]:
-        """Each output from the inputs up to its time and the outputs before it. NaN is skipped."""
-        trace = run(self._loop, self._x0(x0), observed(*self._signals(u=u, p=p, y=y)))
-        self._warn_if_extrapolating(trace.p)
-        return warn_if_overflowed(trace.output, "prediction")
-
-    def states(
-        self, u: Any, p: Any = None, y: Any = None, *, x0: Any = None
-    ) -> Float[Array, "time nx+lags*ny"]:
-        """The predictor's states if `y` is given, and otherwise those of the noise-free run."""
-        return self._trace(u, p, y, x0).state
-
     def scheduling(
-        self, u: Any, p: Any = None, y: Any = None, *, x0: Any = None
+        self,
+        u: ArrayLike | None,
+        p: ArrayLike | None = None,
+        y: ArrayLike | None = None,
+        *,
+        x0: ArrayLike | None = None,
     ) -> Float[Array, "time signals"]:
-        """The scheduling signals of `lpvss` along the same run as in `states`."""
-        return self._trace(u, p, y, x0).p
+        """The scheduling signals of `lpvss` along the same run as in `states`.
 
-    def initial_state(
-        self, data: Data, *, samples: int | None = None
-    ) -> Float[Array, " nx+lags*ny"]:
-        """The most likely x0, from the record's first `samples` samples: 50, or 5 nx if more."""
-        if not isinstance(data, Data):
-            raise DataError("initial_state takes one lpvjax.Data record.")
-        samples = max(INITIAL_SAMPLES, 5 * self.nx) if samples is None else samples
-        head = data[: as_count("samples", samples, least=1)]
-        signals = observed(*self._signals(u=head.u, p=head.p, y=head.y))
-        prior = self.lpvss.state_covariance
-        return first_state(self._loop, signals, self.noise_covariance, prior, self.rest_output)
+        Args:
+            u, p, y, x0: as for `states`.
+
+        Returns:
+            The measured signals, and then the schedule's.
+
+        Raises:
+            DataError: if a signal or `x0` does not fit the model.
+
+        Example:
+            >>> lpvss = lpv.LPVSS(A=[[[0.5]], [[0.1]]], B=[[1]], C=[[1]])
+            >>> lpv.SelfScheduled(lpvss, lambda x, u: x + u).scheduling([1, 2]).ravel().tolist()
+            [1.0, 3.0]
+        """
+        return along_run(self._predictor, self._x0(x0), self._samples(u, p, y))[0]
 
     @property
-    def _loop(self) -> Loop:
-        return Loop(matrices(self.lpvss), self.schedule, self.lags)
+    def _predictor(self) -> ScheduledPredictor:
+        return ScheduledPredictor(self.lpvss._predictor, self.schedule, self.lags)
 
     @property
     def _source_shape(self) -> tuple[int, ...]:
         return (self.lags, self.ny) if self.lags else (self.nx,)
 
-    def _x0(self, x0: Any) -> Array:
-        if x0 is None:
-            return jnp.concatenate([jnp.zeros(self.nx), jnp.tile(self.rest_output, self.lags)])
-        return as_parameter("x0", x0, (self.nx + self.lags * self.ny,))
+    @property
+    def _rest(self) -> Float[Array, " states"]:
+        return jnp.concatenate([jnp.zeros(self.nx), jnp.tile(self.rest_output, self.lags)])
 
-    def _warn_if_extrapolating(self, p: Array) -> None:
-        if not is_traced(p, self.lpvss.p_range):
-            for message in out_of_range(self.lpvss, numpy.asarray(p)):
-                # Equinox puts a frame of its own around each method.
-                warn(message)
+    @property
+    def _state_moment(self) -> Float[Array, "nx nx"] | None:
+        return self.lpvss.state_covariance
 
-    def _trace(self, u: Any, p: Any, y: Any, x0: Any) -> Trace:
-        u, p, *given = self._signals(u=u, p=p, **({} if y is None else {"y": y}))
-        y = given[0] if given else jnp.full((len(u), self.ny), jnp.nan)
-        return run(self._loop, self._x0(x0), observed(u, p, y))
+    def _run(
+        self, x0: ArrayLike | None, samples: Sample, parallel: bool | None, *, states: bool
+    ) -> Float[Array, "time _"]:
+        p, x, y = along_run(self._predictor, self._x0(x0), samples)
+        for message in [] if states else self.lpvss._extrapolation(p):
+            warn(message)
+        return x if states else y
 
 
-def as_schedule(schedule: Any) -> Schedule:
+@eqx.filter_jit
+def along_run(
+    predictor: ScheduledPredictor, x0: Tensor, samples: Sample
+) -> tuple[Array, Array, Array]:
+    """The scheduling signals, the states and the outputs."""
+    states, outputs = predictor.run(x0, samples)
+    return jax.vmap(predictor.scheduling)(states, samples), states, outputs
+
+
+def as_schedule(schedule: Schedule) -> Schedule:
     """A schedule that is a tree of arrays, so that the model passes through `jax.jit`."""
     if not callable(schedule):
         raise DataError(f"schedule must be a function of two arguments, not {schedule!r}.")

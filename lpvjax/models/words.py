@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from lpvjax.annotations import SameLibrary, Tensor
 from lpvjax.data.checks import as_count
 from lpvjax.errors import DataError
 
@@ -75,9 +76,11 @@ def delayed(signal: Float[Array, "time ..."], lag: int) -> Float[Array, "time ..
     return jnp.pad(signal, [(lag, 0)] + [(0, 0)] * (signal.ndim - 1))[: len(signal)]
 
 
-def kron(left: Float[Array, "time a"], right: Float[Array, "time b"]) -> Float[Array, "time a*b"]:
+def kron(
+    left: Float[Tensor, "time a"], right: Float[Tensor, "time b"]
+) -> Float[SameLibrary, "time a*b"]:
     """The Kronecker product at each sample."""
-    return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
+    return (left[:, :, None] * right[:, None, :]).reshape(len(left), left.shape[1] * right.shape[1])
 
 
 def products(mu: Float[Array, "time letters"], lags: range) -> Float[Array, "time words"]:

@@ -2,47 +2,110 @@
 
 import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.scipy.linalg import cho_factor, cho_solve
-from jaxtyping import Array, Bool, Float
+from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
+from jaxtyping import Array, Bool, Float, Int, Shaped
+
+from lpvjax.annotations import SameLibrary, Scalar, Tensor
+from lpvjax.data.checks import namespace
 
 FIRST_DAMPING, NEAR_DAMPING = 1e-3, 1e-6
 _LEAST_DAMPING, _MOST_DAMPING = 1e-12, 1e8
 
+Reusable = TypeVar("Reusable")
+
 
 class Status(enum.IntEnum):
-    """How a fit ended. Under `jit` it is an integer array that compares equal to these."""
+    """How a fit ended. Under `jit` it is an integer array that compares equal to these.
+
+    Attributes:
+        CONVERGED: no step gains enough to matter.
+        MAX_STEPS: it was still improving.
+        FAILED: there is no usable model.
+        STALLED: every better model nearby has an unstable predictor. The model is usable, but it
+            is not a minimum, so its gradients and its covariance are not to be trusted.
+
+    Example:
+        >>> lpv.Status(0).name
+        'CONVERGED'
+    """
 
     CONVERGED = 0
     MAX_STEPS = 1
     FAILED = 2
+    STALLED = 3
+
+
+class Point(NamedTuple):
+    """The unknowns: θ, which all records share, and each record's own x0, if there are any."""
+
+    theta: Shaped[SameLibrary, " n"]
+    x0: Shaped[SameLibrary, "records nx"] = np.zeros((0, 0))
+
+
+class Quadratic(NamedTuple):
+    """The Gauss-Newton model of a cost: its Hessian and gradient in θ, and their `border`.
+
+    The border has each record's rows of the normal equations, [∂²/∂x0∂θ, ∂²/∂x0², ∂/∂x0]. The x0 of
+    two records never meet, so nothing more is needed.
+    """
+
+    hessian: Float[SameLibrary, "n n"]
+    gradient: Float[SameLibrary, " n"]
+    border: Float[SameLibrary, "records nx columns"] = np.zeros((0, 0, 0))
+
+    @property
+    def x0_hessian(self) -> Float[Tensor, "records nx nx"]:
+        return self.border[..., len(self.gradient) : -1]
+
+    def eliminated(
+        self, ridge: Float[Tensor, "records nx"], free: Bool[Tensor, "records nx"]
+    ) -> tuple["Quadratic", Float[Tensor, "records nx columns"]]:
+        """The model in θ alone with every free x0 at its best (a Schur complement), and that x0.
+
+        The best change of x0 is linear in [the change of θ; 1], with the second result's gains.
+        """
+        xp, n = namespace(self), len(self.gradient)
+        own = xp.where(free[..., None] & free[:, None], self.x0_hessian, 0.0)
+        own += xp.where(free, ridge, 1.0)[..., None] * xp.eye(free.shape[1])[None]
+        rest = xp.concat([self.border[..., :n], self.border[..., -1:]], axis=2) * free[..., None]
+        root = xp.linalg.cholesky(own)
+        inverse_root = (
+            np.linalg.inv(root)
+            if xp is np
+            else solve_triangular(root, 0 * own + jnp.eye(free.shape[1])[None], lower=True)
+        )
+        half = inverse_root @ rest
+        loss = half.reshape(-1, n + 1).T @ half.reshape(-1, n + 1)
+        reduced = Quadratic(self.hessian - loss[:n, :n], self.gradient - loss[n, :n])
+        return reduced, -inverse_root.mT @ half
 
 
 class Minimum(NamedTuple):
-    """The best point found, with the Gauss-Newton Hessian and the gradient there."""
+    """The best point found, with the quadratic model of the cost there."""
 
-    point: Any
-    cost: Any
-    hessian: Any
-    gradient: Any
-    damping: Any
-    steps: Any
-    status: Any
+    point: Point
+    cost: Scalar
+    quadratic: Quadratic
+    damping: Scalar
+    steps: Int[SameLibrary, ""]
+    status: Int[SameLibrary, ""]
 
 
 def minimise(
-    evaluate: Callable[[Array], tuple[Float[Array, ""], Any]],
-    linearise: Callable[[Array, Any], tuple[Float[Array, "n n"], Float[Array, " n"]]],
-    start: Float[Array, " n"],
+    evaluate: Callable[[Point], tuple[Float[Array, ""], Reusable]],
+    linearise: Callable[[Point, Reusable], Quadratic],
+    start: Point,
     *,
-    free: Bool[Array, " n"],
-    max_steps: Any,
-    tolerance: Any,
-    damping: Any = FIRST_DAMPING,
+    free: Point,
+    max_steps: Scalar,
+    tolerance: Scalar,
+    damping: Scalar = FIRST_DAMPING,
 ) -> Minimum:
     """Descend from `start` in the `free` coordinates until a step gains less than `tolerance`.
 
@@ -50,55 +113,62 @@ def minimise(
     can reuse. The start is treated as the first trial step, so that each is compiled only once.
     """
 
-    def iterate(state: tuple[Minimum, Array, Array]) -> tuple[Minimum, Array, Array]:
+    def iterate(state: tuple[Minimum, Point, Array]) -> tuple[Minimum, Point, Array]:
         best, step, promised = state
-        trial = best.point + step
+        trial = jax.tree.map(jnp.add, best.point, step)
         cost, reusable = evaluate(trial)
-        gain, first = best.cost - cost, best.steps < 0
-        accepted = jnp.isfinite(cost) & (gain > 0)
-        hessian, gradient = lax.cond(
-            accepted, lambda: linearise(trial, reusable), lambda: (best.hessian, best.gradient)
+        gain, first, allowed = best.cost - cost, best.steps < 0, jnp.isfinite(cost)
+        accepted = allowed & (gain > 0)
+        point, quadratic = lax.cond(
+            accepted,
+            lambda: (trial, linearise(trial, reusable)),
+            lambda: (best.point, best.quadratic),
         )
         quality = gain / promised
         factor = jnp.where(accepted, jnp.clip(1 - (2 * quality - 1) ** 3, 0.1, 2.0), 5.0)
         damping = jnp.maximum(best.damping * jnp.where(first, 1.0, factor), _LEAST_DAMPING)
 
-        step, promise = _damped_step(hessian, gradient, damping, free)
+        step, promise = _damped_step(quadratic, damping, free)
 
         # A small gain proves nothing while the damping is needlessly holding the steps back.
         at_the_limit = (quality < 0.75) & accepted & (gain < tolerance) & ~first
         undamped = (damping <= NEAR_DAMPING) | ~accepted
         done = at_the_limit | (undamped & (promise < tolerance / 2)) | (damping > _MOST_DAMPING)
-        failed = (first & ~accepted) | ~jnp.isfinite(gradient).all()
-        best = Minimum(
-            point=jnp.where(accepted, trial, best.point),
-            cost=jnp.where(accepted, cost, best.cost),
-            hessian=hessian,
-            gradient=gradient,
-            damping=damping,
-            steps=best.steps + 1,
-            status=jnp.where(failed, 2, jnp.where(done, 0, 1)),
-        )
-        return best, step, promise
+        outcomes = {
+            Status.FAILED: (first & ~accepted) | ~jnp.isfinite(quadratic.gradient).all(),
+            Status.STALLED: done & ~allowed & jnp.isfinite(promised),
+            Status.CONVERGED: done,
+        }
+        status = jnp.asarray(Status.MAX_STEPS.value)
+        for outcome, holds in reversed(outcomes.items()):
+            status = jnp.where(holds, outcome.value, status)
+        cost = jnp.where(accepted, cost, best.cost)
+        return Minimum(point, cost, quadratic, damping, best.steps + 1, status), step, promise
 
-    def unfinished(state: tuple[Minimum, Array, Array]) -> Array:
+    def unfinished(state: tuple[Minimum, Point, Array]) -> Array:
         return (state[0].status == Status.MAX_STEPS.value) & (state[0].steps < max_steps)
 
-    zero = jnp.zeros_like(start)
-    unvisited = Minimum(start, jnp.inf, jnp.zeros(2 * start.shape), zero, damping, -1, 1)
-    state = jax.tree.map(jnp.asarray, (unvisited, zero, 1.0))
+    n, (records, nx) = len(start.theta), start.x0.shape
+    border = jnp.zeros((records, nx, n + nx + 1 if records else 0))
+    flat = Quadratic(jnp.zeros((n, n)), jnp.zeros(n), border)
+    unvisited = Minimum(start, jnp.inf, flat, damping, -1, Status.MAX_STEPS.value)
+    state = jax.tree.map(jnp.asarray, (unvisited, jax.tree.map(jnp.zeros_like, start), 1.0))
     return lax.while_loop(unfinished, iterate, state)[0]
 
 
-def _damped_step(
-    hessian: Array, gradient: Array, damping: Array, free: Array
-) -> tuple[Array, Array]:
+def _damped_step(quadratic: Quadratic, damping: Array, free: Point) -> tuple[Point, Array]:
     """The step, and the gain that the quadratic model promises for it."""
-    curvature = jnp.where(free, jnp.diag(hessian), 0.0)
+    own = quadratic.x0_hessian.diagonal(axis1=1, axis2=2) * free.x0
+    shared = quadratic.hessian.diagonal() * free.theta
     # Marquardt's scaling alone would let the parameters that the data barely see run away.
-    ridge = damping * (curvature + jnp.mean(curvature) / 1000)
-    matrix = jnp.where(free[:, None] & free[None, :], hessian, 0.0)
-    matrix += jnp.diag(jnp.where(free, ridge, 1.0))
-    gradient = jnp.where(free, gradient, 0.0)
-    step = -cho_solve(cho_factor(matrix, lower=True), gradient)
-    return step, jnp.vdot(step, ridge * step - gradient) / 2
+    floor = (shared.sum() + own.sum()) / (len(shared) + own.shape[1]) / 1000
+    ridge = Point(damping * (shared + floor), damping * (own + floor))
+    reduced, gains = quadratic.eliminated(ridge.x0, free.x0) if own.size else (quadratic, None)
+    matrix = jnp.where(free.theta[:, None] & free.theta[None, :], reduced.hessian, 0.0)
+    matrix += jnp.diag(jnp.where(free.theta, ridge.theta, 1.0))
+    theta = -cho_solve(cho_factor(matrix, lower=True), jnp.where(free.theta, reduced.gradient, 0.0))
+    promise = jnp.vdot(theta, ridge.theta * theta - quadratic.gradient) / 2
+    if gains is None:
+        return Point(theta), promise
+    x0 = gains[..., :-1] @ theta + gains[..., -1]
+    return Point(theta, x0), promise + jnp.vdot(x0, ridge.x0 * x0 - quadratic.border[..., -1]) / 2

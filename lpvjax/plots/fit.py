@@ -8,7 +8,8 @@ from lpvjax.analysis.runs import Run
 from lpvjax.analysis.validation import Validation
 from lpvjax.errors import DataError, LPVWarning
 from lpvjax.estimation.state_space.uncertainty import Band, Uncertainty
-from lpvjax.models.lpvss import LPVSS
+from lpvjax.models.lpvss import check_state_space
+from lpvjax.models.state_space import AbstractStateSpace
 from lpvjax.plots.canvas import (
     BLUE,
     GREY,
@@ -140,10 +141,10 @@ def residuals(validation: Validation, *, figure: "Figure | None" = None) -> Figu
     return figure
 
 
-def check_uncertainty(uncertainty: Uncertainty | None, model: LPVSS) -> None:
+def check_uncertainty(uncertainty: Uncertainty | None, model: AbstractStateSpace) -> None:
     if uncertainty is not None:
         check_kind(uncertainty, Uncertainty, "lpvjax.uncertainty")
-        if not np.array_equal(uncertainty.model.A, model.A):
+        if not np.array_equal(uncertainty.model.A, check_state_space(model).A):
             raise DataError("The uncertainty is that of another model.")
 
 

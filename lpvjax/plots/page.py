@@ -13,6 +13,7 @@ from lpvjax.errors import DataError, FitError
 from lpvjax.estimation.selection.result import Identification
 from lpvjax.estimation.state_space.uncertainty import Uncertainty
 from lpvjax.files import PathLike, check_output, write_atomically
+from lpvjax.models.lpvss import check_state_space
 from lpvjax.plots import evidence, fit, frozen
 from lpvjax.plots.canvas import Figure, check_kind
 
@@ -40,7 +41,7 @@ def report(
 
     check_kind(validation, Validation, "lpvjax.validate")
     check_output(path)
-    model, notes = validation.model, list(validation.warnings)
+    model, notes = check_state_space(validation.model), list(validation.warnings)
     uncertainty = None
     if identification is not None:
         check_kind(identification, Identification, "lpvjax.identify")

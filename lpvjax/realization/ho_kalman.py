@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from lpvjax.data.checks import as_count, check_choice, is_traced
 from lpvjax.errors import DataError, FitError
 from lpvjax.models import words
-from lpvjax.models.filters import Matrices
+from lpvjax.models.linear import Matrices
 from lpvjax.models.lpvmax import LPVMAX
 from lpvjax.models.lpvss import LPVSS, from_matrices
 from lpvjax.numerics.levenberg import Status

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from decimal import Decimal
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
+from lpvjax.annotations import MAXForm, MAXMethod
 from lpvjax.data.checks import as_count, as_number, check_choice, is_traced
 from lpvjax.data.record import Data
 from lpvjax.data.scaling import Scale, basis_change, inverse, scale_of
@@ -25,15 +26,29 @@ from lpvjax.numerics.recursion import use_parallel
 
 
 class MAXFit(eqx.Module):
-    """A fitted MAX model. `loss` is the paper's: the mean of εᵀε, without the penalties."""
+    """What `fit_max` returns.
+
+    Attributes:
+        model: the MAX model.
+        loss: the paper's: the mean of εᵀε, without the penalties.
+        process_ridge, noise_ridge: the penalties, as given or as tuned.
+        steps: how many steps were taken.
+        status: how they ended, as a `Status`.
+        form: "direct" or "kernel".
+
+    Example:
+        >>> u = np.random.default_rng(0).normal(size=100)
+        >>> lpv.fit_max(lpv.Data(u=u, y=2 * u), nb=0, process_ridge=1e-6).form
+        'direct'
+    """
 
     model: LPVMAX
     loss: Float[Array, ""]
     process_ridge: Ridge
     noise_ridge: Ridge
-    steps: Any
-    status: Any
-    form: str = eqx.field(static=True)
+    steps: Int[Array, ""]
+    status: Int[Array, ""]
+    form: MAXForm = eqx.field(static=True)
 
 
 def fit_max(
@@ -41,11 +56,11 @@ def fit_max(
     *,
     nb: int,
     nc: int = 0,
-    method: str = "plr",
+    method: MAXMethod = "plr",
     process_ridge: float | Ridge | None = None,
     noise_ridge: float | Ridge | None = None,
     standardize: bool | None = None,
-    form: str = "auto",
+    form: MAXForm = "auto",
     start: LPVMAX | None = None,
     max_steps: int = 50,
     tolerance: float = 0.01,
@@ -53,13 +68,33 @@ def fit_max(
 ) -> MAXFit:
     """Fit an LPV-MAX model with lags 0…nb of u and 1…nc of e. It works under `jit` and `grad`.
 
-    `method` is pseudo-linear regression, "plr", or Gauss-Newton, "gn", which goes on from there or
-    from `start`. Both lower Σ εᵀε plus the ridge penalties, until a step gains less than
-    `tolerance` in log-likelihood. A ridge that is not given is tuned. Ridges act on standardized
-    signals if `standardize`, which is the default when neither is given.
+    It lowers Σ εᵀε plus the ridge penalties. The first nb samples of each record, and samples with
+    a missing output, are not in the loss.
 
-    `form` "kernel" never builds the regressors, and "auto" takes it if they outnumber the samples.
-    The first nb samples of each record, and samples with a missing output, are not in the loss.
+    Args:
+        data: a record, or a list of them.
+        nb, nc: the last lag of u, and of e.
+        method: pseudo-linear regression, or Gauss-Newton, which goes on from there or from `start`.
+        process_ridge, noise_ridge: a weight or a `Ridge`. One that is not given is tuned.
+        standardize: whether the ridges act on standardized signals. They do if neither is given.
+        form: "kernel" never builds the regressors. "auto" takes it if they outnumber the samples.
+        start: a MAX model of the same orders, for Gauss-Newton.
+        max_steps: the most steps.
+        tolerance: it stops when a step gains less than this in log-likelihood.
+        parallel: whether recursions are parallel in time. By default they are on an accelerator.
+
+    Returns:
+        The model, its loss, the ridges and how the fit ended.
+
+    Raises:
+        DataError: if the records or an option are not usable, or the orders need too much memory.
+        FitError: if the regression is singular. Under `jit` that is a `status`.
+
+    Example:
+        >>> u = np.random.default_rng(0).normal(size=100)
+        >>> fit = lpv.fit_max(lpv.Data(u=u, y=2 * u), nb=0, process_ridge=1e-6)
+        >>> round(float(fit.model.sub_markov("0")[0, 0]), 4)
+        2.0
     """
     nb, nc = as_count("nb", nb, least=0), as_count("nc", nc, least=0)
     check_choice("method", method, ("plr", "gn"))
@@ -110,7 +145,7 @@ def fit_max(
     return fit
 
 
-def _as_ridge(name: str, given: float | Ridge | None, form: str) -> Ridge | None:
+def _as_ridge(name: str, given: float | Ridge | None, form: MAXForm) -> Ridge | None:
     if given is None:
         return None
     ridge = given if isinstance(given, Ridge) else Ridge(given)
@@ -121,7 +156,9 @@ def _as_ridge(name: str, given: float | Ridge | None, form: str) -> Ridge | None
     )
 
 
-def _affordable_form(record: Data, samples: int, nb: int, nc: int, method: str, form: str) -> str:
+def _affordable_form(
+    record: Data, samples: int, nb: int, nc: int, method: MAXMethod, form: MAXForm
+) -> MAXForm:
     letters, ny = 1 + record.np, record.ny
     process = record.nu * words.count(letters, range(nb + 1))
     noise = ny * words.count(letters, range(1, nc + 1))
@@ -162,8 +199,8 @@ def _fit(
     *,
     nb: int,
     nc: int,
-    method: str,
-    form: str,
+    method: MAXMethod,
+    form: MAXForm,
     standardize: bool,
     max_steps: int,
     parallel: bool,
@@ -179,6 +216,10 @@ def _fit(
     seen &= ~jnp.isnan(raw[2]).any(axis=1, keepdims=True)
     raw[2] = jnp.where(seen, raw[2], 0.0)
     u, p, y = (scale.apply(signal) for scale, signal in zip(scales, raw, strict=True))
+    # The first nb samples of a record keep its process part from the record before. A longer noise
+    # part needs blank samples as well.
+    joints = np.repeat(np.cumsum([len(record) for record in records])[:-1], max(nc - nb, 0))
+    u, p, y, seen = (jnp.insert(signal, joints, 0, axis=0) for signal in (u, p, y, seen))
     problem = MAXProblem(with_constant(p), u, y, seen * 1.0)
 
     process_ridge = ridges[0] or problem.tuned(u, y, range(nb + 1))

@@ -9,7 +9,7 @@ from lpvjax.annotations import Scalar
 from lpvjax.estimation.moving_average.loss import MAXProblem, MAXWeights, Ridge, penalties
 from lpvjax.numerics.gram import gram
 from lpvjax.numerics.implicit import minimiser
-from lpvjax.numerics.levenberg import minimise
+from lpvjax.numerics.levenberg import Point, Quadratic, minimise
 
 
 def gauss_newton(
@@ -47,22 +47,24 @@ def gauss_newton(
     fixed, penalty = lax.stop_gradient(args)
     values = fixed.seen.sum() * ny
 
-    def evaluate(theta: Array) -> tuple[Array, tuple[Array, Array]]:
-        total, errors = loss(theta, (fixed, penalty))
+    def evaluate(point: Point) -> tuple[Array, tuple[Array, Array]]:
+        total, errors = loss(point.theta, (fixed, penalty))
         total += 1e-24 * jnp.sum(fixed.y**2)
         return values * jnp.log(total) / 2, (total, errors)  # in nats, as the tolerance is
 
-    def linearise(theta: Array, reusable: tuple[Array, Array]) -> tuple[Array, Array]:
-        total, errors = reusable
+    def linearise(point: Point, reusable: tuple[Array, Array]) -> Quadratic:
+        theta, (total, errors) = point.theta, reusable
         parts = [fixed.regressors(fixed.u, process_lags), fixed.regressors(errors, noise_lags)]
         direct = jnp.concatenate(parts, axis=1)[:, None, :, None] * jnp.eye(ny)[None, :, None, :]
         J = -fixed.whiten(unravel(theta).noise, direct.reshape(length, ny, -1), nc, parallel)
         J = J.reshape(length * ny, -1)
         hessian, gradient = gram(J) + jnp.diag(penalty), errors.ravel() @ J + penalty * theta
-        return hessian * values / total, gradient * values / total
+        return Quadratic(hessian * values / total, gradient * values / total)
 
     free = jnp.ones(len(theta), dtype=bool)
     limits = {"max_steps": max_steps, "tolerance": tolerance, "damping": 1e-6}
-    best = minimise(evaluate, linearise, lax.stop_gradient(theta), free=free, **limits)
-    theta = minimiser(lambda theta, args: loss(theta, args)[0], best.point, free, args)
+    best = minimise(
+        evaluate, linearise, Point(lax.stop_gradient(theta)), free=Point(free), **limits
+    )
+    theta = minimiser(lambda theta, args: loss(theta, args)[0], best.point.theta, free, args)
     return unravel(theta), best.steps, best.status

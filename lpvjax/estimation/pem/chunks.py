@@ -1,66 +1,115 @@
 """Records laid out in equal chunks of time, so that one compiled program serves any length."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
+import equinox as eqx
+import jax
 import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from lpvjax.data.checks import namespace
+from lpvjax.annotations import SameLibrary, Tensor
+from lpvjax.data.checks import Signal, namespace
+from lpvjax.models.predictor import Sample
 
 # Long enough for an efficient product JᵀJ. On the CPU a chunk's Jacobian should stay in the cache;
 # an accelerator wants few, large kernels.
 _LENGTH = {False: 256, True: 4096}
-_LEAST_CAPACITY = 2**14
+_LEAST_SAMPLES = 2**14
+
+# A record begins at a multiple of this, so that sums over a record are sums over whole blocks.
+BLOCK = 32
+
+Carry = TypeVar("Carry")
 
 
-class Chunks(NamedTuple):
-    """Scaled signals, shaped (chunk, time, channel). Each record begins a chunk; the rest is zero.
+class Chunks(eqx.Module):
+    """Records end to end, cut up into (chunk, time, channel).
 
-    Loops stop at `count`, which is a value and not a shape: spare chunks cost no time.
+    Together `samples.y` and `weight` make the loss: an output is fed back unless it is NaN there,
+    and its squared error counts by its weight. So a free run feeds nothing back, a held-out sample
+    has no weight, and an outlier little.
     """
 
-    mu: Any
-    u: Any
-    y: Any
-    seen: Any  # 1 where y was measured
-    record: Any  # (chunk,): which record this is a part of
-    begins: Any  # (chunk,): whether it is that record's first
-    count: Any
-    samples: Any  # (ny,): how often each output was measured
-    complete: Any  # whether the outputs are only ever missing together
+    samples: Sample
+    y: Float[SameLibrary, "chunk time ny"]  # zero where it is missing
+    weight: Float[SameLibrary, "chunk time ny"]
+    age: Int[
+        SameLibrary, "chunk time"
+    ]  # the index within the record, or −1 in the padding after it
+    ends: Bool[SameLibrary, "chunk time"]
+    record: Int[SameLibrary, "chunk block"]
+    count: Int[SameLibrary, ""] | None  # of the chunks in use; None if all are
+    parallel: bool = eqx.field(static=True)
+
+    def fold(self, add: Callable[[Array, "Chunks", Carry], Carry], start: Carry) -> Carry:
+        """Go through the chunks in use. Spare ones cost no time, but rule out reverse mode."""
+
+        def body(c: Array, carry: Carry) -> Carry:
+            chunk = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, c, 1), whole)
+            return add(c, chunk, carry)
+
+        whole = dataclasses.replace(self, count=None)
+        return lax.fori_loop(0, len(self.y) if self.count is None else self.count, body, start)
+
+    def joined(self, signal: Shaped[Tensor, "chunk time n"]) -> Shaped[Tensor, "samples n"]:
+        """Without the padding."""
+        count = None if self.count is None else int(np.asarray(self.count))
+        return jax.device_get(signal)[:count][np.asarray(self.age)[:count] >= 0]
+
+    def reweighted(self, weight: Shaped[np.ndarray, "samples _"], *, fed: bool) -> "Chunks":
+        """With each sample's weight multiplied; and unless `fed`, as a free run."""
+        factor = _laid_out(weight, np.asarray(self.age), 0.0)
+        samples = self.samples._replace(y=np.where(fed, np.asarray(self.samples.y), np.nan))
+        changed = dataclasses.replace(
+            self, samples=samples, weight=np.asarray(self.weight) * factor
+        )
+        return jax.device_put(changed)
 
 
-def chunked(records: Sequence[tuple[Any, Any, Any]], *, parallel: bool, spare: bool) -> Chunks:
-    """Lay out each record's (μ, u, y).
+def chunked(
+    u: Signal, p: Signal, y: Signal, lengths: Sequence[int], *, parallel: bool, spare: bool
+) -> Chunks:
+    """Lay out records of these lengths, which are given end to end. NaN in y is missing.
 
     With `spare` the room is rounded up to 2¹⁴, 2¹⁶, 2¹⁸, … samples, and all lengths within a step
     share their compiled programs.
     """
-    xp = namespace(records)
-    length = _LENGTH[parallel]
-    counts = [-(-len(y) // length) for _, _, y in records]
-    room = _LEAST_CAPACITY // length if spare else sum(counts)
-    while room < sum(counts):
-        room *= 4
+    length, sizes = _LENGTH[parallel], np.asarray(lengths)
+    blocks = -(-sizes // BLOCK)
+    count = -(-blocks.sum() * BLOCK // length)
+    room = rounded_up(count, _LEAST_SAMPLES // length) if spare else count
+    record = np.repeat(np.arange(len(sizes), dtype=np.int32), blocks)
+    record = np.pad(record, (0, room * length // BLOCK - len(record)), mode="edge")
+    first = (np.arange(len(record)) - (blocks.cumsum() - blocks)[record]).astype(np.int32) * BLOCK
+    age, last = first[:, None] + np.arange(BLOCK, dtype=np.int32), sizes[record, None] - 1
+    ends, age = (a.reshape(room, length) for a in (age == last, np.where(age > last, -1, age)))
 
-    def lay_out(signals: Sequence[Any]) -> Any:
-        channels = signals[0].shape[1]
-        parts = [part for s in signals for part in (s, xp.zeros((-len(s) % length, channels)))]
-        parts.append(xp.zeros(((room - sum(counts)) * length, channels)))
-        return xp.concat(parts).reshape(room, length, channels)
-
-    mu, u, y = zip(*records, strict=True)
-    record = np.repeat(np.arange(len(records)), counts)
-    record = np.pad(record, (0, room - len(record)), mode="edge")
-    seen = lay_out([~xp.isnan(signal) for signal in y])
-    return Chunks(
-        mu=lay_out(mu),
-        u=lay_out(u),
-        y=lay_out([xp.where(xp.isnan(signal), 0.0, signal) for signal in y]),
-        seen=seen,
-        record=record,
-        begins=np.diff(record, prepend=-1) > 0,
-        count=np.int64(sum(counts)),
-        samples=seen.sum(axis=(0, 1)),
-        complete=(seen == seen[..., :1]).all(),
+    xp, measured = namespace(y), _laid_out(y, age, np.nan)
+    chunks = Chunks(
+        samples=Sample(_laid_out(u, age, 0.0), _laid_out(p, age, 0.0), measured),
+        y=xp.where(xp.isnan(measured), 0.0, measured),
+        weight=~xp.isnan(measured) * 1.0,
+        age=age,
+        ends=ends,
+        record=record.reshape(room, -1),
+        count=np.array(count) if spare else None,
+        parallel=parallel,
     )
+    return jax.device_put(chunks) if spare else chunks
+
+
+def rounded_up(count: int, least: int) -> int:
+    """The first of least, 4 least, 16 least, … that holds this many."""
+    return least if count <= least else rounded_up(count, 4 * least)
+
+
+def _laid_out(signal: Tensor, age: np.ndarray, padding: float) -> Tensor:
+    xp, shape = namespace(signal), (*age.shape, signal.shape[1])
+    if xp is not np:
+        return xp.full(shape, padding).at[age >= 0].set(signal)
+    result = np.full(shape, padding)
+    result[age >= 0] = signal
+    return result

@@ -1,48 +1,111 @@
-"""What a fit's Hessian says of how well the data determine its parameters."""
+"""How well the data determine the parameters at a minimum."""
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from lpvjax.analysis.correlation import correlation_time
-from lpvjax.estimation.state_space.fits import Fit
-from lpvjax.estimation.state_space.structure import has_entries
+from lpvjax.annotations import Tensor
+from lpvjax.estimation.pem.chunks import BLOCK, Chunks
+from lpvjax.estimation.pem.objective import Objective, Prior
+from lpvjax.estimation.pem.sensitivity import fold_jacobian
+from lpvjax.estimation.pem.solver import run_along, with_room
+from lpvjax.numerics.compiled import compiled
+from lpvjax.numerics.levenberg import Minimum, Point
+
+# What the data do not excite at all is left with the prior of a scaled parameter: a few units.
+WEAK_RIDGE = 0.1
+
+# The sandwich estimate sums gradients over a window of this many correlation times, which loses
+# under 3 % of a first-order process's variance. It needs some tens of windows to average over.
+_CORRELATION_TIMES, _LEAST_WINDOWS = 20, 40
+_CELLS = 4096  # the most stretches of time whose gradients are kept apart
 
 
 class Information(NamedTuple):
-    """The quadratic model of the misfit in the free parameters, made definite by the `pins`."""
+    """The quadratic model of the negative log-likelihood in the free entries of θ.
 
-    hessian: np.ndarray
-    gradient: np.ndarray
-    pins: np.ndarray
-
-
-def information(fit: Fit, redundancy: float = 1.0) -> Information:
-    problem, free, prior = fit.problem, fit.problem.free, fit.prior
-    hessian = (fit.end.hessian - np.diag(prior.weights) - prior.pins.T @ prior.pins) / redundancy
-    gradient = (fit.end.gradient - prior.gradient(fit.theta)) / redundancy
-    pins = problem.layout.gauge(fit.theta, shifts=problem.shifts) * free
-    if has_entries(problem.structure):
-        pins[:] = 0.0
-    stiffness = np.mean(hessian.diagonal()[free])
-    hessian = (hessian + stiffness * pins.T @ pins)[np.ix_(free, free)]
-    # What the data do not excite at all is left with the prior of a scaled parameter: a few units.
-    return Information(hessian + np.diag(0.1 + 1e-13 * hessian.diagonal()), gradient[free], pins)
-
-
-def redundancy_of(fit: Fit) -> float:
-    """By how much the fit's likelihood overstates the evidence.
-
-    The errors of a free run are not independent, and on a short record they are overfitted.
+    Each x0 has been eliminated. Its best change is `x0_gain` times that of θ.
     """
-    problem = fit.problem
-    overfit = problem.values / max(problem.values - 2 * problem.parameters, problem.values / 4)
-    if problem.focus == "prediction":
-        return overfit
-    return overfit * correlation_time(problem.run(fit.theta)[1])
+
+    hessian: Float[np.ndarray, "free free"]
+    gradient: Float[np.ndarray, " free"]
+    x0_hessian: Float[np.ndarray, "records nx nx"]
+    x0_gain: Float[np.ndarray, "records nx n"]
 
 
-def inverse(matrix: np.ndarray) -> np.ndarray:
+def information(
+    end: Minimum, prior: Prior, free: np.ndarray, gauge: np.ndarray, inflation: float = 1.0
+) -> Information:
+    """Made definite along the rows of `gauge`, and weaker by the errors' variance `inflation`."""
+    of_prior = prior.quadratic(end.point)
+    data = jax.tree.map(lambda total, part: (total - part) / inflation, end.quadratic, of_prior)
+    ridge = WEAK_RIDGE + 1e-13 * data.x0_hessian.diagonal(axis1=1, axis2=2)
+    reduced, gains = data.eliminated(ridge, np.ones(ridge.shape, dtype=bool))
+    curvature, gauge = data.hessian.diagonal()[free], gauge[:, free]
+    hessian = reduced.hessian[np.ix_(free, free)] + np.diag(WEAK_RIDGE + 1e-13 * curvature)
+    hessian += curvature.sum() / max(len(curvature), 1) * gauge.T @ gauge
+    x0_hessian = data.x0_hessian + ridge[..., None] * np.eye(ridge.shape[1])
+    return Information(hessian, reduced.gradient[free], x0_hessian, gains[..., :-1])
+
+
+def deviations(
+    objective: Objective, end: Minimum, free: np.ndarray, gauge: np.ndarray, *, white: bool
+) -> tuple[Float[np.ndarray, "changes n"], Float[np.ndarray, "changes nx"]]:
+    """Independent changes of θ and of the first record's x0, each of one standard deviation.
+
+    Unless the errors are `white`, the inverse Hessian is too small a covariance, and the scatter of
+    the gradient over time corrects it (Newey and West's sandwich estimate).
+    """
+    from scipy.linalg import block_diag
+
+    found, nx = information(end, objective.prior, free, gauge), end.point.x0.shape[1]
+    covariance = block_diag(inverse(found.hessian), inverse(found.x0_hessian[0]))
+    if not white:
+        scores = _scores(objective, end.point, found.x0_gain)[:, np.append(free, [True] * nx)]
+        covariance = (scores @ covariance).T @ (scores @ covariance)
+    scale = np.sqrt(covariance.diagonal()) + 1e-300
+    power, axes = np.linalg.eigh(covariance / scale / scale[:, None])
+    root = (axes * np.sqrt(np.maximum(power, 0))).T * scale
+    theta = np.zeros((len(root), len(free)))
+    theta[:, free] = root[:, :-nx]
+    return theta, root[:, -nx:] + theta @ found.x0_gain[0].T
+
+
+def _scores(objective: Objective, point: Point, x0_gain: np.ndarray) -> np.ndarray:
+    """The gradient over a sliding window, scaled so that its rows' scatter is the whole's."""
+    chunks = objective.chunks
+    errors = run_along(objective.predictor.at(point.theta), point.x0, chunks).errors
+    width = -(-len(errors) // _CELLS)
+    window = min(_CORRELATION_TIMES * correlation_time(errors), len(errors) / _LEAST_WINDOWS)
+    span = max(1, round(window / width))
+    cell = np.maximum(np.cumsum(np.asarray(chunks.age) >= 0) - 1, 0).reshape(chunks.age.shape)
+    point = point._replace(x0=with_room(point.x0, chunks))
+    cells = _cell_gradients(objective, point, with_room(x0_gain, chunks), cell // width)
+    sums = np.cumsum(np.pad(cells, [(span, span), (0, 0)]), axis=0)
+    return (sums[span:] - sums[:-span]) / np.sqrt(span)
+
+
+@compiled
+def _cell_gradients(objective: Objective, point: Point, x0_gain: Tensor, cell: Tensor) -> Array:
+    """By θ with every x0 following it, and by the first record's x0 alone."""
+    n, nx = len(point.theta), point.x0.shape[1]
+
+    def add(c: Array, chunk: Chunks, rows: Array, total: Array) -> Array:
+        record = jnp.repeat(chunk.record[0], BLOCK)
+        by_theta, by_x0 = jnp.split(jnp.sum(rows[..., :-1] * rows[..., -1:], axis=1), [n], axis=1)
+        by_theta += jnp.einsum("tx,txn->tn", by_x0, x0_gain[record])
+        return total.at[cell[c]].add(jnp.c_[by_theta, by_x0 * (record == 0)[:, None]])
+
+    run, whitener = objective.evaluate(point)[1]
+    predictor, zeros = objective.predictor.at(point.theta), jnp.zeros((_CELLS, n + nx))
+    return fold_jacobian(add, zeros, predictor, run, objective.chunks, whitener)
+
+
+def inverse(matrix: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
     """Of a definite matrix whose diagonal may span many decades."""
     scale = np.abs(matrix.diagonal()) ** -0.5
     return np.linalg.inv(matrix * np.outer(scale, scale)) * np.outer(scale, scale)

@@ -1,117 +1,109 @@
-"""The prediction errors of a state-space model, and their normal equations, chunk by chunk."""
+"""A predictor's errors along the records, and their normal equations, chunk by chunk."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from lpvjax.estimation.pem.chunks import Chunks
-from lpvjax.estimation.state_space.layout import Layout
-from lpvjax.models.filters import frozen, plant
-from lpvjax.models.words import kron
+from lpvjax.annotations import SameLibrary, Tensor
+from lpvjax.estimation.pem.chunks import BLOCK, Carry, Chunks
+from lpvjax.models.predictor import AbstractPredictor
+from lpvjax.numerics.compiled import compiled
 from lpvjax.numerics.gram import lower_gram, mirrored
-from lpvjax.numerics.recursion import linear_scan, times
+from lpvjax.numerics.levenberg import Quadratic
+from lpvjax.numerics.recursion import times
+from lpvjax.numerics.vectors import Tree
 
 
-class Run(NamedTuple):
-    """The predictor along the records.
+class Trajectory(NamedTuple):
+    """A predictor along the records. The errors are zero where they have no weight.
 
-    `growth` is the logarithm of the most that a change of x(0) has grown by a record's end.
+    `growth` is the logarithm of the most that a change of x0 has grown by its record's end.
     """
 
-    states: Float[Array, "chunk time nx"]
-    errors: Float[Array, "chunk time ny"]
-    growth: Float[Array, ""]
+    states: Float[SameLibrary, "*time nx"]
+    errors: Float[SameLibrary, "*time ny"]
+    growth: Float[SameLibrary, ""]
 
 
-def run_predictor(theta: Array, chunks: Chunks, layout: Layout, parallel: bool) -> Run:
-    m, x0 = layout.unpack(theta)
-    nx, stacked = layout.nx, plant(m)
-    # The state's second column is a probe: it feels no signal, and so measures stability.
-    driven = np.array([[1.0, 0.0]])
+@compiled
+def trajectory(
+    predictor: AbstractPredictor, x0: Float[Tensor, "records nx"], chunks: Chunks
+) -> Trajectory:
+    # The state's second column is a probe: a small change of x0, carried along to first order.
+    nx = x0.shape[1]
     probe = np.cos(np.arange(1.0, nx + 1)) / np.linalg.norm(np.cos(np.arange(1.0, nx + 1)))
 
-    def step(x: Array, sample: tuple) -> tuple[Array, Array]:
-        mu, u, y, seen = sample
-        inputs = jnp.concatenate([u, jnp.ones(1)])[:, None] * driven
-        both = times(frozen(stacked, mu), jnp.concatenate([x, inputs]))
-        error = seen[:, None] * (y[:, None] * driven - both[nx:])
-        held_in_padding = (1 - mu[0]) * x
-        x_next = both[:nx] + times(frozen(m.K, mu), error) + held_in_padding
-        return x_next, jnp.concatenate([x[:, 0], error[:, 0]])
+    def step(columns: Array, inputs: tuple) -> tuple[Array, Array]:
+        sample, begins, first = inputs
+        x, change = jnp.where(begins, jnp.stack([first, probe]), columns.T)
+        (x_next, y_hat), (change, _) = jax.jvp(lambda x: predictor.step(x, sample), [x], [change])
+        return jnp.stack([x_next, change], axis=1), jnp.concatenate([x, change, y_hat])
 
-    def advance(c: Array, carry: tuple) -> tuple:
-        x, growth, worst, trajectory = carry
-        begins = chunks.begins[c]
-        worst = jnp.where(begins, jnp.maximum(worst, growth), worst)
-        x = jnp.where(begins, jnp.stack([x0[chunks.record[c]], probe], axis=1), x)
-        signals = chunks.mu[c], chunks.u[c], chunks.y[c], chunks.seen[c]
-        x, part = linear_scan(step, x, signals, parallel=parallel)
-        size = jnp.linalg.norm(lax.stop_gradient(x[:, 1]))
-        x = x.at[:, 1].set(jnp.where(size > 0, x[:, 1] / (size + 1e-150), probe))
-        growth = jnp.where(begins, 0.0, growth) + jnp.log(size + 1e-150)
-        return x, growth, worst, trajectory.at[c].set(part)
+    def advance(c: Array, chunk: Chunks, carry: tuple) -> tuple:
+        columns, largest, states, errors = carry
+        inputs = chunk.samples, chunk.age <= 0, jnp.repeat(x0[chunk.record], BLOCK, axis=1)
+        columns, run = predictor.scan(step, columns, _only(inputs), chunks.parallel)
+        x, change, y_hat = jnp.split(run, [nx, 2 * nx], axis=1)
+        largest = jnp.maximum(largest, jnp.where(chunk.ends[0], (change**2).sum(axis=1), 0).max())
+        error = jnp.where(chunk.weight[0] > 0, chunk.y[0] - y_hat, 0.0)
+        return columns, largest, states.at[c].set(x), errors.at[c].set(error)
 
-    room = jnp.zeros((*chunks.y.shape[:2], nx + layout.ny))
-    carry = jnp.zeros((nx, 2)), -jnp.inf, -jnp.inf, room
-    _, growth, worst, trajectory = lax.fori_loop(0, chunks.count, advance, carry)
-    return Run(trajectory[..., :nx], trajectory[..., nx:], jnp.maximum(worst, growth))
+    start = jnp.zeros((nx, 2)), 0.0, jnp.zeros((*chunks.age.shape, nx)), jnp.zeros(chunks.y.shape)
+    _, largest, states, errors = chunks.fold(advance, start)
+    growth = jnp.log(lax.stop_gradient(largest)) / 2
+    return Trajectory(states, errors, jnp.where(jnp.isnan(growth), jnp.inf, growth))
+
+
+def fold_jacobian(
+    add: Callable[[Array, Chunks, Array, Carry], Carry],
+    start: Carry,
+    predictor: AbstractPredictor,
+    run: Trajectory,
+    chunks: Chunks,
+    whitener: Float[Array, "ny ny"],
+) -> Carry:
+    """Go through [J_θ, J_x0, ε], (time, ny, columns), for the weighted and whitened errors ε.
+
+    J is ∂ε, and x0 that of each sample's own record. Only one chunk of it exists at a time.
+    """
+
+    def advance(c: Array, chunk: Chunks, carry: tuple[Array, Carry]) -> tuple[Array, Carry]:
+        samples, age, weight = _only((chunk.samples, chunk.age, chunk.weight))
+        W = whitener[None] * jnp.sqrt(weight)[:, None, :]
+        X, J = predictor.jacobian(carry[0], run.states[c], samples, age <= 0, -W, chunks.parallel)
+        rows = jnp.concatenate([J, times(W, run.errors[c][:, :, None])], axis=2)
+        return X, add(c, chunk, rows, carry[1])
+
+    nx = run.states.shape[-1]
+    return chunks.fold(advance, (jnp.zeros((nx, len(predictor.theta) + nx)), start))[1]
 
 
 def normal_equations(
-    theta: Float[Array, " n"],
-    run: Run,
+    predictor: AbstractPredictor,
+    run: Trajectory,
     chunks: Chunks,
     whitener: Float[Array, "ny ny"],
-    layout: Layout,
-    parallel: bool,
-) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
-    """JᵀJ and Jᵀε of the whitened errors ε, where J = ∂ε/∂θ.
+    records: int,
+) -> Quadratic:
+    """JᵀJ and Jᵀε, at a cost that is linear in the number of records."""
+    n, nx = len(predictor.theta), run.states.shape[-1]
+    columns = n + nx + 1
 
-    The sensitivity X = ∂x/∂θ obeys the predictor's own recursion. With Y = ∂ŷ/∂θ,
+    def add(_: Array, chunk: Chunks, rows: Array, sums: tuple) -> tuple[Array, Array]:
+        blocks = rows.reshape(chunk.record.size, -1, columns)
+        border = sums[1].at[chunk.record[0]].add(blocks[..., n:-1].mT @ blocks)
+        return sums[0] + lower_gram(rows.reshape(-1, columns)), border
 
-        Y = C X + I ⊗ (μ ⊗ [x; u; 1])ᵀ,    X⁺ = A X − K Y + I ⊗ (μ ⊗ [x; u; 1; e])ᵀ,
-
-    where each Kronecker term fills the columns of its own equation's parameters. X also has nx
-    columns for the current record's x(0). Only one chunk of J exists at a time.
-    """
-    m, _ = layout.unpack(theta)
-    nx, ny, size = layout.nx, layout.ny, layout.model_size
-    widths = [np.prod(layout.state_shape[1:])] * nx + [np.prod(layout.output_shape[1:])] * ny
-    owner = np.pad(np.repeat(np.eye(nx + ny), widths, axis=1), [(0, 0), (0, nx)])
-    X0 = np.eye(nx, size + nx, size)
-
-    def step(X: Array, sample: tuple) -> tuple[Array, Array]:
-        F, K, WC, W, regressor = sample
-        forcing = (owner[:nx] - times(K, owner[nx:])) * regressor[None]
-        return times(F, X) + forcing, times(WC, X) + times(W, owner[nx:]) * regressor[None]
-
-    def add_chunk(c: Array, carry: tuple) -> tuple:
-        X, square, gradient = carry
-        mu, seen, e = chunks.mu[c], chunks.seen[c][:, None, :], run.errors[c]
-        known = jnp.concatenate([run.states[c], chunks.u[c], mu[:, :1]], axis=1)
-        regressors = [kron(mu, jnp.concatenate([known, e], axis=1))] * nx + [kron(mu, known)] * ny
-        regressor = jnp.concatenate([*regressors, jnp.zeros((len(mu), nx))], axis=1)
-        W = whitener[None] * seen
-        C, K = frozen(m.C, mu), frozen(m.K, mu) * seen
-        samples = frozen(m.A, mu) - times(K, C), K, times(W, C), W, regressor
-        X, Y = linear_scan(step, jnp.where(chunks.begins[c], X0, X), samples, parallel=parallel)
-        Y = Y.reshape(-1, size + nx)
-        product, slope = lower_gram(Y), -times(W, e[:, :, None]).ravel() @ Y
-        at = size + nx * chunks.record[c]
-        square = _add(square, product[:size, :size], 0, 0)
-        square = _add(_add(square, product[size:, :size], at, 0), product[size:, size:], at, at)
-        return X, square, _add(_add(gradient, slope[:size], 0), slope[size:], at)
-
-    carry = jnp.asarray(X0), jnp.zeros((layout.size, layout.size)), jnp.zeros(layout.size)
-    _, square, gradient = lax.fori_loop(0, chunks.count, add_chunk, carry)
-    return mirrored(square), gradient
+    zeros = jnp.zeros((columns, columns)), jnp.zeros((records, nx, columns))
+    gram, border = fold_jacobian(add, zeros, predictor, run, chunks, whitener)
+    return Quadratic(mirrored(gram[:n, :n]), gram[-1, :n], border)
 
 
-def _add(total: Array, block: Array, *corner: Array | int) -> Array:
-    corner = tuple(jnp.asarray(index, dtype=int) for index in corner)
-    return lax.dynamic_update_slice(
-        total, lax.dynamic_slice(total, corner, block.shape) + block, corner
-    )
+def _only(tree: Tree) -> Tree:
+    """The arrays of a single chunk, without their first axis."""
+    return jax.tree.map(lambda array: array[0], tree)

@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from lpvjax.analysis.correlation import looks_like_noise
-from lpvjax.estimation.pem.descent import GROWTH_LIMIT, NOISE_FLOOR
-from lpvjax.estimation.pem.information import information
+from lpvjax.analysis.residuals import Residuals
+from lpvjax.annotations import Tensor
+from lpvjax.estimation.pem.objective import GROWTH_LIMIT, NOISE_FLOOR
 from lpvjax.estimation.state_space.coordinates import rebalanced
 from lpvjax.estimation.state_space.fits import Fit
 from lpvjax.estimation.state_space.problem import Problem
-from lpvjax.numerics.levenberg import Status
+from lpvjax.numerics.levenberg import Point, Status
 
 # When no model explains the record, a stable one may have this much more error and still win.
 _PRICE_OF_STABILITY = 1.25
@@ -20,10 +20,22 @@ _PRICE_OF_STABILITY = 1.25
 _JUDGED_SAMPLES = 50_000
 
 
-def radius(problem: Problem, theta: np.ndarray) -> float:
-    """The largest frozen pole over the scheduling values seen."""
-    A = np.tensordot(problem.landmarks, problem.layout.unpack(theta)[0].A, axes=1)
+def radius(problem: Problem, point: Point) -> float:
+    """The largest frozen pole at some of the μ seen: spread over time, and the outermost."""
+    mu, terms = problem.mu[:: 1 + len(problem.mu) // 20_000], problem.recording.terms
+    outermost = (np.random.default_rng(0).normal(size=(terms, 16 * terms)).T @ mu.T).argmax(axis=1)
+    landmarks = mu[np.unique(np.r_[np.linspace(0, len(mu) - 1, 32).astype(int), outermost])]
+    A = np.tensordot(landmarks, problem.matrices(point).A, axes=1)
     return float(np.abs(np.linalg.eigvals(A)).max()) if np.isfinite(A).all() else np.inf
+
+
+def leaves_noise(problem: Problem, errors: Tensor) -> bool:
+    """Whether only noise is left, so that the plant seems to be in the model class."""
+    r, head = problem.recording, slice(_JUDGED_SAMPLES)
+    signals = np.where(r.seen, errors, np.nan)[head], r.u[head], r.functions[head]
+    return (
+        bool(np.mean(errors**2) < 1e4 * NOISE_FLOOR) or Residuals(*signals, r.lengths).are_white()
+    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,28 +46,22 @@ class Candidate:
     fit: Fit
 
     @cached_property
-    def errors(self) -> np.ndarray:
-        return self.fit.problem.run(self.fit.theta)[1]
-
-    @cached_property
-    def explains(self) -> bool:
-        """Whether only noise is left, so that the plant seems to be in the model class."""
-        if not np.isfinite(self.fit.misfit):
-            return False
-        signals = self.errors, *map(self.fit.problem.signal, ("seen", "mu", "u"))
-        exact = np.mean(self.errors**2) < 1e4 * NOISE_FLOOR
-        return bool(exact) or looks_like_noise(*(signal[:_JUDGED_SAMPLES] for signal in signals))
+    def is_white(self) -> bool:
+        return bool(np.isfinite(self.fit.nll)) and leaves_noise(
+            self.fit.problem, self.fit.run.errors
+        )
 
     @cached_property
     def radius(self) -> float:
-        return radius(self.fit.problem, self.fit.theta)
+        return radius(self.fit.problem, self.fit.point)
 
     @cached_property
     def growth(self) -> float:
         """The logarithm of how much an initial error grows in a free run along the records."""
         problem = self.fit.problem
-        growth = problem.run(problem.without_gain(self.fit.theta))[2]
-        return np.inf if np.isnan(growth) else float(growth)
+        if problem.focus == "simulation":
+            return float(self.fit.run.growth)
+        return float(problem.run(problem.without_gain(self.fit.point)).growth)
 
     @property
     def diverges(self) -> bool:
@@ -63,34 +69,33 @@ class Candidate:
 
     def error_ratio(self, other: "Candidate") -> float:
         """This fit's error over another's, as a geometric mean over the outputs."""
-        return float(
-            np.exp(min((self.fit.misfit - other.fit.misfit) / self.fit.problem.values, 50))
-        )
+        return float(np.exp(min((self.fit.nll - other.fit.nll) / self.fit.problem.values, 50)))
 
 
 def lowest(candidates: Iterable[Candidate]) -> Candidate:
     """The best fit. Of fits that are as good as equal, the first."""
     candidates = list(candidates)
-    least = min(candidate.fit.misfit for candidate in candidates)
-    return next(candidate for candidate in candidates if candidate.fit.misfit <= least + 0.1)
+    least = min(candidate.fit.nll for candidate in candidates)
+    return next(candidate for candidate in candidates if candidate.fit.nll <= least + 0.1)
 
 
 def _improbability(candidate: Candidate) -> float:
     """Laplace's negative log-evidence, by which a broad minimum beats a sharp one as deep."""
-    hessian = information(rebalanced(candidate.fit)).hessian
-    return candidate.fit.misfit + np.linalg.slogdet(hessian)[1] / 2
+    found = rebalanced(candidate.fit).information()
+    volume = np.linalg.slogdet(found.hessian)[1] + np.linalg.slogdet(found.x0_hessian)[1].sum()
+    return candidate.fit.nll + volume / 2
 
 
 def preferred(candidates: Sequence[Candidate]) -> Candidate:
     """The most probable fit if the best explains the record; else the best that is stable."""
     best = lowest(candidates)
-    if not np.isfinite(best.fit.misfit):
+    if not np.isfinite(best.fit.nll):
         return best
-    if best.explains:
+    if best.is_white:
         # Chance alone can make one minimum this much lower than another.
         chance = best.fit.problem.parameters / 2
         ended = [c for c in candidates if c.fit.end.status == Status.CONVERGED]
-        rivals = [c for c in ended if 1 < c.fit.misfit - best.fit.misfit < chance]
+        rivals = [c for c in ended if 1 < c.fit.nll - best.fit.nll < chance]
         return min([best, *rivals], key=_improbability) if rivals else best
     close = [c for c in candidates if c.error_ratio(best) < _PRICE_OF_STABILITY]
     if stable := [c for c in close if c.radius < 1]:

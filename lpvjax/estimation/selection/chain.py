@@ -1,34 +1,34 @@
 """The chain of choices behind `identify`, each made from the training data and written down."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 
 from lpvjax import progress
+from lpvjax.annotations import Focus
 from lpvjax.errors import DataError, FitError
-from lpvjax.estimation.pem.information import redundancy_of
+from lpvjax.estimation.pem.information import WEAK_RIDGE
 from lpvjax.estimation.selection import focus, pruning
 from lpvjax.estimation.selection.candidates import Candidate, lowest, preferred
 from lpvjax.estimation.selection.orders import OrderEvidence, choose_order
 from lpvjax.estimation.selection.result import Attempt, Choice
-from lpvjax.estimation.selection.search import START_NAMES, Starts, fit_from, race, search
+from lpvjax.estimation.selection.search import START_NAMES, Starts, race, search
 from lpvjax.estimation.selection.shrinkage import shrunk, steadied
 from lpvjax.estimation.state_space import coordinates
+from lpvjax.estimation.state_space.coordinates import fit_from
 from lpvjax.estimation.state_space.fits import Fit
+from lpvjax.estimation.state_space.offsets import choose_offsets
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.estimation.state_space.structure import Structure, has_entries, without_entries
-from lpvjax.models.filters import Matrices
+from lpvjax.models.linear import Matrices
 from lpvjax.models.lpvss import LPVSS, matrices
 
 GIVEN = "given"
 
-# While searching: a prior of a few units on each scaled parameter, which only the unexcited feel.
-_WEAK_RIDGE = 0.1
-
-# The fits for the prediction loss, and the starting models by name.
-Field = tuple[list[Candidate], dict[str, Matrices]]
+# The fits for the prediction loss, and the way to the starting models by name.
+Field = tuple[list[Candidate], Callable[[], dict[str, Matrices]]]
 
 
 class Selection:
@@ -41,13 +41,14 @@ class Selection:
         self.choices: dict[str, Choice] = {}
         self.attempts: list[Attempt] = []
         self.orders: OrderEvidence | None = None
-        self.explains = False
 
-    def run(self, nx: int | None, max_nx: int, loss: str | None, start: LPVSS | str | None) -> Fit:
+    def run(
+        self, nx: int | None, max_nx: int, loss: Focus | None, start: LPVSS | str | None
+    ) -> Fit:
         if nx is None and has_entries(self.structure):
             raise DataError("Fixed entries set the sizes of the matrices: give nx as well.")
         Problem(self.recording, nx or 1, self.structure, loss or "prediction").check()
-        ridge = _WEAK_RIDGE if self.ridge is None else self.ridge
+        ridge = WEAK_RIDGE if self.ridge is None else self.ridge
         problem = Problem(
             self.recording.portion(), nx or 1, without_entries(self.structure), ridge=ridge
         )
@@ -65,12 +66,12 @@ class Selection:
 
         progress.stage("offsets", 2)
         fit = self._on_everything(best.fit)
-        redundancy = redundancy_of(fit)
-        fit = self._choose_offsets(fit, redundancy)
+        inflation = fit.inflation
+        fit = self._choose_offsets(fit)
         progress.stage("structure", 3)
-        fit = self._choose_structure(fit, redundancy)
+        fit = self._choose_structure(fit, inflation)
         progress.stage("ridge", 4)
-        return self._choose_ridge(fit, redundancy)
+        return self._choose_ridge(fit, inflation)
 
     def _from_our_starts(self, problem: Problem, max_nx: int | None, start: str | None) -> Field:
         """With `max_nx`, the order is chosen first."""
@@ -82,32 +83,32 @@ class Selection:
             self.choices["nx"] = Choice(
                 problem.nx, why + "; more may do better" * (problem.nx == highest)
             )
-            if start is None and found.explains:
-                return [found], source.models(problem, source.subspace_names)
+            if start is None and found.is_white:
+                return [found], lambda: source.models(problem, source.subspace_names)
             field = [found]
         models = source.models(problem, source.names if start is None else [START_NAMES[start]])
         if not models:
             raise FitError(f"That start cannot give nx = {problem.nx} here. Leave start out.")
-        return race(problem, models) if start else field + search(problem, source, models), models
+        field = race(problem, models) if start else field + search(problem, source, models)
+        return field, lambda: models
 
     def _from_own_start(self, problem: Problem, start: LPVSS) -> Field:
         m = jax.device_get(matrices(start))
         problem = coordinates.sized(problem.but(structure=self.structure), m)
         if not has_entries(self.structure):  # the basis is then free, so scale the states for good
-            size = problem.state_size
+            size = problem.frame.x.size
             m = coordinates.transformed(m, size, np.diag(1 / size), np.diag(size))[0]
             problem = problem.but(state_size=None)
         models = {"your model": m}
-        return race(problem, models), models
+        return race(problem, models), lambda: models
 
     def _choose_focus(
-        self, field: list[Candidate], models: dict[str, Matrices], loss: str | None
+        self, field: list[Candidate], models: Callable[[], dict[str, Matrices]], loss: Focus | None
     ) -> Candidate:
         best = self._winner(field)
-        self.explains = best.explains
         why = GIVEN if loss else focus.reason_to_predict(best)
         if loss == "simulation" or why is None:
-            simulations = focus.simulation_fits(field, models, self.ridge)
+            simulations = focus.simulation_fits(field, models(), self.ridge)
             simulation = self._winner(simulations)
             best, why = (simulation, GIVEN) if loss else focus.choose(best, simulation)
             field = simulations if best is simulation else field
@@ -118,11 +119,11 @@ class Selection:
 
     def _winner(self, field: Sequence[Candidate]) -> Candidate:
         best = lowest(field)
-        if not np.isfinite(best.fit.misfit):
+        if not np.isfinite(best.fit.nll):
             loss = best.fit.problem.focus
             raise FitError(f"No start led to a stable {loss}. Try another nx, start or structure.")
         for c in field:
-            error = c.error_ratio(best) if np.isfinite(c.fit.misfit) else np.inf
+            error = c.error_ratio(best) if np.isfinite(c.fit.nll) else np.inf
             self.attempts.append(Attempt(c.start, c.fit.problem.focus, int(c.fit.end.steps), error))
         return preferred(field)
 
@@ -135,23 +136,22 @@ class Selection:
             problem = fit.problem.but(structure=self.structure)
             m, x0 = coordinates.matching_entries(problem, *coordinates.balanced(fit))
             fit = fit_from(coordinates.sized(problem, m, x0), m, x0, steps=100)
-            self.explains &= problem.focus == "simulation" or Candidate("", fit).explains
-        if not np.isfinite(fit.misfit):
+        if not np.isfinite(fit.nll):
             raise FitError("No stable model has this structure. Hold less, or give a start.")
         return fit
 
-    def _choose_offsets(self, fit: Fit, redundancy: float) -> Fit:
+    def _choose_offsets(self, fit: Fit) -> Fit:
         if self.structure.keys() & {"b", "d"}:
             some = any(np.any(offset != 0) for offset in (fit.problem.held.b, fit.problem.held.d))
             level, why = "all" if fit.problem.shifts else "some" if some else "none", GIVEN
         else:
-            fit, level = pruning.choose_offsets(fit, redundancy)
+            fit, level = choose_offsets(fit)
             why = "by BIC, among none, a constant on the output, and all"
         self.choices["offsets"] = Choice(level, why)
         return fit
 
-    def _choose_structure(self, fit: Fit, redundancy: float) -> Fit:
-        fit, evidence = pruning.choose_structure(coordinates.rebalanced(fit), redundancy)
+    def _choose_structure(self, fit: Fit, inflation: float) -> Fit:
+        fit, evidence = pruning.choose_structure(coordinates.rebalanced(fit), inflation)
         unruled = "varying" if self.recording.terms > 1 else "constant"
         rules = {name: fit.problem.structure.get(name, unruled) for name in "ABCDK"}
         rules = {name: r if isinstance(r, str) else "fixed entries" for name, r in rules.items()}
@@ -160,14 +160,14 @@ class Selection:
         self.choices["structure"] = Choice(rules, why)
         return fit
 
-    def _choose_ridge(self, fit: Fit, redundancy: float) -> Fit:
+    def _choose_ridge(self, fit: Fit, inflation: float) -> Fit:
         if self.ridge is not None or has_entries(self.structure):
             why = "kept weak, since fixed entries set the state basis"
             self.choices["ridge"] = Choice(fit.problem.ridge, why if self.ridge is None else GIVEN)
             return fit.continued(40)
-        fit, effective = shrunk(fit, redundancy)
+        fit, effective = shrunk(fit, inflation)
         why = f"by marginal likelihood; {effective:.0f} parameters stay effective"
-        if steady := steadied(fit, redundancy):
+        if steady := steadied(fit, inflation):
             fit, why = steady, f"{why}; raised on A to keep the frozen poles stable"
         self.choices["ridge"] = Choice("a weight for each term", why)
         return fit

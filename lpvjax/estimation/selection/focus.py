@@ -7,10 +7,11 @@ import numpy as np
 
 from lpvjax.analysis.correlation import correlation_time
 from lpvjax.estimation.selection.candidates import Candidate, preferred
-from lpvjax.estimation.selection.search import finished, fit_from, run_all
+from lpvjax.estimation.selection.search import finished, run_all
 from lpvjax.estimation.state_space import coordinates
+from lpvjax.estimation.state_space.coordinates import fit_from
 from lpvjax.estimation.state_space.fits import with_initial_states
-from lpvjax.models.filters import Matrices
+from lpvjax.models.linear import Matrices
 
 # Simulation takes over only if it lowers the free-run error by more than this.
 _LEAST_GAIN = 0.02
@@ -22,17 +23,17 @@ _UNSTABLE_PLANT = 50.0
 def free_run(candidate: Candidate) -> Candidate:
     """The same model judged by its simulation, from the initial states that suit that best."""
     problem = candidate.fit.problem.but(focus="simulation")
-    theta = problem.without_gain(candidate.fit.theta)
-    return Candidate(candidate.start, with_initial_states(problem, theta))
+    point = problem.without_gain(candidate.fit.point)
+    return Candidate(candidate.start, with_initial_states(problem, point))
 
 
 def reason_to_predict(best: Candidate) -> str | None:
     """Why the simulation loss need not be tried, if there is a reason."""
-    if not best.fit.problem.layout.nu:
+    if not best.fit.problem.recording.nu:
         return "there is no input to simulate from"
     if best.growth > _UNSTABLE_PLANT:
         return "the plant is unstable"
-    return "it leaves only noise, and is then the more accurate" if best.explains else None
+    return "it leaves only noise, and is then the more accurate" if best.is_white else None
 
 
 def simulation_fits(
@@ -44,13 +45,12 @@ def simulation_fits(
     """
     best = preferred(field)
     if ridge is None:
-        errors = free_run(best).errors if not best.diverges else None
-        ridge = 100.0 if errors is None else correlation_time(errors)
+        ridge = 100.0 if best.diverges else correlation_time(free_run(best).fit.run.errors)
     problem = best.fit.problem.but(focus="simulation", ridge=ridge)
     distinct = [best]
-    for candidate in sorted(field, key=lambda c: c.fit.misfit):
+    for candidate in sorted(field, key=lambda c: c.fit.nll):
         is_new = all(abs(candidate.error_ratio(other) - 1) > 1e-3 for other in distinct)
-        if is_new and np.isfinite(candidate.fit.misfit):
+        if is_new and np.isfinite(candidate.fit.nll):
             distinct.append(candidate)
     routes = {
         f"{c.start}, via prediction": functools.partial(

@@ -7,8 +7,9 @@ import numpy as np
 
 from lpvjax import progress
 from lpvjax.estimation.selection.candidates import Candidate, lowest
-from lpvjax.estimation.selection.search import Starts, finished, fit_from, race
+from lpvjax.estimation.selection.search import Starts, finished, race
 from lpvjax.estimation.state_space import coordinates
+from lpvjax.estimation.state_space.coordinates import fit_from
 from lpvjax.estimation.state_space.problem import Problem
 
 # Where no order explains the record, every state still helps a little. It must then gain this
@@ -40,11 +41,11 @@ def choose_order(problem: Problem, source: Starts, max_nx: int) -> tuple[Candida
         fits[nx] = lowest(race(larger, source.models(larger, source.subspace_names), steps=12))
         best = _best(fits)
         # The next state may be half of a resonance, which shows only with its twin.
-        if nx - best >= (1 if fits[best].explains else 2):
+        if nx - best >= (1 if fits[best].is_white else 2):
             break
 
     for nx in reversed(range(1, len(fits))):
-        if nx < _best(fits) - 1 or not np.isfinite(fits[nx + 1].fit.misfit):
+        if nx < _best(fits) - 1 or not np.isfinite(fits[nx + 1].fit.nll):
             break
         truncated = fit_from(
             problem.but(nx=nx), *coordinates.balanced(fits[nx + 1].fit, nx), steps=20
@@ -61,10 +62,10 @@ def choose_order(problem: Problem, source: Starts, max_nx: int) -> tuple[Candida
 
 def _criteria(fits: dict[int, Candidate]) -> dict[int, float]:
     values = fits[1].fit.problem.values
-    per_state = 0.0 if lowest(fits.values()).explains else _LEAST_GAIN * values
+    per_state = 0.0 if lowest(fits.values()).is_white else _LEAST_GAIN * values
     per_parameter = math.log(math.log(max(values, 16)))
     return {
-        nx: c.fit.misfit + max(per_parameter * c.fit.problem.parameters, per_state * nx)
+        nx: c.fit.nll + max(per_parameter * c.fit.problem.parameters, per_state * nx)
         for nx, c in fits.items()
     }
 

@@ -1,61 +1,24 @@
-"""Drop what the data do not support: offsets, feedthrough, and dependence on p."""
-
-import math
+"""Drop what the data do not support: feedthrough, and dependence on p."""
 
 import numpy as np
 
-from lpvjax.estimation.pem.information import information, inverse
-from lpvjax.estimation.selection.search import fit_from
+from lpvjax.estimation.pem.information import inverse
+from lpvjax.estimation.state_space.coordinates import fit_from
 from lpvjax.estimation.state_space.fits import Fit
 from lpvjax.estimation.state_space.problem import Problem
-from lpvjax.estimation.state_space.structure import OFFSETS, Structure
-
-# A simpler fit that is still moving, and within this share of the error, may yet catch up.
-_WORTH_MORE_STEPS = 0.2
+from lpvjax.estimation.state_space.structure import Structure
 
 
-def choose_offsets(fit: Fit, redundancy: float) -> tuple[Fit, str]:
-    """The fit with the fewest offsets that BIC allows, and the key in `OFFSETS` for them."""
-    problem = fit.problem
-    price = math.log(problem.values) / 2 * redundancy
-
-    def criterion(fit: Fit) -> float:
-        return fit.misfit + price * fit.problem.parameters
-
-    def refitted(level: str) -> Fit:
-        simpler = problem.but(structure={**problem.structure, **OFFSETS[level]})
-        found = fit_from(simpler, *fit.unscaled, steps=8, near=True)
-        if 0 < criterion(found) - criterion(fit) < _WORTH_MORE_STEPS * problem.values:
-            return found.continued(30)
-        return found
-
-    fits = {"all": fit, "none": (none := refitted("none"))}
-    promising = _gain_from_constants(none) > price * problem.layout.ny / 2
-    if promising or criterion(none) > criterion(fit):
-        fits["output"] = refitted("output")
-    level = min(fits, key=lambda level: criterion(fits[level]))
-    return fits[level], level
-
-
-def _gain_from_constants(fit: Fit) -> float:
-    """What the quadratic model of the loss promises for a constant on each output."""
-    constants = fit.problem.layout.places.d[0].ravel()
-    freed = np.r_[constants, np.flatnonzero(fit.problem.free)]
-    hessian = fit.end.hessian[np.ix_(freed, freed)]
-    covariance = inverse(hessian + np.diag(0.1 + 1e-10 * hessian.diagonal()))
-    return fit.end.gradient[freed] @ covariance @ fit.end.gradient[freed] / 2
-
-
-def choose_structure(fit: Fit, redundancy: float) -> tuple[Fit, dict[str, tuple[float, float]]]:
+def choose_structure(fit: Fit, inflation: float) -> tuple[Fit, dict[str, tuple[float, float]]]:
     """The fit without the parts that an information criterion rejects.
 
     Also, for each claim tested, such as "C varying", the evidence found and the evidence needed.
     Wald's test proposes, on the quadratic model of the loss. A refit then has to confirm.
     """
     problem, free = fit.problem, fit.problem.free
-    hessian, gradient, _ = information(fit, redundancy)
+    hessian, gradient, *_ = fit.information(inflation)
     covariance = inverse(hessian)
-    estimate = fit.theta[free] - covariance @ gradient
+    estimate = fit.point.theta[free] - covariance @ gradient
 
     def statistic(structure: Structure) -> float:
         held = ~problem.but(structure=structure).free[free]
@@ -63,7 +26,7 @@ def choose_structure(fit: Fit, redundancy: float) -> tuple[Fit, dict[str, tuple[
 
     structure, evidence, accepted = dict(problem.structure), {}, []
     open_steps = {name: ["constant", "zero"] if name in "DK" else ["constant"] for name in "ABCDK"}
-    if problem.layout.terms == 1:
+    if problem.recording.terms == 1:
         open_steps = {"D": ["zero"], "K": ["zero"]}
     for name, held in problem.held._asdict().items():
         if name in structure or not np.isnan(held).any():
@@ -88,7 +51,7 @@ def choose_structure(fit: Fit, redundancy: float) -> tuple[Fit, dict[str, tuple[
         simpler_fit = _constrained(fit, problem.but(structure=structure), estimate, covariance)
         dropped = problem.parameters - simpler_fit.problem.parameters
         allowed = 2 * dropped + _threshold(0) * len(structure)
-        if 2 * (simpler_fit.misfit - fit.misfit) / redundancy < allowed:
+        if 2 * (simpler_fit.nll - fit.nll) / inflation < allowed:
             return simpler_fit, evidence
     return fit, evidence
 
@@ -102,10 +65,11 @@ def _constrained(fit: Fit, simpler: Problem, estimate: np.ndarray, covariance: n
     """The simpler problem's fit, from the quadratic model's best point or from plain zeros."""
     free = fit.problem.free
     held = ~simpler.free[free]
-    moved = fit.theta.copy()
+    moved = fit.point.theta.copy()
     pull = inverse(covariance[np.ix_(held, held)]) @ estimate[held]
     moved[free] = estimate - covariance[:, held] @ pull
-    starts = [np.where(simpler.free | ~free, theta, 0.0) for theta in (moved, fit.theta)]
+    thetas = (np.where(simpler.free | ~free, theta, 0.0) for theta in (moved, fit.point.theta))
+    starts = [fit.point._replace(theta=theta) for theta in thetas]
     with np.errstate(all="ignore"):
-        errors = [np.nan_to_num(np.sum(simpler.run(theta)[1] ** 2), nan=np.inf) for theta in starts]
+        errors = [np.nan_to_num(np.sum(simpler.run(s).errors ** 2), nan=np.inf) for s in starts]
     return fit_from(simpler, *simpler.unscaled(starts[int(np.argmin(errors))]), steps=10, near=True)

@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lpvjax.analysis.scores import Scores
+from lpvjax.annotations import Focus
 from lpvjax.data.record import Data
 from lpvjax.estimation.selection.orders import OrderEvidence
+from lpvjax.estimation.state_space.structure import Rules
 from lpvjax.estimation.state_space.uncertainty import Uncertainty, uncertainty
 from lpvjax.models.lpvss import LPVSS
 
@@ -23,18 +25,30 @@ class Attempt(NamedTuple):
     """One fit that was tried. `error` is relative to the best with the same focus."""
 
     start: str
-    focus: str
+    focus: Focus
     steps: int
     error: float
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Identification:
-    """The model, and how it came about. Print it for a summary.
+    """What `identify` returns: the model, and how it came about. Print it for a summary.
 
-    `choices` has the keys "nx", "start", "focus", "offsets", "structure" and "ridge". The scores
-    are on the training records, from the fitted initial states `x0`, one row a record.
-    `explains` says whether the prediction errors passed as noise.
+    Attributes:
+        model: the model.
+        x0: each record's fitted initial state.
+        choices: the `value` and the `why` of "nx", "start", "focus", "offsets", "structure" and
+            "ridge".
+        attempts: the fits that were tried.
+        orders: the evidence for the order, if that was chosen.
+        simulation, prediction: the model's scores on the training records, from `x0`.
+        explains: whether its prediction errors on them pass as noise.
+        warnings: reasons to doubt it.
+
+    Example:
+        >>> data = lpv.studies.experiment(lpv.studies.benchmark_system(), 0, snr_db=20)
+        >>> lpv.identify(data, nx=2).choices["focus"].value
+        'prediction'
     """
 
     model: LPVSS
@@ -47,10 +61,10 @@ class Identification:
     explains: bool
     warnings: tuple[str, ...]
     _records: list[Data]
-    _structure: Mapping[str, Any] | None
+    _structure: Rules | None
 
     def uncertainty(self) -> Uncertainty:
-        """The parameters' covariance, and confidence bands from it."""
+        """The parameters' covariance, and confidence bands from it, as by `uncertainty`."""
         return uncertainty(
             self.model, self._records, focus=self.choices["focus"].value, structure=self._structure
         )
@@ -80,7 +94,7 @@ class Identification:
         return "\n".join(lines)
 
 
-def _spelled(value: Any) -> str:
+def _spelled(value: object) -> str:
     if isinstance(value, Mapping):
         return ", ".join(f"{name} {rule}" for name, rule in value.items())
     return str(value)

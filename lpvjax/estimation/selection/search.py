@@ -2,20 +2,23 @@
 
 import functools
 from collections.abc import Callable, Mapping
+from typing import Literal
 
 import numpy as np
 
 from lpvjax.estimation.selection import starts
 from lpvjax.estimation.selection.candidates import Candidate, lowest
 from lpvjax.estimation.state_space import coordinates
+from lpvjax.estimation.state_space.coordinates import fit_from
 from lpvjax.estimation.state_space.fits import Fit, fitted
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.recording import Recording
-from lpvjax.models.filters import Matrices
-from lpvjax.numerics.levenberg import FIRST_DAMPING, NEAR_DAMPING
+from lpvjax.models.linear import Matrices
+from lpvjax.numerics.levenberg import Point
 from lpvjax.threads import concurrently
 
 LTI, LPV, MAX = "LTI subspace", "LPV subspace", "MAX and Ho-Kalman"
+StartName = Literal["max", "lti", "lpv"]
 START_NAMES = {"max": MAX, "lti": LTI, "lpv": LPV}
 
 _STEPS = 40
@@ -51,23 +54,12 @@ class Starts:
     def models(self, problem: Problem, names: list[str]) -> dict[str, Matrices]:
         """The named starts that exist. The descent is compiled meanwhile."""
         jobs: list[Callable] = [functools.partial(self.get, name, problem.nx) for name in names]
-        nothing = np.full(problem.layout.size, np.nan)  # fails at once
+        nothing = Point(
+            np.full(len(problem.free), np.nan), problem.point(problem.zeros).x0
+        )  # fails
         jobs.insert(0, lambda: fitted(problem, nothing, 0))
         _, *found = concurrently(jobs)
         return {name: m for name, m in zip(names, found, strict=True) if m is not None}
-
-
-def fit_from(
-    problem: Problem,
-    m: Matrices,
-    x0: np.ndarray | None = None,
-    *,
-    steps: int = _STEPS,
-    near: bool = False,
-) -> Fit:
-    """Descend from a model in the user's units; boldly if it is `near` the minimum."""
-    theta = problem.stabilised(problem.theta(*coordinates.with_least_offsets(problem, m, x0)))
-    return fitted(problem, theta, steps, damping=NEAR_DAMPING if near else FIRST_DAMPING)
 
 
 def finished(candidate: Candidate, steps: int = _STEPS) -> Candidate:
@@ -82,13 +74,14 @@ def run_all(routes: Mapping[str, Callable[[], Fit]]) -> list[Candidate]:
 def _settled(field: list[Candidate]) -> bool:
     """Whether the best fit leaves only noise, and was easy to reach or was reached twice."""
     best = lowest(field)
-    twice = sum(c.fit.misfit < best.fit.misfit + _SAME_MINIMUM for c in field) > 1
-    return best.explains and (twice or best.fit.end.steps <= _EASY_STEPS)
+    twice = sum(c.fit.nll < best.fit.nll + _SAME_MINIMUM for c in field) > 1
+    return best.is_white and (twice or best.fit.end.steps <= _EASY_STEPS)
 
 
 def race(problem: Problem, models: Mapping[str, Matrices], steps: int = _STEPS) -> list[Candidate]:
     """A few steps from each start; then the leader to the end; then the rest, if there is doubt."""
-    heat = int(np.clip(_HEAT_FLOPS / problem.flops, 3, min(steps, 12)))
+    flops = problem.values * len(problem.free) ** 2
+    heat = int(np.clip(_HEAT_FLOPS / flops, 3, min(steps, 12)))
     field = run_all(
         {name: functools.partial(fit_from, problem, m, steps=heat) for name, m in models.items()}
     )
@@ -120,17 +113,17 @@ def search(problem: Problem, source: Starts, models: Mapping[str, Matrices]) -> 
         larger = problem.but(nx=problem.nx + _SURPLUS_STATES)
         start = source.get(name, larger.nx)
         first = None if start is None else fit_from(larger, start, steps=15)
-        if first is None or not np.isfinite(first.misfit):
+        if first is None or not np.isfinite(first.nll):
             return lowest(field).fit
         return fit_from(problem, *coordinates.balanced(first, problem.nx))
 
     detours = {"via a higher order": by_truncation}
-    if problem.layout.nu:
+    if problem.recording.nu:
         detours["via simulation"] = by_simulation
     for label, detour in detours.items():
         field += run_all(
             {f"{name}, {label}": functools.partial(detour, name) for name in subspaces}
         )
-        if lowest(field).explains:
+        if lowest(field).is_white:
             break
     return field

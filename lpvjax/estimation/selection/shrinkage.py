@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from lpvjax.estimation.pem.descent import Prior
-from lpvjax.estimation.pem.information import information, inverse
+from lpvjax.annotations import Scalar
+from lpvjax.estimation.pem.information import WEAK_RIDGE, inverse
+from lpvjax.estimation.pem.objective import Prior
 from lpvjax.estimation.selection.candidates import radius
 from lpvjax.estimation.state_space.fits import Fit, fitted
 from lpvjax.numerics.levenberg import NEAR_DAMPING
@@ -11,16 +12,16 @@ from lpvjax.numerics.levenberg import NEAR_DAMPING
 _ROUNDS = 8
 
 
-def shrunk(fit: Fit, redundancy: float) -> tuple[Fit, float]:
+def shrunk(fit: Fit, inflation: float) -> tuple[Fit, float]:
     """The fit again under the tuned prior, and the effective number of parameters."""
-    prior, effective = tuned_prior(fit, redundancy)
-    tolerance = 2 * fit.problem.tolerance * redundancy**0.5
+    prior, effective = tuned_prior(fit, inflation)
+    tolerance = 2 * fit.problem.tolerance * inflation**0.5
     return fitted(
-        fit.problem, fit.theta, 25, tolerance=tolerance, damping=NEAR_DAMPING, prior=prior
+        fit.problem, fit.point, 25, tolerance=tolerance, damping=NEAR_DAMPING, prior=prior
     ), effective
 
 
-def tuned_prior(fit: Fit, redundancy: float) -> tuple[Prior, float]:
+def tuned_prior(fit: Fit, inflation: float) -> tuple[Prior, float]:
     """One weight for each term of each matrix, and the effective number of parameters they leave.
 
     The weights maximise the marginal likelihood of the loss's quadratic model, by MacKay's fixed
@@ -28,61 +29,63 @@ def tuned_prior(fit: Fit, redundancy: float) -> tuple[Prior, float]:
     The fit should be in a basis of white states, where the entries of a term are alike in size.
     """
     problem, free = fit.problem, fit.problem.free
-    hessian, gradient, pins = information(fit, redundancy)
-    terms = [term for M in problem.layout.places for term in M]
-    group = np.full(problem.layout.size, len(terms))  # the initial states are the last group
-    for number, term in enumerate(terms):
-        group[term] = number
-    group, theta = group[free], fit.theta[free]
-    penalised = group < len(terms)
+    hessian, gradient, *_ = fit.information(inflation)
+    lengths = [term.size for M in problem.places for term in M]
+    group = np.repeat(np.arange(len(lengths)), lengths)
+    group, theta = group[free], fit.point.theta[free]
 
     def per_group(values: np.ndarray) -> np.ndarray:
         return np.bincount(group, values)[group]
 
     sizes = per_group(np.ones(len(theta)))
-    weights = penalised * sizes / (per_group(theta**2) + 1e-12 * sizes)
+    weights = sizes / (per_group(theta**2) + 1e-12 * sizes)
     # The quadratic model holds only nearby, so no term's penalty may pull harder than this.
     heaviest = 20 * weights
     for _ in range(_ROUNDS):
         covariance = inverse(hessian + np.diag(weights))
         estimate = theta - covariance @ (gradient + weights * theta)
         effective = np.clip(1 - weights * covariance.diagonal(), 1e-9, 1)
-        weights = penalised * per_group(effective) / (per_group(estimate**2) + 1e-24)
+        weights = per_group(effective) / (per_group(estimate**2) + 1e-24)
         weights = np.minimum(weights, heaviest)
 
-    everywhere = np.zeros(problem.layout.size)
-    everywhere[free] = np.where(penalised, weights, 0.1) * redundancy
-    basis = int(free.sum()) - problem.parameters
-    return _pinned(fit, everywhere, pins), float(effective.sum() - basis)
+    everywhere = np.zeros(len(free))
+    everywhere[free] = weights * inflation
+    prior = _gauged(fit, everywhere, WEAK_RIDGE * inflation)
+    return prior, float(effective.sum() - free.sum() + problem.parameters)
 
 
-def _pinned(fit: Fit, weights: np.ndarray, pins: np.ndarray) -> Prior:
-    """Without pins, a change of state basis could dodge the penalty."""
-    stiffness = 100 * (weights @ fit.theta**2) / (fit.theta @ fit.theta)
-    return Prior(weights, pins * np.sqrt(stiffness), fit.theta)
+def _gauged(fit: Fit, weights: np.ndarray, x0_weight: Scalar) -> Prior:
+    """Without a gauge, a change of state basis could dodge the penalty."""
+    stiffness = 100 * (weights @ fit.point.theta**2) / (fit.point.theta @ fit.point.theta)
+    gauge = fit.problem.gauge(fit.point) * np.sqrt(stiffness)
+    return Prior(weights, np.asarray(x0_weight), gauge, fit.point.theta)
 
 
-def steadied(fit: Fit, redundancy: float) -> Fit | None:
+def steadied(fit: Fit, inflation: float) -> Fit | None:
     """If frozen poles are unstable: a fit about as good whose are not, by a ridge on A.
 
     Such a ridge acts first on what the data leave open, which is where a spurious unstable pole
     lives. The quadratic model of the loss says which weights are worth a refit.
     """
     problem, free = fit.problem, fit.problem.free
-    if radius(problem, fit.theta) < 1:
+    if radius(problem, fit.point) < 1:
         return None
-    allowed = (5 + problem.parameters / 4) * redundancy
-    hessian, gradient, pins = information(fit)
-    for weight in redundancy * np.geomspace(10, 1e5, 5):
-        weights = fit.prior.weights.copy()
-        weights[problem.layout.places.A] += weight
-        step = -inverse(hessian + np.diag(weights[free])) @ (gradient + (weights * fit.theta)[free])
+    allowed = (5 + problem.parameters / 4) * inflation
+    hessian, gradient, *_ = fit.information()
+    for weight in inflation * np.geomspace(10, 1e5, 5):
+        weights = np.array(fit.objective.prior.weights)
+        weights[problem.places.A] += weight
+        step = -inverse(hessian + np.diag(weights[free])) @ (
+            gradient + (weights * fit.point.theta)[free]
+        )
         if gradient @ step + step @ hessian @ step / 2 > allowed:
             break
-        foreseen = fit.theta.copy()
+        foreseen = fit.point.theta.copy()
         foreseen[free] += step
-        if radius(problem, foreseen) < 1:
-            steady = fitted(problem, fit.theta, 25, prior=_pinned(fit, weights, pins))
-            if radius(problem, steady.theta) < 1 and steady.misfit - fit.misfit < allowed:
+        if radius(problem, fit.point._replace(theta=foreseen)) < 1:
+            steady = fitted(
+                problem, fit.point, 25, prior=_gauged(fit, weights, WEAK_RIDGE * inflation)
+            )
+            if radius(problem, steady.point) < 1 and steady.nll - fit.nll < allowed:
                 return steady
     return None

@@ -6,17 +6,19 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
+from lpvjax.annotations import Tensor
 from lpvjax.errors import DataError
 from lpvjax.estimation.pem.chunks import Chunks
 from lpvjax.models import words
-from lpvjax.models.filters import Matrices
+from lpvjax.models.bases import with_constant
+from lpvjax.models.linear import Matrices
 from lpvjax.models.lpvmax import LPVMAX
 from lpvjax.models.lpvss import matrices
 from lpvjax.models.words import kron
 from lpvjax.numerics import ridge
+from lpvjax.numerics.compiled import compiled
 from lpvjax.numerics.gram import lower_gram, mirrored
 from lpvjax.realization.ho_kalman import ho_kalman
 
@@ -24,35 +26,44 @@ _WINDOW = 20
 _MOST_MAX_REGRESSORS = 600
 _ROUNDS = 3
 
-Columns = Callable[[Array, Array, Array], list[Array]]
+Columns = Callable[[Array, Array, Array, Array], list[Array]]
 
 
-def _gram(chunks: Chunks, history: int, columns: Columns) -> tuple[Array, Array]:
-    """The Gram matrix of `columns(μ, u, y)` over the samples that count, and their number.
+def _gram(
+    chunks: Chunks, history: int, columns: Columns, *, to_the_end: bool = True
+) -> tuple[Array, Array]:
+    """The Gram matrix of `columns(μ, u, y, age)` over the samples that count, and their number.
 
-    `columns` gets a chunk with `history` earlier samples before it, and returns the chunk's rows.
+    `columns` gets a chunk's signals with `history` earlier samples before them, and returns the
+    chunk's rows. Lags beyond a sample's age lie in another record.
     """
 
     def rows(c: Array) -> tuple[Array, Array]:
-        mu, u, y = (
-            jnp.concatenate([signal[c - 1, -history:] * ~chunks.begins[c], signal[c]])
-            for signal in (chunks.mu, chunks.u, chunks.y)
+        p, u, y = (
+            jnp.concatenate([signal[c - 1, -history:], signal[c]])
+            for signal in (chunks.samples.p, chunks.samples.u, chunks.y)
         )
-        counts = chunks.seen[c].max(axis=1)
-        return jnp.concatenate(columns(mu, u, y), axis=1) * counts[:, None], counts.sum()
+        counts = chunks.weight[c].max(axis=1) * (to_the_end | ~chunks.ends[c])
+        block = jnp.concatenate(columns(with_constant(p), u, y, chunks.age[c]), axis=1)
+        return block * counts[:, None], counts.sum()
 
-    def add_chunk(c: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+    def add_chunk(c: Array, _: Chunks, sums: tuple) -> tuple[Array, Array]:
         block, count = rows(c)
         return sums[0] + lower_gram(block), sums[1] + count
 
     width = jax.eval_shape(rows, 0)[0].shape[1]
-    lower, samples = lax.fori_loop(0, chunks.count, add_chunk, (jnp.zeros((width, width)), 0.0))
+    lower, samples = chunks.fold(add_chunk, (jnp.zeros((width, width)), jnp.zeros(())))
     return mirrored(lower), samples
+
+
+def _sizes(chunks: Chunks) -> tuple[int, int, int]:
+    """Those of μ, u and y."""
+    return 1 + chunks.samples.p.shape[2], chunks.samples.u.shape[2], chunks.y.shape[2]
 
 
 def max_start(chunks: Chunks, nx: int) -> Matrices | None:
     """A short MAX model, realized by Ho-Kalman; None if a short one cannot show nx states."""
-    letters, nu = chunks.mu.shape[2], chunks.u.shape[2]
+    letters, nu, _ = _sizes(chunks)
     sizes = {nb: nu * words.count(letters, range(nb + 1)) for nb in range(2, 2 * nx + 3)}
     nb = max((nb for nb, size in sizes.items() if 0 < size <= _MOST_MAX_REGRESSORS), default=0)
     try:
@@ -61,15 +72,17 @@ def max_start(chunks: Chunks, nx: int) -> Matrices | None:
         return None
 
 
-@jax.jit(static_argnames=("nx", "nb"))
+@compiled
 def _realized_max(chunks: Chunks, nx: int, nb: int) -> Matrices:
-    letters, nu, ny = chunks.mu.shape[2], chunks.u.shape[2], chunks.y.shape[2]
+    letters, nu, ny = _sizes(chunks)
     lags = range(nb + 1)
-    joint, samples = _gram(
-        chunks, nb, lambda mu, u, y: [words.regressors(mu, u, lags)[nb:], y[nb:]]
-    )
-    moments = ridge.Moments.of(joint, ny, samples)
     features = np.repeat(words.lag_and_degree(letters, lags), nu, axis=1)
+
+    def columns(mu: Array, u: Array, y: Array, age: Array) -> list[Array]:
+        return [words.regressors(mu, u, lags)[nb:] * (age[:, None] >= features[:1]), y[nb:]]
+
+    joint, samples = _gram(chunks, nb, columns)
+    moments = ridge.Moments.of(joint, ny, samples)
     h = ridge.tune(moments, jnp.asarray(features), rounds=_ROUNDS)
     process = ridge.solve(moments, jnp.exp(h[0] + h[1:] @ features)).reshape(-1, nu, ny).mT
     return matrices(ho_kalman(LPVMAX(process=process, np=letters - 1, nb=nb), nx).model)
@@ -109,23 +122,24 @@ def subspace(chunks: Chunks, nx: int, *, scheduled: bool) -> Subspace:
     """The states that a long ARX predictor implies: time-invariant, or on past μ ⊗ [u; y]."""
     states = max(12, nx)  # orders up to 12 share one program
     window = min(max(_WINDOW, -(-2 * states // chunks.y.shape[2])), chunks.y.shape[1] - 1)
-    return Subspace(*jax.device_get(_subspace(chunks, scheduled, states, window)))
+    return Subspace(*jax.device_get(_subspace(chunks, np.asarray(scheduled), states, window)))
 
 
-@jax.jit(static_argnames=("states", "window"))
-def _subspace(chunks: Chunks, scheduled: Array, states: int, window: int) -> tuple[Array, Array]:
-    (_, length, letters), nu, ny = chunks.mu.shape, chunks.u.shape[2], chunks.y.shape[2]
+@compiled
+def _subspace(chunks: Chunks, scheduled: Tensor, states: int, window: int) -> tuple[Array, Array]:
+    length, (letters, nu, ny) = chunks.y.shape[1], _sizes(chunks)
     width = letters * (nu + ny + 1)  # of one lag
     pasts = window * width
 
-    def split(mu: Array, u: Array, y: Array) -> tuple[Array, Array]:
+    def split(mu: Array, u: Array, y: Array, age: Array) -> tuple[Array, Array]:
         """The past of each sample and of the one after the chunk; and each sample's present."""
         z = kron(mu, jnp.concatenate([u, y, mu[:, :1]], axis=1))
         past = z[np.arange(length + 1)[:, None] + np.arange(window)[None, ::-1]]
+        past *= (jnp.append(age, age[-1] + 1)[:, None] > np.arange(window)[None])[..., None]
         return past.reshape(-1, pasts), kron(mu, jnp.concatenate([u, mu[:, :1]], axis=1))[window:]
 
-    def arx(mu: Array, u: Array, y: Array) -> list[Array]:
-        past, present = split(mu, u, y)
+    def arx(mu: Array, u: Array, y: Array, age: Array) -> list[Array]:
+        past, present = split(mu, u, y, age)
         return [past[:-1], present, y[window:]]
 
     joint, samples = _gram(chunks, window, arx)
@@ -146,11 +160,11 @@ def _subspace(chunks: Chunks, scheduled: Array, states: int, window: int) -> tup
     values = jnp.sqrt(jnp.maximum(power[::-1][:states], 1e-14 * power[-1] + 1e-30))
     to_state = ahead.T @ directions[:, ::-1][:, :states] / values[None]
 
-    def state_space(mu: Array, u: Array, y: Array) -> list[Array]:
-        past, present = split(mu, u, y)
+    def state_space(mu: Array, u: Array, y: Array, age: Array) -> list[Array]:
+        past, present = split(mu, u, y, age)
         x = past @ to_state - (mean @ to_state)[None]
         mu, u, y = mu[window:], u[window:], y[window:]
         e = y - past[:-1] @ weights[:pasts] - present @ weights[pasts:]
         return [kron(mu, jnp.concatenate([x[:-1], u, mu[:, :1], e], axis=1)), x[1:], y]
 
-    return _gram(chunks, window, state_space)[0], values
+    return _gram(chunks, window, state_space, to_the_end=False)[0], values

@@ -1,6 +1,5 @@
 """Where a self-scheduled fit begins, and the units in which it works."""
 
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -12,15 +11,16 @@ from jaxtyping import Array
 
 from lpvjax.data.record import Data
 from lpvjax.data.scaling import Scale, inverse, scale_of
-from lpvjax.errors import DataError, LPVWarning
-from lpvjax.estimation.selection.identify import identify
-from lpvjax.estimation.self_scheduled.loop_descent import Guess
+from lpvjax.errors import DataError
+from lpvjax.estimation.selection.identify import identified
 from lpvjax.estimation.state_space.frame import Frame
-from lpvjax.models.filters import Matrices
-from lpvjax.models.loop import Loop, Schedule, evaluated
+from lpvjax.estimation.state_space.recording import filled
+from lpvjax.models.linear import LinearPredictor, Matrices
 from lpvjax.models.lpvss import LPVSS, from_matrices, matrices
 from lpvjax.models.network import Network
-from lpvjax.models.self_scheduled import SelfScheduled, count_functions
+from lpvjax.models.predictor import Sample
+from lpvjax.models.scheduled import Schedule, ScheduledPredictor, evaluated
+from lpvjax.models.self_scheduled import SelfScheduled, along_run, count_functions
 
 _DRAWS = 3
 
@@ -32,25 +32,24 @@ class Start(NamedTuple):
     x0: np.ndarray
     frame: Frame
 
-    def scaled(self) -> Guess:
+    def predictor(self) -> ScheduledPredictor:
+        """In scaled units."""
         model, (inputs, outputs) = self.model, self._schedule_scales
         schedule: Schedule = (
             model.schedule.scaled(inputs, outputs)
             if isinstance(model.schedule, Network)
             else _ScaledSchedule(model.schedule, inputs, outputs)
         )
-        loop = Loop(self.frame.scaled(matrices(model.lpvss)), schedule, model.lags)
-        return Guess(loop, self.state_scale.apply(self.x0))
+        linear = LinearPredictor(self.frame.scaled(matrices(model.lpvss)))
+        return ScheduledPredictor(linear, schedule, model.lags)
 
-    def unscaled(self, guess: Guess) -> tuple[Matrices, Schedule, np.ndarray]:
-        """The matrices, the schedule and the first states, in the user's units."""
-        schedule = guess.loop.schedule
+    def unscaled(self, predictor: ScheduledPredictor) -> tuple[Matrices, Schedule]:
+        schedule = predictor.schedule
         return (
-            self.frame.unscaled(guess.loop.matrices),
+            self.frame.unscaled(predictor.linear.matrices),
             schedule.scaled(*map(inverse, self._schedule_scales))
             if isinstance(schedule, Network)
             else self.model.schedule,
-            inverse(self.state_scale).apply(np.asarray(guess.x0)),
         )
 
     @property
@@ -84,8 +83,12 @@ class _ScaledSchedule(eqx.Module):
 def from_model(model: SelfScheduled, records: list[Data]) -> Iterator[Start]:
     """The user's own start."""
     x0 = np.stack([model.initial_state(record) for record in records])
-    runs = [model._trace(r.u, r.p, r.y, first) for r, first in zip(records, x0, strict=True)]
-    x, p = np.concat([run.state[:, : model.nx] for run in runs]), np.concat([r.p for r in runs])
+    runs = [
+        along_run(model._predictor, first, Sample(r.u, r.p, r.y))
+        for r, first in zip(records, x0, strict=True)
+    ]
+    p, states, _ = map(np.concat, zip(*runs, strict=True))
+    x = states[:, : model.nx]
     if not (abs(np.c_[x, p]) < 1e100).all():
         raise DataError("The start's prediction diverges on this record. Give it a stabilising K.")
     yield Start(model, x0, _frame(records, x, p))
@@ -144,8 +147,7 @@ def from_networks(
 
 def _identified(records: list[Data], nx: int | None) -> tuple[LPVSS, np.ndarray, np.ndarray]:
     """A model, its first states and all its states. Only the final model's faults are news."""
-    with warnings.catch_warnings(action="ignore", category=LPVWarning):
-        found = identify(records, nx, focus="prediction", progress=False)
+    found = identified(records, nx, focus="prediction")[0]
     pairs = zip(records, found.x0, strict=True)
     x = np.concat([found.model.states(r.u, r.p, r.y, x0=x0) for r, x0 in pairs])
     return found.model, found.x0, x
@@ -153,13 +155,8 @@ def _identified(records: list[Data], nx: int | None) -> tuple[LPVSS, np.ndarray,
 
 def _past_outputs(record: Data, lags: int) -> np.ndarray:
     """(time, lags, ny), with missing samples interpolated and the first one held backwards."""
-    time = np.arange(len(record))
-    earlier = time[:, None] - np.arange(1, lags + 1)
-    channels = [
-        np.interp(earlier, time[seen], y[seen]) if seen.any() else np.zeros(earlier.shape)
-        for y, seen in zip(record.y.T, ~np.isnan(record.y.T), strict=True)
-    ]
-    return np.stack(channels, axis=-1)
+    earlier = np.arange(len(record))[:, None] - np.arange(1, lags + 1)
+    return filled(np.asarray(record.y), np.zeros(record.ny))[np.maximum(earlier, 0)]
 
 
 def _extended(x0: np.ndarray, records: list[Data], lags: int) -> np.ndarray:

@@ -1,21 +1,22 @@
 """Changes of the state's basis and origin, which leave a model's behaviour as it is."""
 
-from typing import Any
-
 import numpy as np
 
+from lpvjax.annotations import Tensor
 from lpvjax.data.checks import namespace
 from lpvjax.estimation.state_space.fits import Fit, fitted
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.structure import has_entries
-from lpvjax.models.filters import Matrices
+from lpvjax.models.linear import Matrices
+from lpvjax.numerics.levenberg import FIRST_DAMPING, NEAR_DAMPING
+from lpvjax.numerics.vectors import packed
 
 _HORIZON, _WINDOWS = 100, 16
 
 
 def transformed(
-    m: Matrices, x0: np.ndarray, left: np.ndarray, right: np.ndarray
-) -> tuple[Matrices, np.ndarray]:
+    m: Matrices, x0: Tensor, left: np.ndarray, right: np.ndarray
+) -> tuple[Matrices, Tensor]:
     """The model in the state z = left x, where x = right z."""
     changed = m._replace(
         A=left @ m.A @ right, B=left @ m.B, C=m.C @ right, K=left @ m.K, b=left @ m.b
@@ -23,14 +24,14 @@ def transformed(
     return changed, x0 @ left.T
 
 
-def shifted(m: Matrices, x0: np.ndarray, origin: np.ndarray) -> tuple[Matrices, np.ndarray]:
+def shifted(m: Matrices, x0: Tensor, origin: np.ndarray) -> tuple[Matrices, Tensor]:
     """The model in the state x − origin."""
     b = m.b + m.A @ origin[:, None]
     b[0] -= origin[:, None]
     return m._replace(b=b, d=m.d + m.C @ origin[:, None]), x0 - origin
 
 
-def balanced(fit: Fit, nx: int | None = None) -> tuple[Matrices, np.ndarray]:
+def balanced(fit: Fit, nx: int | None = None) -> tuple[Matrices, Tensor]:
     """The fit in the user's units, with white states in order of their effect on the output.
 
     Keeping only the first `nx` is balanced truncation, with Gramians taken along the records.
@@ -39,8 +40,7 @@ def balanced(fit: Fit, nx: int | None = None) -> tuple[Matrices, np.ndarray]:
     problem = fit.problem
     if has_entries(problem.structure):
         return fit.unscaled
-    m, x0 = problem.layout.unpack(fit.theta)
-    states, mu = problem.run(fit.theta)[0], problem.signal("mu")
+    m, x0, states, mu = problem.matrices(fit.point), fit.point.x0, fit.run.states, problem.mu
     if problem.shifts:
         mean = states.mean(axis=0)
         (m, x0), states = shifted(m, x0, mean), states - mean
@@ -62,28 +62,36 @@ def balanced(fit: Fit, nx: int | None = None) -> tuple[Matrices, np.ndarray]:
 
 def rebalanced(fit: Fit) -> Fit:
     """The same fit, with its derivatives, in the balanced basis."""
-    other = fitted(fit.problem, fit.problem.theta(*balanced(fit)), 0, damping=fit.end.damping)
-    return other.with_end(status=fit.end.status) if np.isfinite(other.misfit) else fit
+    other = fitted(fit.problem, fit.problem.point(*balanced(fit)), 0, damping=fit.end.damping)
+    return other.with_end(status=fit.end.status) if np.isfinite(other.nll) else fit
 
 
-def with_least_offsets(
-    problem: Problem, m: Matrices, x0: np.ndarray | None
-) -> tuple[Matrices, Any]:
+def fit_from(
+    problem: Problem, m: Matrices, x0: Tensor | None = None, *, steps: int = 40, near: bool = False
+) -> Fit:
+    """Descend from a model in the user's units; boldly if it is `near` the minimum."""
+    start = problem.stabilised(problem.point(*_with_least_offsets(problem, m, x0)))
+    return fitted(problem, start, steps, damping=NEAR_DAMPING if near else FIRST_DAMPING)
+
+
+def _with_least_offsets(
+    problem: Problem, m: Matrices, x0: Tensor | None
+) -> tuple[Matrices, Tensor]:
     """Move the state's origin to where the held offsets are nearest their values."""
-    x0 = np.zeros((problem.layout.records, problem.nx)) if x0 is None else x0
+    x0 = np.zeros((len(problem.recording.records), problem.nx)) if x0 is None else x0
     free_offsets = problem.but(structure={**problem.structure, "b": "varying", "d": "varying"})
     held = ~problem.free & free_offsets.free
-    wanted = problem.theta(m)[held]
+    wanted = problem.point(m).theta[held]
 
-    def misfit(origin: np.ndarray) -> np.ndarray:
-        return problem.layout.pack(problem.frame.scaled(shifted(m, x0, origin)[0]))[held] - wanted
+    def mismatch(origin: np.ndarray) -> np.ndarray:
+        return packed(problem.frame.scaled(shifted(m, x0, origin)[0]))[held] - wanted
 
-    at_zero = misfit(np.zeros(problem.nx))
-    slopes = np.transpose([misfit(unit) - at_zero for unit in np.eye(problem.nx)])
+    at_zero = mismatch(np.zeros(problem.nx))
+    slopes = np.transpose([mismatch(unit) - at_zero for unit in np.eye(problem.nx)])
     return shifted(m, x0, np.linalg.lstsq(slopes, -at_zero)[0]) if held.any() else (m, x0)
 
 
-def matching_entries(problem: Problem, m: Matrices, x0: np.ndarray) -> tuple[Matrices, np.ndarray]:
+def matching_entries(problem: Problem, m: Matrices, x0: Tensor) -> tuple[Matrices, Tensor]:
     """The basis in which a model is nearest the entries that `problem` holds."""
     from scipy.optimize import least_squares
 
@@ -95,25 +103,27 @@ def matching_entries(problem: Problem, m: Matrices, x0: np.ndarray) -> tuple[Mat
         if np.nan_to_num(held).any() and M.any()
     ]
 
-    def in_basis(T: np.ndarray) -> tuple[Matrices, np.ndarray]:
+    def in_basis(T: np.ndarray) -> tuple[Matrices, Tensor]:
         left = T.reshape(nx, nx) * (sizes[0] if sizes else 1.0)
         return transformed(m, x0, left, np.linalg.pinv(left))
 
     units = [np.linalg.norm(M) + 1e-100 for M in in_basis(np.eye(nx))[0]]
 
-    def misfit(T: np.ndarray) -> np.ndarray:
+    def mismatch(T: np.ndarray) -> np.ndarray:
         pairs = zip(in_basis(T)[0][:5], problem.held[:5], units[:5], strict=True)
         gaps = [((M - held) / unit)[~np.isnan(held)] for M, held, unit in pairs]
         return np.concat([*gaps, 1e-4 * T, 1e-4 * np.linalg.pinv(T.reshape(nx, nx)).ravel()])
 
     turns = [np.linalg.qr(rng.normal(size=(nx, nx)))[0] * (-1) ** k for k in range(7)]
-    matches = [least_squares(misfit, T.ravel(), max_nfev=60) for T in (np.eye(nx), *turns)]
+    matches = [least_squares(mismatch, T.ravel(), max_nfev=60) for T in (np.eye(nx), *turns)]
     return in_basis(min(matches, key=lambda match: match.cost).x)
 
 
-def sized(problem: Problem, m: Matrices, x0: Any = None) -> Problem:
+def sized(problem: Problem, m: Matrices, x0: Tensor | None = None) -> Problem:
     """The problem with each state scaled to about one, in the basis that `m` has."""
-    states = problem.run(problem.stabilised(problem.theta(m, x0)))[0] * problem.frame.x.size[None]
+    states = (
+        problem.run(problem.stabilised(problem.point(m, x0))).states * problem.frame.x.size[None]
+    )
     xp = namespace(states)
     power = (states**2).mean(axis=0)
     return problem.but(state_size=xp.sqrt(xp.where((power > 0) & xp.isfinite(power), power, 1.0)))

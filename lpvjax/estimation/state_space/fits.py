@@ -1,20 +1,20 @@
-"""Run the compiled descent on a problem, and keep where it ended."""
+"""Where the solver ended on a problem, and what follows from that."""
 
 import dataclasses
+from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 
-from lpvjax import progress
-from lpvjax.data.checks import is_traced
-from lpvjax.estimation.pem.descent import Prior, descend
-from lpvjax.estimation.state_space.problem import Problem, undifferentiated
-from lpvjax.models.filters import Matrices
-from lpvjax.numerics.levenberg import FIRST_DAMPING, Minimum, Status
-
-# A descent returns to Python after about this much arithmetic, to show progress and hear Ctrl-C.
-_FLOPS_A_CALL = 3e11
+from lpvjax.analysis.correlation import correlation_time
+from lpvjax.annotations import Scalar, Tensor
+from lpvjax.estimation.pem.information import Information, information
+from lpvjax.estimation.pem.objective import Objective, Prior
+from lpvjax.estimation.pem.sensitivity import Trajectory
+from lpvjax.estimation.pem.solver import solve
+from lpvjax.estimation.state_space.problem import Problem
+from lpvjax.models.linear import Matrices
+from lpvjax.numerics.levenberg import FIRST_DAMPING, Minimum, Point, Status
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -22,71 +22,81 @@ class Fit:
     """The `end` of a descent, whose cost and derivatives include the prior."""
 
     problem: Problem
-    prior: Prior
+    objective: Objective
     end: Minimum
 
     @property
-    def theta(self) -> Any:
+    def point(self) -> Point:
         return self.end.point
 
     @property
-    def misfit(self) -> float:
+    def unscaled(self) -> tuple[Matrices, Tensor]:
+        return self.problem.unscaled(self.point)
+
+    @cached_property
+    def nll(self) -> float:
         """The negative log-likelihood alone; infinite if the fit failed."""
         if self.end.status == Status.FAILED:
             return np.inf
-        return float(self.end.cost - self.prior.cost(self.theta))
+        return float(self.end.cost - self.objective.prior.cost(self.point))
 
-    @property
-    def unscaled(self) -> tuple[Matrices, Any]:
-        return self.problem.unscaled(self.theta)
+    @cached_property
+    def run(self) -> Trajectory:
+        return self.problem.run(self.point)
+
+    @cached_property
+    def inflation(self) -> float:
+        """The number of samples over the effective sample size.
+
+        The errors of a free run are not independent, and on a short record they are overfitted.
+        """
+        values, parameters = self.problem.values, self.problem.parameters
+        overfit = values / max(values - 2 * parameters, values / 4)
+        free_run = self.problem.focus == "simulation"
+        return overfit * correlation_time(np.asarray(self.run.errors)) if free_run else overfit
+
+    def information(self, inflation: float = 1.0) -> Information:
+        gauge = self.problem.gauge(self.point)
+        return information(self.end, self.objective.prior, self.problem.free, gauge, inflation)
 
     def with_end(self, **changes: Any) -> "Fit":
-        return Fit(self.problem, self.prior, self.end._replace(**changes))
+        return Fit(self.problem, self.objective, self.end._replace(**changes))
 
-    def continued(self, steps: int) -> "Fit":
-        """Up to `steps` more steps, if it was stopped short."""
-        if self.end.status != Status.MAX_STEPS or not steps:
+    def continued(self, steps: int, tolerance: Scalar | None = None) -> "Fit":
+        """Up to `steps` more steps, if it was stopped short; or else, to this `tolerance`."""
+        if not steps or (self.end.status != Status.MAX_STEPS and tolerance is None):
             return self
-        more = fitted(self.problem, self.theta, steps, damping=self.end.damping, prior=self.prior)
+        options = {"damping": self.end.damping, "prior": self.objective.prior}
+        more = fitted(self.problem, self.point, steps, tolerance=tolerance, **options)  # type: ignore[arg-type]
         return more.with_end(steps=self.end.steps + more.end.steps)
 
 
 def fitted(
     problem: Problem,
-    theta: Any,
+    start: Point,
     steps: int,
     *,
-    tolerance: Any = None,
-    damping: Any = FIRST_DAMPING,
+    tolerance: Scalar | None = None,
+    damping: Scalar = FIRST_DAMPING,
     prior: Prior | None = None,
     free: np.ndarray | None = None,
+    free_x0: bool = True,
 ) -> Fit:
-    """Descend from `theta`. The tolerance, the prior and what is free default to the problem's."""
-    tolerance = np.float64(1) * (problem.tolerance if tolerance is None else tolerance)
-    prior, free = prior or problem.prior(), problem.free if free is None else free
-    at_once = max(8, int(_FLOPS_A_CALL / problem.flops)) if problem.recording.spare else steps
-    taken = 0
-    while True:
-        limits = {
-            "max_steps": np.int64(min(at_once, steps - taken)),
-            "tolerance": tolerance,
-            "damping": np.float64(damping),
-        }
-        arguments = undifferentiated(theta, problem.chunks, free, prior, limits)
-        end = jax.device_get(descend(*arguments, problem.layout, problem.recording.parallel))
-        theta, damping, taken = end.point, end.damping, taken + end.steps
-        progress.tick()
-        if is_traced(end) or end.status != Status.MAX_STEPS or taken >= steps:
-            return Fit(problem, prior, end._replace(steps=taken))
+    """Descend from `start`. The tolerance, the prior and what is free default to the problem's."""
+    objective, free = problem.objective(prior), problem.free if free is None else free
+    tolerance = problem.tolerance if tolerance is None else tolerance
+    end = solve(
+        objective, start, free, steps=steps, tolerance=tolerance, damping=damping, free_x0=free_x0
+    )
+    return Fit(problem, objective, end)
 
 
-def with_initial_states(problem: Problem, theta: Any) -> Fit:
+def with_initial_states(problem: Problem, start: Point) -> Fit:
     """The errors are affine in the initial states, so one undamped step finds them."""
-    initial_states = np.arange(problem.layout.size) >= problem.layout.model_size
-    return fitted(problem, theta, 1, damping=1e-9, free=initial_states)
+    return fitted(problem, start, 1, damping=1e-9, free=np.zeros_like(problem.free))
 
 
-def gain_problem(simulation: Problem, theta: Any) -> tuple[Problem, Any, np.ndarray]:
+def gain_problem(simulation: Problem, point: Point) -> tuple[Problem, Point, np.ndarray]:
     """For finding a simulation fit's K: the prediction problem, its start, and K's free entries."""
     problem = simulation.but(focus="prediction", ridge=1.0)
-    return problem, problem.theta(*problem.unscaled(theta)), problem.free & ~simulation.free
+    return problem, problem.point(*problem.unscaled(point)), problem.free & ~simulation.free

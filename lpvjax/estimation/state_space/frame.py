@@ -1,10 +1,10 @@
 """Carry a state-space model between the user's units and scaled ones, exactly."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from lpvjax.data.checks import namespace
 from lpvjax.data.scaling import Scale, basis_change, inverse
-from lpvjax.models.filters import Matrices
+from lpvjax.models.linear import Matrices
 
 
 class Frame(NamedTuple):
@@ -35,7 +35,3 @@ class Frame(NamedTuple):
 
     def unscaled(self, m: Matrices) -> Matrices:
         return Frame(*map(inverse, self)).scaled(m)
-
-
-def unscaled_moment(moment: Any, scale: Scale) -> Any:
-    return moment * scale.size[:, None] * scale.size[None, :]

@@ -1,59 +1,73 @@
-"""One estimation problem: which parameters are free, and in which units they are held."""
+"""An `LPVSS` to fit to a recording: which parameters are free, and in which units they are held."""
 
 import dataclasses
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Float
 
+from lpvjax.analysis.scores import Scores, score
+from lpvjax.annotations import Focus, SameLibrary, Scalar, Tensor
 from lpvjax.data.checks import is_traced, namespace
 from lpvjax.data.scaling import Scale
 from lpvjax.errors import DataError
-from lpvjax.estimation.pem import descent
 from lpvjax.estimation.pem.chunks import Chunks
-from lpvjax.estimation.pem.descent import Prior
-from lpvjax.estimation.state_space.frame import Frame, unscaled_moment
-from lpvjax.estimation.state_space.layout import Layout
+from lpvjax.estimation.pem.objective import GROWTH_LIMIT, NOISE_FLOOR, Objective, Prior
+from lpvjax.estimation.pem.sensitivity import Trajectory, trajectory
+from lpvjax.estimation.pem.solver import run_along, undifferentiated, with_room
+from lpvjax.estimation.state_space.frame import Frame
 from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.estimation.state_space.structure import Structure, has_entries, held_values
-from lpvjax.models.filters import Matrices
+from lpvjax.models.linear import LinearPredictor, Matrices
 from lpvjax.models.lpvss import LPVSS, from_matrices
 from lpvjax.models.words import check_memory
+from lpvjax.numerics.compiled import compiled
+from lpvjax.numerics.levenberg import Point
+from lpvjax.numerics.vectors import packed, unpacked
 
 FOCUSES = ("prediction", "simulation")
+
+_SHRINKAGES = (1.0, 0.995, 0.97, 0.9, 0.7, 0.4, 0.0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """What to fit to a recording. Parameters are vectors in this problem's scaled `frame`."""
+    """Its points are in the scaled `frame`. The simulation loss is the other with K held at 0."""
 
     recording: Recording
     nx: int
     structure: Structure
-    focus: str = "prediction"
-    ridge: Any = 0.0
-    state_size: Any = None
+    focus: Focus = "prediction"
+    ridge: Scalar = 0.0
+    state_size: Tensor | None = None
 
     def but(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, **changes)
 
     @cached_property
-    def layout(self) -> Layout:
-        r = self.recording
-        return Layout(self.nx, r.nu, r.ny, r.terms, len(r.records))
+    def zeros(self) -> Matrices:
+        return Matrices.zeros(self.recording.terms, self.nx, self.recording.nu, self.recording.ny)
 
     @cached_property
     def held(self) -> Matrices:
         no_gain = {"K": "zero"} if self.focus == "simulation" else {}
-        return held_values({**self.structure, **no_gain}, self.layout)
+        return held_values({**self.structure, **no_gain}, self.zeros)
 
     @cached_property
     def free(self) -> np.ndarray:
-        return np.isnan(self.layout.pack(self.held, np.full(self.layout.records * self.nx, np.nan)))
+        return np.isnan(packed(self.held))
 
-    @property
+    @cached_property
+    def places(self) -> Matrices:
+        """Where each entry of each matrix is in θ."""
+        return unpacked(self.zeros, np.arange(len(self.free)))
+
+    @cached_property
     def shifts(self) -> bool:
         """Whether the offsets are free enough to absorb a shift of the state or of u."""
         return bool(np.isnan(self.held.b).all() and np.isnan(self.held.d).all())
@@ -75,123 +89,155 @@ class Problem:
         return Frame(u, p, y, Scale(np.zeros(self.nx), size))
 
     @cached_property
-    def values(self) -> float:
-        """How many numbers are fitted."""
-        return float(np.sum(jax.device_get(self.chunks.samples)))
+    def mu(self) -> np.ndarray:
+        return np.asarray(self.recording.mu(self.frame.p))
 
-    @property
+    @cached_property
+    def values(self) -> int:
+        """How many numbers are fitted."""
+        return int(self.recording.seen.sum())
+
+    @cached_property
     def parameters(self) -> int:
-        """How many of the free parameters are more than a choice of state basis."""
+        """How many of the unknowns are more than a choice of state basis."""
         basis = 0 if has_entries(self.structure) else self.nx * (self.nx + self.shifts)
-        return int(self.free.sum()) - basis
+        return int(self.free.sum()) + self.nx * len(self.recording.records) - basis
 
     @property
     def tolerance(self) -> float:
         """A gain in nats that is statistically nothing, or a negligible share of the error."""
         return max(0.3, self.parameters / 200, 1e-4 * min(self.values, 3e4))
 
-    @property
-    def flops(self) -> float:
-        """The rough cost of a step."""
-        return self.recording.length * self.layout.ny * self.layout.size**2
-
     def check(self) -> None:
         """Refuse a problem that has no answer."""
-        if self.focus == "simulation" and not self.layout.nu:
+        if self.focus == "simulation" and not self.recording.nu:
             raise DataError(
                 'Without an input there is nothing to simulate: use focus="prediction".'
             )
-        check_memory(
-            12 * self.layout.size**2,
-            f"nx = {self.nx} with {self.layout.records} records, each with its own initial state,",
-            "Lower nx, interpolate short gaps, or pass fewer records.",
-        )
-        if not is_traced(self.chunks) and self.values <= self.parameters:
+        r = self.recording
+        size = r.terms * (self.nx + r.ny) * (self.nx + r.nu + r.ny + 1)
+        cause = f"nx = {self.nx} with {r.terms - 1} scheduling functions"
+        check_memory(12 * size**2, cause, "Lower nx, or schedule by less.")
+        if not is_traced(r.seen) and self.values <= self.parameters:
+            states = f", with the initial states of {len(r.records)} records" * (len(r.records) > 1)
             raise DataError(
-                f"y has too few samples: {self.values:.0f} values for {self.parameters} parameters "
-                f"at nx = {self.nx}. Measure for longer, lower nx, or hold matrices with structure."
+                f"y has too few samples: {self.values} values for {self.parameters} parameters at "
+                f"nx = {self.nx}{states}. Measure for longer, lower nx, or hold matrices with "
+                "structure."
             )
 
-    def without_gain(self, theta: np.ndarray) -> np.ndarray:
-        theta = theta.copy()
-        theta[self.layout.places.K] = 0.0
-        return theta
+    def point(self, m: Matrices, x0: Tensor | None = None) -> Point:
+        """From a model in the user's units, with the structure imposed."""
+        x0 = np.zeros((len(self.recording.records), self.nx)) if x0 is None else x0
+        return Point(packed(self.frame.scaled(self._imposed(m))), self.frame.x.apply(x0))
 
-    def theta(self, m: Matrices, x0: Any = None) -> Any:
-        """The parameters of a model in the user's units, with the structure imposed."""
-        x0 = None if x0 is None else self.frame.x.apply(x0)
-        return self.layout.pack(self.frame.scaled(self._imposed(m)), x0)
+    def matrices(self, point: Point) -> Matrices:
+        return unpacked(self.zeros, point.theta)
 
-    def unscaled(self, theta: Any) -> tuple[Matrices, Any]:
-        m, x0 = self.layout.unpack(theta)
-        return self._imposed(self.frame.unscaled(m)), x0 * self.frame.x.size[None]
+    def unscaled(self, point: Point) -> tuple[Matrices, Tensor]:
+        m = self._imposed(self.frame.unscaled(self.matrices(point)))
+        return m, point.x0 * self.frame.x.size[None]
 
     def _imposed(self, m: Matrices) -> Matrices:
         xp, centre = namespace(m, self.frame), self.frame.p.centre
         result = []
         for M, held in zip(m, self.held, strict=True):
-            # A term that is dropped leaves its value at the mean p behind in the constant term.
-            dropped = xp.where(np.isnan(held[1:]), 0.0, M[1:])
-            M = xp.concat([M[:1] + xp.tensordot(centre, dropped, axes=1)[None], M[1:]])
-            result.append(xp.where(np.isnan(held), M, np.nan_to_num(held)))
+            if not (free := np.isnan(held)).all():
+                # A term that is dropped leaves its value at the mean p behind in the constant term.
+                dropped = (xp.where(free[1:], 0.0, M[1:]) * centre[:, None, None]).sum(axis=0)
+                M = xp.where(
+                    free, xp.concat([M[:1] + dropped[None], M[1:]]), np.where(free, 0, held)
+                )
+            result.append(M)
         return Matrices(*result)
 
-    def prior(self) -> Prior:
-        """The ridge alone, and no pins."""
-        size = self.layout.size
-        return Prior(
-            self.ridge * self.free, np.zeros((self.nx * (self.nx + 1), size)), np.zeros(size)
+    def without_gain(self, point: Point) -> Point:
+        return point._replace(theta=packed(self.matrices(point)._replace(K=self.zeros.K)))
+
+    def objective(self, prior: Prior | None = None) -> Objective:
+        prior = prior or Prior.ridge(self.ridge, self.free, self.nx * (self.nx + 1))
+        return Objective(LinearPredictor(self.zeros), self.chunks, prior)
+
+    def run(self, point: Point) -> Trajectory:
+        return run_along(LinearPredictor(self.matrices(point)), point.x0, self.chunks)
+
+    def gauge(self, point: Point) -> Float[np.ndarray, "directions n"]:
+        """The unit directions in which θ moves, but the model does not, as the state basis changes.
+
+        There is a row for each entry of T and of c in x → x + T x + c. Those of c need free
+        offsets, and fixed entries rule out all.
+        """
+        nx, m = self.nx, self.matrices(point)
+        changes = np.eye(nx * (nx + 1)).reshape(-1, 1, nx, nx + 1) * (
+            not has_entries(self.structure)
         )
+        moves = basis_moves(m, changes[..., :nx], changes[..., nx:] * self.shifts) * self.free
+        return moves / (np.linalg.norm(moves, axis=1, keepdims=True) + 1e-100)
 
-    def run(self, theta: Any) -> tuple[Any, Any, Any]:
-        """The scaled states and errors of the records end to end, and the predictor's growth."""
-        predictor = descent.predictor if self.recording.spare else descent.differentiable_predictor
-        run = predictor(theta, self.chunks, self.layout, self.recording.parallel)
-        states, errors = (self.recording.unchunked(self.chunks, signal) for signal in run[:2])
-        return states, errors, jax.device_get(run.growth)
-
-    def signal(self, name: str) -> Any:
-        """A field of the chunks as the records end to end."""
-        return self.recording.unchunked(self.chunks, getattr(self.chunks, name))
-
-    @cached_property
-    def landmarks(self) -> np.ndarray:
-        """Some of the μ seen: ones spread over time, and the outermost in many directions."""
-        mu = self.signal("mu")
-        mu = mu[:: 1 + len(mu) // 20_000]
-        directions = np.random.default_rng(0).normal(
-            size=(self.layout.terms, 16 * self.layout.terms)
+    def stabilised(self, point: Point) -> Point:
+        """With A − K C shrunk until the predictor is stable, and gains no more by it."""
+        shrinkable = np.isin(np.arange(len(self.free)), np.append(self.places.A, self.places.K))
+        factors = np.where(shrinkable & self.free, np.array(_SHRINKAGES)[:, None], 1.0)
+        trials = point.theta[None] * factors
+        arguments = (
+            LinearPredictor(self.zeros),
+            trials,
+            with_room(point.x0, self.chunks),
+            self.chunks,
         )
-        spread = np.linspace(0, len(mu) - 1, 32).astype(int)
-        return mu[np.unique(np.r_[spread, (directions.T @ mu.T).argmax(axis=1)])]
+        best = jax.device_get(shrinkage(*undifferentiated(arguments)))
+        return point._replace(theta=namespace(best).asarray(trials)[best])
 
-    def stabilised(self, theta: Any) -> Any:
-        shrinkable, places = np.zeros(self.layout.size, dtype=bool), self.layout.places
-        shrinkable[places.A] = shrinkable[places.K] = True
-        arguments = undifferentiated(theta, shrinkable & self.free, self.chunks)
-        return theta * jax.device_get(
-            descent.shrinkage(*arguments, self.layout, self.recording.parallel)
-        )
-
-    def model(self, theta: Any, labels: dict[str, Any]) -> LPVSS:
+    def model(self, point: Point, labels: dict[str, Any]) -> LPVSS:
         """The model in the user's units, with what its run over the records shows."""
-        states, errors, _ = self.run(theta)
-        records, xp = self.recording.records, namespace(errors, self.recording.records)
-        root_samples = xp.sqrt(jax.device_get(self.chunks.samples))
-        noise = errors.T @ errors / xp.outer(root_samples, root_samples)
-        p = xp.concat([record.p for record in records])
+        (states, errors, _), r = self.run(point), self.recording
         return LPVSS(
-            **from_matrices(self.unscaled(theta)[0]),
-            noise_covariance=unscaled_moment(
-                noise + descent.NOISE_FLOOR * xp.eye(len(noise)), self.frame.y
-            ),
-            state_covariance=unscaled_moment(states.T @ states / len(states), self.frame.x),
-            p_range=xp.stack([p.min(axis=0), p.max(axis=0)]),
-            basis=self.recording.basis,
+            **from_matrices(self.unscaled(point)[0]),
+            **statistics(self.frame, states, errors, r.seen, r.p),
+            basis=r.basis,
             **labels,
         )
 
 
-def undifferentiated(*arguments: Any) -> Any:
-    """Searches are not differentiated; `refine` gives their result its derivative afterwards."""
-    return lax.stop_gradient(arguments) if is_traced(arguments) else arguments
+def statistics(
+    frame: Frame, states: Tensor, errors: Tensor, seen: Tensor, p: Tensor
+) -> dict[str, SameLibrary]:
+    """What a model records of the run that it was fitted on, from scaled states and errors."""
+    xp = namespace(frame, states, errors, p)
+    size, x = frame.y.size / xp.sqrt(seen.sum(axis=0)), states * frame.x.size[None]
+    floor = NOISE_FLOOR * xp.diag(frame.y.size**2)
+    return {
+        "noise_covariance": errors.T @ errors * xp.outer(size, size) + floor,
+        "state_covariance": x.T @ x / len(x),
+        "p_range": xp.stack([p.min(axis=0), p.max(axis=0)]),
+    }
+
+
+def scores_of(y: Tensor, errors: Tensor, frame: Frame, kind: str, names: Sequence[str]) -> Scores:
+    """From scaled errors."""
+    with np.errstate(all="ignore"):
+        return score(y, y - errors * frame.y.size, kind=kind, names=names)
+
+
+def basis_moves(m: Matrices, T: np.ndarray, c: np.ndarray) -> Float[np.ndarray, "changes n"]:
+    """How θ changes to first order, for each of the changes x → x + T x + c."""
+    constant_term = np.eye(len(m.A))[0, :, None, None]
+    b = T @ m.b + constant_term * c - m.A @ c
+    moves = T @ m.A - m.A @ T, T @ m.B, -m.C @ T, np.zeros((len(T), m.D.size)), T @ m.K, b, -m.C @ c
+    return np.concat([move.reshape(len(T), -1) for move in moves], axis=1)
+
+
+@compiled
+def shrinkage(predictor: LinearPredictor, trials: Tensor, x0: Tensor, chunks: Chunks) -> Array:
+    """The first of the trial θ that is stable and that the next does not improve on."""
+
+    def attempt(state: tuple) -> tuple:
+        k, best, least, _ = state
+        run = trajectory(predictor.at(trials[k]), x0, chunks)
+        error = jnp.sum(run.errors**2)
+        better = (run.growth < GROWTH_LIMIT) & (error < 0.9 * least)
+        least = jnp.where(better, error, least)
+        return k + 1, jnp.where(better, k, best), least, better | jnp.isinf(least)
+
+    start: tuple = 0, 0, jnp.inf, True
+    return lax.while_loop(lambda s: s[3] & (s[0] < len(trials)), attempt, start)[1]

@@ -1,12 +1,12 @@
 """The records of one fit, scaled and laid out on the device."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
-from lpvjax.data.checks import is_traced, namespace
+from lpvjax.annotations import Tensor
+from lpvjax.data.checks import Signal, is_traced, namespace
 from lpvjax.data.record import Data
 from lpvjax.data.scaling import Scale, scale_of
 from lpvjax.errors import DataError
@@ -18,47 +18,48 @@ _WINDOWS, _WINDOW_LENGTH = 4, 4096
 
 
 class Recording:
-    """Records without gaps, with p already expanded in its basis."""
+    """Records without gaps, end to end. The model is affine in `functions`, which is basis(p)."""
 
     def __init__(
         self, records: Sequence[Data], basis: Basis | None, *, parallel: bool, spare: bool = True
     ) -> None:
         self.records, self.basis, self.parallel, self.spare = list(records), basis, parallel, spare
-        self.signals = [(r.u, _expanded(basis, r.p), r.y) for r in records]
-        xp = namespace(self.signals)
-        self.scales = [
-            scale_of(xp.concat(parts), centred=True) for parts in zip(*self.signals, strict=True)
-        ]
-        self.nu, self.terms, self.ny = records[0].nu, 1 + len(self.scales[1].size), records[0].ny
-        self.length = sum(map(len, records))
+        self.lengths = [len(record) for record in records]
+        xp = namespace(records)
+        self.u, self.p, self.y = (xp.concat([getattr(r, name) for r in records]) for name in "upy")
+        self.functions = _expanded(basis, self.p)
+        self.scales = [scale_of(s, centred=True) for s in (self.u, self.functions, self.y)]
+        self.nu, self.terms, self.ny = self.u.shape[1], 1 + self.functions.shape[1], self.y.shape[1]
+        self.seen = ~xp.isnan(self.y)
         self._laid_out: dict[str, tuple[list[Scale], Chunks]] = {}
+
+    def __len__(self) -> int:
+        return len(self.y)
 
     def laid_out(self, centred: str) -> tuple[list[Scale], Chunks]:
         """The scales of u, p and y, and the chunks. The signals named lose their means."""
         if centred not in self._laid_out:
-            u, p, y = scales = [
+            scales = [
                 Scale(scale.centre * (name in centred), scale.size)
                 for name, scale in zip("upy", self.scales, strict=True)
             ]
-            scaled = [
-                (with_constant(p.apply(s[1])), u.apply(s[0]), y.apply(s[2])) for s in self.signals
-            ]
-            chunks = chunked(scaled, parallel=self.parallel, spare=self.spare)
-            self._laid_out[centred] = scales, jax.device_put(chunks) if self.spare else chunks
+            self._laid_out[centred] = scales, self._chunked(scales, self.y)
         return self._laid_out[centred]
 
-    def unchunked(self, chunks: Chunks, signal: Any) -> Any:
-        """A (chunk, time, channel) array as the records end to end, without the padding."""
-        signal, length = jax.device_get(signal), chunks.y.shape[1]
-        flat = signal.reshape(len(signal) * length, signal.shape[2])
-        sizes = [len(record) for record in self.records]
-        starts = np.cumsum([0] + [-(-size // length) * length for size in sizes[:-1]])
-        parts = [flat[start : start + size] for start, size in zip(starts, sizes, strict=True)]
-        return parts[0] if len(parts) == 1 else namespace(flat).concat(parts)
+    def interpolated(self) -> Chunks:
+        """The centred chunks with missing outputs filled in, for regressions on past outputs."""
+        scales, chunks = self.laid_out("upy")
+        if self.seen.all():
+            return chunks
+        y = np.concat([filled(np.asarray(record.y), scales[2].centre) for record in self.records])
+        return self._chunked(scales, y).reweighted(np.asarray(self.seen), fed=True)
+
+    def mu(self, scale: Scale) -> Signal:
+        return with_constant(scale.apply(self.functions))
 
     def portion(self) -> "Recording":
         """A part spread over the whole, on which starts can be compared cheaply."""
-        if self.length <= 2 * _WINDOWS * _WINDOW_LENGTH:
+        if len(self) <= 2 * _WINDOWS * _WINDOW_LENGTH:
             return self
         windows = [
             window
@@ -78,30 +79,23 @@ class Recording:
         signal = self.scales[0].apply(window.u) if self.nu else self.scales[2].apply(window.y)
         return float(np.nan_to_num(signal).var(axis=0).sum())
 
-    def interpolated(self) -> Chunks:
-        """The centred chunks with missing outputs filled in, for regressions on past outputs."""
-        scales, chunks = self.laid_out("upy")
-        if not any(np.isnan(y).any() for _, _, y in self.signals):
-            return chunks
-        filled = [
-            (np.ones((len(y), 1)), u, _filled(scales[2].apply(y))) for u, _, y in self.signals
-        ]
-        return chunks._replace(
-            y=jax.device_put(chunked(filled, parallel=self.parallel, spare=True).y)
-        )
+    def _chunked(self, scales: list[Scale], y: Signal) -> Chunks:
+        u, p, y = (s.apply(x) for s, x in zip(scales, (self.u, self.functions, y), strict=True))
+        return chunked(u, p, y, self.lengths, parallel=self.parallel, spare=self.spare)
 
 
-def _expanded(basis: Basis | None, p: Any) -> Any:
+def _expanded(basis: Basis | None, p: Signal) -> Signal:
     expanded = p if basis is None else jax.device_get(basis(p))
     if not is_traced(expanded) and not np.isfinite(expanded).all():
         raise DataError("The scheduling basis gives NaN or infinite values on this p.")
     return expanded
 
 
-def _filled(y: np.ndarray) -> np.ndarray:
-    time, known = np.arange(len(y)), ~np.isnan(y.T)
+def filled(y: np.ndarray, otherwise: Tensor) -> np.ndarray:
+    """With NaN interpolated. A channel that is missing throughout takes its value `otherwise`."""
+    time = np.arange(len(y))
     channels = [
-        np.interp(time, time[k], signal[k]) if k.any() else np.zeros(len(y))
-        for signal, k in zip(y.T, known, strict=True)
+        np.interp(time, time[seen], signal[seen]) if seen.any() else np.full(len(y), value)
+        for signal, seen, value in zip(y.T, ~np.isnan(y.T), otherwise, strict=True)
     ]
     return np.transpose(channels)

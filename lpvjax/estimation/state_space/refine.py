@@ -1,67 +1,105 @@
 """`refine`: Levenberg-Marquardt from a given state-space model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float, Int
 
 from lpvjax import progress as bar
-from lpvjax.data.checks import as_count, as_names, as_number, check_choice, is_traced, namespace
+from lpvjax.annotations import Focus, SameLibrary, Scalar, Tensor
+from lpvjax.data.checks import as_count, as_names, as_number, check_choice, is_traced
 from lpvjax.data.record import Data
 from lpvjax.data.screening import screen
 from lpvjax.errors import DataError, FitError, warn
-from lpvjax.estimation.pem.chunks import Chunks
-from lpvjax.estimation.pem.descent import GROWTH_LIMIT, Prior, differentiable_predictor, likelihood
-from lpvjax.estimation.pem.information import redundancy_of
-from lpvjax.estimation.selection.pruning import choose_offsets
+from lpvjax.estimation.pem.objective import GROWTH_LIMIT
+from lpvjax.estimation.pem.solver import differentiable
 from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.fits import Fit, fitted, gain_problem
+from lpvjax.estimation.state_space.offsets import choose_offsets
 from lpvjax.estimation.state_space.problem import FOCUSES, Problem
 from lpvjax.estimation.state_space.recording import Recording
-from lpvjax.estimation.state_space.structure import OFFSETS, as_structure
+from lpvjax.estimation.state_space.structure import OFFSETS, Rules, as_structure
 from lpvjax.models.lpvss import LPVSS, matrices
-from lpvjax.numerics.implicit import minimiser
-from lpvjax.numerics.levenberg import Status
+from lpvjax.numerics.levenberg import Point, Status
 from lpvjax.numerics.recursion import use_parallel
 from lpvjax.threads import single_threaded_blas
 
+STALLED = (
+    "The fit stalled where every better model has an unstable predictor. It is not at a minimum, "
+    "so its covariance and gradients are unreliable. If the plant is unstable, let K be free and "
+    'use focus="prediction"; if not, try focus="simulation", a ridge or a lower nx.'
+)
+
 
 class Refinement(eqx.Module):
-    """A refined model and each record's initial state. `loss` is the mean of εᵀε for the focus."""
+    """What `refine` returns.
+
+    Attributes:
+        model: the refined model.
+        x0: each record's initial state.
+        loss: the mean of εᵀε for the focus, in the units of y.
+        steps: how many steps lead from the start to the model, apart from a K that is fitted last.
+        status: how the descent ended, as a `Status`.
+
+    Example:
+        >>> true = lpv.studies.benchmark_system()
+        >>> lpv.refine(true, lpv.studies.experiment(true, 0, snr_db=20)).x0.shape
+        (1, 2)
+    """
 
     model: LPVSS
-    x0: Float[Array | np.ndarray, "records nx"]
-    loss: Any
-    steps: Any
-    status: Any
+    x0: Float[Tensor, "*batch records nx"]
+    loss: Scalar
+    steps: Int[SameLibrary, "*batch"]
+    status: Int[SameLibrary, "*batch"]
 
 
 def refine(
     model: LPVSS,
     data: Data | Sequence[Data],
     *,
-    focus: str = "prediction",
-    structure: Mapping[str, Any] | None = None,
+    focus: Focus = "prediction",
+    structure: Rules | None = None,
     offsets: bool | None = None,
-    ridge: float = 0.0,
+    ridge: Scalar = 0.0,
     max_steps: int = 100,
-    tolerance: float = 0.01,
+    tolerance: Scalar = 0.01,
     parallel: bool | None = None,
     progress: bool | None = None,
 ) -> Refinement:
-    """Fit the model's matrices and each record's x(0), starting from the model as it is.
+    """Fit a model's matrices and each record's x(0) by maximum likelihood, starting from the model.
 
-    It maximises the likelihood of the one-step errors, or with `focus="simulation"` of the
-    free-run errors, after which K is fitted alone. It stops when a step gains less than
-    `tolerance` in log-likelihood. `ridge` penalises the squared parameters, in scaled units.
-    `structure` is as for `identify`. Unless `offsets` says, they are kept where the data show them.
+    It works under `jit` and `vmap`, where a failure is a `status`. Gradients with respect to the
+    data and the ridge come by implicit differentiation, and hold if the status is `CONVERGED`.
 
-    It works under `jit` and `vmap`, where a failure is a `status`. There, offsets are fitted if
-    `offsets` says so or the model has some that are not traced. Gradients with respect to the data
-    and the ridge come by implicit differentiation.
+    Args:
+        model: the start.
+        data: a record, or a list of them.
+        focus: whether the errors are those of one step or of a free run, after which K is fitted.
+        structure: what is held, as for `identify`.
+        offsets: whether the model has all its offsets, or none. By default those stay that the
+            data show, if steps are left to test that; under `jit`, all if the model has some.
+        ridge: the weight of the squared parameters, in scaled units.
+        max_steps: the most steps. With 0, a stable model comes back as it is.
+        tolerance: it stops when a step gains less than this in log-likelihood.
+        parallel: whether recursions are parallel in time. By default they are on an accelerator.
+        progress: whether to show a bar. By default a long fit does, on a terminal.
+
+    Returns:
+        The model, the initial states and how the descent ended.
+
+    Raises:
+        DataError: if the records or an option do not fit the model.
+        FitError: if the entries that are held keep the predictor unstable.
+
+    Example:
+        >>> true = lpv.studies.benchmark_system()
+        >>> data = lpv.studies.experiment(true, 0, snr_db=20)
+        >>> lpv.Status(lpv.refine(true.replace(A=true.A / 2), data).status).name
+        'CONVERGED'
     """
     if not isinstance(model, LPVSS):
         raise DataError("refine takes an LPVSS. Realize a MAX model with ho_kalman first.")
@@ -83,61 +121,54 @@ def refine(
     max_steps = as_count("max_steps", max_steps, least=0)
 
     with single_threaded_blas(), bar.shown("refine", 1, False if traced else progress):
-        start = matrices(jax.device_get(model))
-        problem = coordinates.sized(problem, start)
-        theta = problem.theta(start)
-        if not traced and not problem.run(theta)[2] < GROWTH_LIMIT:
+        m = matrices(jax.device_get(model))
+        problem = coordinates.sized(problem, m)
+        start = problem.point(m)
+        unstable = not traced and not problem.run(start).growth < GROWTH_LIMIT
+        if unstable:
             doubts.append(f"The start's {focus} is unstable, so its A and K were shrunk first.")
-        fit = fitted(problem, problem.stabilised(theta), max_steps, tolerance=tolerance)
+        start = problem.stabilised(start) if max_steps or unstable else start
+        fit = fitted(problem, start, max_steps, tolerance=tolerance)
         if not traced and fit.end.status == Status.FAILED:
             raise FitError(f"The {focus} is unstable, and the entries held keep it so.")
-        if offsets_open and (simpler := choose_offsets(fit, redundancy_of(fit))[0]) is not fit:
-            last = fitted(
-                simpler.problem,
-                simpler.theta,
-                max_steps,
-                tolerance=tolerance,
-                damping=simpler.end.damping,
-            )
-            fit = last.with_end(steps=fit.end.steps + last.end.steps)
-        result = _delivered(fit, merged_labels(model, records[0]), max_steps, tolerance)
-    if not traced and result.status == Status.MAX_STEPS:
-        doubts.append(f"The fit was still improving after max_steps = {max_steps}.")
+        if offsets_open and (left := max_steps - fit.end.steps):
+            simpler, level = choose_offsets(fit, min(left, 38))
+            if level != "all":
+                simpler = simpler.with_end(steps=fit.end.steps + simpler.end.steps)
+                fit = simpler.continued(max_steps - simpler.end.steps, tolerance)
+        result = _delivered(fit, model, max_steps, tolerance)
+    if not is_traced(result.status):
+        endings = {
+            Status.MAX_STEPS: [f"The fit was still improving after max_steps = {max_steps}."],
+            Status.STALLED: [STALLED],
+        }
+        doubts += endings.get(Status(int(result.status)), [])
     for doubt in doubts:
         warn(doubt)
     return result
 
 
-def _delivered(fit: Fit, labels: dict[str, Any], max_steps: int, tolerance: Any) -> Refinement:
+def _delivered(fit: Fit, start: LPVSS, max_steps: int, tolerance: Scalar) -> Refinement:
     """The fit in the user's units, with its K and its derivatives."""
-    problem = fit.problem
-    theta = _differentiable(problem, fit.theta, problem.free, problem.theta(*fit.unscaled))
-    errors = problem.run(theta)[1] * problem.frame.y.size[None]
-    loss = ((errors**2).sum(axis=0) / jax.device_get(problem.chunks.samples)).sum()
+    problem, recording = fit.problem, fit.problem.recording
+    held = problem.point(*fit.unscaled)
+    point = differentiable(fit.objective, fit.point, Point(problem.free, True), held)
+    errors = problem.run(point).errors * problem.frame.y.size[None]
+    loss = ((errors**2).sum(axis=0) / recording.seen.sum(axis=0)).sum()
     if problem.focus == "simulation":
-        problem, theta, gain_only = gain_problem(problem, theta)
-        with_gain = fitted(problem, theta, max_steps, tolerance=tolerance, free=gain_only)
-        theta = _differentiable(problem, with_gain.theta, gain_only, theta)
-    x0 = problem.unscaled(theta)[1]
-    return Refinement(problem.model(theta, labels), x0, loss, fit.end.steps, fit.end.status)
+        problem, point, gain_only = gain_problem(problem, point)
+        if max_steps:
+            gain = fitted(
+                problem, point, max_steps, tolerance=tolerance, free=gain_only, free_x0=False
+            )
+            point = differentiable(gain.objective, gain.point, Point(gain_only, False), point)
+        else:
+            point = problem.point(fit.unscaled[0]._replace(K=jax.device_get(start.K)))
+    model = problem.model(point, merged_labels(start, recording.records[0]))
+    return Refinement(model, problem.unscaled(point)[1], loss, fit.end.steps, fit.end.status)
 
 
 def merged_labels(model: LPVSS, record: Data) -> dict[str, Any]:
     """The record's sample time and names, and the model's where the record has none of its own."""
     unnamed = {f"{s}_names": as_names(s, None, getattr(record, f"n{s}")) for s in "upy"}
     return model.labels | {k: v for k, v in record.labels.items() if v != unnamed.get(k)}
-
-
-def _differentiable(problem: Problem, theta: Any, free: np.ndarray, held: Any) -> Any:
-    """A minimum of the problem, with its derivative by the data, the ridge and what is `held`."""
-    if not is_traced(theta):
-        return theta
-    layout, parallel = problem.layout, problem.recording.parallel
-
-    def cost(theta: Array, args: tuple[Chunks, Prior]) -> Array:
-        chunks, prior = args
-        run = differentiable_predictor(theta, chunks, layout, parallel)
-        return likelihood(run, chunks._replace(count=len(chunks.mu)))[0] + prior.cost(theta)
-
-    point = namespace(theta).where(free, theta, held)
-    return minimiser(cost, point, free, (problem.chunks, problem.prior()))

@@ -1,18 +1,21 @@
 """Which entries of a model are estimated, and at what values the others are held."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
+from lpvjax.annotations import ArrayLike
 from lpvjax.data.checks import as_real, check_choice
 from lpvjax.errors import DataError
-from lpvjax.estimation.state_space.layout import Layout
-from lpvjax.models.filters import Matrices
+from lpvjax.models.linear import Matrices
 
 # A matrix's name in `Matrices` → "varying", "constant", "zero", or values with NaN where free.
 # A matrix that is not named varies, and `identify` may choose to simplify it.
-Structure = Mapping[str, Any]
+Structure = Mapping[str, str | np.ndarray]
+
+# The same as the user gives it, by the names in `LPVSS`.
+Rules = Mapping[str, Literal["varying", "constant", "zero"] | ArrayLike]
 
 PUBLIC_NAMES = dict(zip(Matrices._fields, [*"ABCDK", "state_offset", "output_offset"], strict=True))
 
@@ -23,12 +26,14 @@ OFFSETS = {
 }
 
 
-def as_structure(structure: Mapping[str, Any] | None, offsets: bool | None) -> Structure:
+def as_structure(structure: Rules | None, offsets: bool | None) -> Structure:
     """The user's `structure` and `offsets` options as one `Structure`."""
     check_choice("offsets", offsets, (None, True, False))
     if not isinstance(structure, Mapping | None):
         raise DataError('structure must be a dict, such as {"C": "constant", "D": "zero"}.')
-    result: dict[str, Any] = {} if offsets is None else dict(OFFSETS["all" if offsets else "none"])
+    result: dict[str, str | np.ndarray] = {}
+    if offsets is not None:
+        result |= OFFSETS["all" if offsets else "none"]
     inner = {public: name for name, public in PUBLIC_NAMES.items()}
     for public, rule in (structure or {}).items():
         check_choice("A key of structure", public, inner)
@@ -66,7 +71,7 @@ def has_entries(structure: Structure) -> bool:
     return not all(isinstance(rule, str) for rule in structure.values())
 
 
-def held_values(structure: Structure, layout: Layout) -> Matrices:
+def held_values(structure: Structure, like: Matrices) -> Matrices:
     """The held entries in the user's units, and NaN for those to estimate."""
 
     def values(name: str, shape: tuple[int, ...]) -> np.ndarray:
@@ -84,4 +89,4 @@ def held_values(structure: Structure, layout: Layout) -> Matrices:
             )
         return held
 
-    return Matrices(*(values(name, M.shape) for name, M in layout.places._asdict().items()))
+    return Matrices(*(values(name, M.shape) for name, M in like._asdict().items()))

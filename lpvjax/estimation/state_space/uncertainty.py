@@ -1,8 +1,8 @@
 """The covariance of a fitted model's parameters, and confidence bands from it."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,29 +12,40 @@ from jaxtyping import Array
 from scipy.special import ndtri
 
 from lpvjax.analysis.response import on_unit_circle, points_of, response
+from lpvjax.annotations import ArrayLike, Focus
 from lpvjax.data.checks import as_number, check_choice
 from lpvjax.data.record import Data
 from lpvjax.data.screening import screen
-from lpvjax.errors import DataError, FitError
-from lpvjax.estimation.pem.chunks import Chunks
-from lpvjax.estimation.pem.descent import differentiable_predictor, likelihood
-from lpvjax.estimation.pem.information import information, inverse
+from lpvjax.errors import DataError, FitError, warn
+from lpvjax.estimation.pem.information import deviations
+from lpvjax.estimation.pem.objective import GROWTH_LIMIT
 from lpvjax.estimation.state_space import coordinates
-from lpvjax.estimation.state_space.fits import Fit, with_initial_states
-from lpvjax.estimation.state_space.layout import Layout
-from lpvjax.estimation.state_space.problem import FOCUSES, Problem
+from lpvjax.estimation.state_space.fits import with_initial_states
+from lpvjax.estimation.state_space.problem import FOCUSES, Problem, basis_moves
 from lpvjax.estimation.state_space.recording import Recording
-from lpvjax.estimation.state_space.structure import PUBLIC_NAMES, as_structure, structure_of
-from lpvjax.models import filters
-from lpvjax.models.filters import Matrices
-from lpvjax.models.lpvss import LPVSS, matrices
+from lpvjax.estimation.state_space.structure import PUBLIC_NAMES, Rules, as_structure, structure_of
+from lpvjax.models.linear import LinearPredictor, Matrices
+from lpvjax.models.lpvss import LPVSS, check_state_space, matrices
+from lpvjax.models.predictor import Sample
+from lpvjax.numerics.levenberg import Point
 from lpvjax.numerics.recursion import use_parallel
-
-_BLOCKS = 40
 
 
 class Band(NamedTuple):
-    """An estimate and its confidence interval, point by point."""
+    """An estimate and its confidence interval, point by point.
+
+    Attributes:
+        low, high: the ends of the interval.
+        centre: the model's own value.
+
+    Example:
+        >>> true = lpv.studies.benchmark_system()
+        >>> data = lpv.studies.experiment(true, 0, snr_db=20)
+        >>> found = lpv.identify(data, nx=2).uncertainty()
+        >>> low, centre, high = found.output_band(data.u, data.p)
+        >>> bool((low <= high).all())
+        True
+    """
 
     low: np.ndarray
     centre: np.ndarray
@@ -47,6 +58,16 @@ class Uncertainty:
 
     It does not cover what the model class cannot describe. The state basis is held still, so single
     entries of the covariance depend on that basis, and the bands do not.
+
+    Attributes:
+        model: the model that it is about.
+
+    Example:
+        >>> true = lpv.studies.benchmark_system()
+        >>> data = lpv.studies.experiment(true, 0, snr_db=20)
+        >>> found = lpv.identify(data, nx=2).uncertainty()
+        >>> found.names[0], found.covariance.shape
+        ('A[0, 0, 0]', (72, 72))
     """
 
     model: LPVSS
@@ -67,22 +88,65 @@ class Uncertainty:
         root = np.concat([M.reshape(len(M), M[0].size) for M in self._deviations], axis=1)
         return root.T @ root
 
-    def output_band(self, u: Any, p: Any = None, *, x0: Any = None, level: float = 0.95) -> Band:
-        """The band of the noise-free simulated output, (time, ny)."""
-        u, p = self.model._signals(u=u, p=p)
-        x0, p = self.model._x0(x0), self.model._scheduling(p)
-        return self._band(_output, level, x0, u, p)
+    def output_band(
+        self,
+        u: ArrayLike | None,
+        p: ArrayLike | None = None,
+        *,
+        x0: ArrayLike | None = None,
+        level: float = 0.95,
+    ) -> Band:
+        """The band of the noise-free simulated output.
 
-    def frequency_band(self, p: Any, omega: Any, *, level: float = 0.95) -> tuple[Band, Band]:
+        Args:
+            u, p, x0: as for `LPVSS.simulate`.
+            level: the probability that the band holds the true output at a sample.
+
+        Returns:
+            Three arrays shaped (time, ny).
+
+        Raises:
+            DataError: if a signal does not fit the model, or `level` is not a probability.
+
+        Example:
+            >>> true = lpv.studies.benchmark_system()
+            >>> data = lpv.studies.experiment(true, 0, snr_db=20)
+            >>> found = lpv.identify(data, nx=2).uncertainty()
+            >>> found.output_band(data.u, data.p).high.shape
+            (1000, 2)
+        """
+        samples = self.model._samples(u, p, None)
+        for message in self.model._extrapolation(samples.p):
+            warn(message)
+        return self._band(_output, level, self.model._x0(x0), self.model._expanded(samples))
+
+    def frequency_band(
+        self, p: ArrayLike, omega: ArrayLike, *, level: float = 0.95
+    ) -> tuple[Band, Band]:
         """The bands of the frozen response's magnitude, and of its phase in radians.
 
-        The arguments and the shape are those of `frequency_response`.
+        Args:
+            p, omega: as for `frequency_response`.
+            level: the probability that a band holds the true value at a point.
+
+        Returns:
+            The two bands, of arrays shaped (points, frequencies, ny, nu).
+
+        Raises:
+            DataError: if `p` does not fit the model, or `level` is not a probability.
+
+        Example:
+            >>> true = lpv.studies.benchmark_system()
+            >>> data = lpv.studies.experiment(true, 0, snr_db=20)
+            >>> found = lpv.identify(data, nx=2).uncertainty()
+            >>> found.frequency_band([0, 0], [0.1, 1, 3])[0].low.shape
+            (1, 3, 2, 2)
         """
         mu, z = points_of(self.model, p), on_unit_circle(self.model, omega)
         low, centre, high = self._band(_polar, level, mu, z)
         return Band(np.maximum(low[0], 0), centre[0], high[0]), Band(low[1], centre[1], high[1])
 
-    def _band(self, function: Callable[..., Array], level: float, *arguments: Any) -> Band:
+    def _band(self, function: Callable[..., Array], level: float, *arguments: object) -> Band:
         if as_number("level", level, positive=True) >= 1:
             raise DataError(f"level is a probability below 1, such as 0.95, not {level}.")
         centre, variance = jax.device_get(
@@ -92,8 +156,8 @@ class Uncertainty:
         return Band(centre - half, centre, centre + half)
 
 
-def _output(m: Matrices, x0: Array, u: Array, p: Array) -> Array:
-    return filters.run(m, x0, u, p, parallel=use_parallel(None))[1]
+def _output(m: Matrices, x0: Array, samples: Sample) -> Array:
+    return LinearPredictor(m).run(x0, samples, use_parallel(None))[1]
 
 
 def _polar(m: Matrices, mu: Array, z: Array) -> Array:
@@ -116,77 +180,61 @@ def uncertainty(
     model: LPVSS,
     data: Data | Sequence[Data],
     *,
-    focus: str = "prediction",
-    structure: Mapping[str, Any] | None = None,
+    focus: Focus = "prediction",
+    structure: Rules | None = None,
 ) -> Uncertainty:
-    """The uncertainty of a model that was fitted to `data` with this `focus`.
+    """The covariance of a fitted model's parameters, and confidence bands from it.
 
-    Matrices that are exactly zero or constant count as known to be so, as do the entries that
-    `structure` fixes.
+    Args:
+        model: the model. Matrices that are exactly zero or constant count as known to be so.
+        data: the record, or the list of records, that it was fitted to.
+        focus: the loss that it was fitted with.
+        structure: the entries that were held, as for `identify`.
+
+    Returns:
+        The covariance and the bands.
+
+    Raises:
+        DataError: if the records or an option do not fit the model.
+        FitError: if the model is unstable on the records.
+
+    Example:
+        >>> true = lpv.studies.benchmark_system()
+        >>> data = lpv.studies.experiment(true, 0, snr_db=20)
+        >>> lpv.uncertainty(lpv.refine(true, data).model, data).covariance.shape
+        (72, 72)
     """
     check_choice("focus", focus, FOCUSES)
     records = screen(data)[0]
-    model._check_record(records[0])
+    check_state_space(model)._check_record(records[0])
     m = matrices(jax.device_get(model))
     recording = Recording(records, model.basis, parallel=use_parallel(None))
-    problem = Problem(
-        recording, model.nx, {**structure_of(m), **as_structure(structure, None)}, focus
-    )
+    rules = {**structure_of(m), **as_structure(structure, None)}
+    problem = Problem(recording, model.nx, rules, focus)
     problem.check()
     problem = coordinates.sized(problem, m)
-    fit = with_initial_states(problem, problem.theta(m))
-    if not np.isfinite(fit.misfit):
+    fit = with_initial_states(problem, problem.point(m))
+    if not np.isfinite(fit.nll):
         raise FitError(f"The model's {focus} is unstable on this record, so it has no covariance.")
-    covariance = inverse(information(fit).hessian)
-    if focus == "simulation":
-        root = _block_gradients(fit)[:, problem.free] @ covariance
-    else:
-        scale = np.sqrt(covariance.diagonal())
-        power, axes = np.linalg.eigh(covariance / np.outer(scale, scale))
-        root = (axes * np.sqrt(np.maximum(power, 0))).T * scale
-
+    if fit.run.growth > GROWTH_LIMIT / 2:
+        warn(
+            f"The model's {focus} is at the edge of stability, where a fit stalls short of a "
+            "minimum. The covariance assumes a minimum: try the other focus, a ridge or a lower nx."
+        )
+    gauge, white = problem.gauge(fit.point), focus == "prediction"
+    theta, x0 = deviations(fit.objective, fit.end, problem.free, gauge, white=white)
     if problem.shifts:
         # The state's origin is arbitrary. Tie it to where the first record began, as identify does.
-        shifts = problem.layout.gauge(fit.theta, shifts=True)[model.nx :: model.nx + 1][
-            :, problem.free
-        ]
-        x0 = problem.free[: problem.layout.model_size].sum() + np.arange(model.nx)
-        root = root - root[:, x0] @ np.linalg.solve(shifts[:, x0], shifts)
+        no_turn = np.zeros((len(x0), 1, model.nx, model.nx))
+        theta = theta - basis_moves(problem.matrices(fit.point), no_turn, x0[:, None, :, None])
 
     # The units change by an affine map, whose linear part is read off with steps of size one.
-    origin, changes = problem.unscaled(np.zeros(problem.layout.size))[0], []
-    for row in root:
-        step, size = np.zeros(problem.layout.size), np.abs(row).max() + 1e-300
-        step[problem.free] = row / size
-        changes.append(
-            [(M - M0) * size for M, M0 in zip(problem.unscaled(step)[0], origin, strict=True)]
-        )
-    return Uncertainty(model, Matrices(*map(np.stack, zip(*changes, strict=True))))
+    def unscaled(theta: np.ndarray) -> Matrices:
+        return problem.unscaled(Point(theta, fit.point.x0))[0]
 
-
-def _block_gradients(fit: Fit) -> np.ndarray:
-    """The gradient of the loss over each of some stretches of time.
-
-    Free-run errors are correlated, so the inverse Hessian is too small a covariance. The scatter of
-    these gradients corrects it (the sandwich estimate).
-    """
-    chunks = jax.device_get(fit.problem.chunks)
-    in_use = {name: getattr(chunks, name)[: chunks.count] for name in chunks._fields[:6]}
-    return np.asarray(
-        _gradients(
-            fit.theta, chunks._replace(**in_use), fit.problem.layout, fit.problem.recording.parallel
-        )
+    sizes = np.abs(theta).max(axis=1)[:, None, None, None] + 1e-300
+    moved = [unscaled(row / size.item()) for row, size in zip(theta, sizes, strict=True)]
+    changes = jax.tree.map(
+        lambda zero, *M: (np.stack(M) - zero) * sizes, unscaled(0 * theta[0]), *moved
     )
-
-
-@jax.jit(static_argnames=("layout", "parallel"))
-def _gradients(theta: Array, chunks: Chunks, layout: Layout, parallel: bool) -> Array:
-    run = differentiable_predictor(theta, chunks, layout, parallel)
-    root = likelihood(run, chunks)[1]
-    weighted = jnp.einsum("cty,yz->ctz", run.errors, jnp.linalg.inv(root @ root.T))
-    _, pull_back = jax.vjp(
-        lambda theta: differentiable_predictor(theta, chunks, layout, parallel).errors, theta
-    )
-    time = jnp.cumsum(chunks.mu[..., 0]).reshape(len(chunks.mu), -1, 1)
-    block = (time - 1) * _BLOCKS // time.max()
-    return lax.map(lambda k: pull_back(weighted * (block == k))[0], jnp.arange(_BLOCKS))
+    return Uncertainty(model, changes)

@@ -12,7 +12,7 @@ from lpvjax.annotations import ArrayLike
 from lpvjax.errors import DataError, LPVError
 from lpvjax.files import PathLike, write_atomically
 from lpvjax.io.models.matlab import mat_bytes
-from lpvjax.models.filters import plant
+from lpvjax.models.linear import plant
 from lpvjax.models.lpvss import LPVSS, check_state_space, from_matrices, matrices
 from lpvjax.models.polytope import Corner, as_box, enclosure
 

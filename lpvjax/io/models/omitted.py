@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpvjax.errors import DataError
-from lpvjax.models.loop import evaluated
+from lpvjax.models.scheduled import evaluated
 
 
 def samples(model: Any, role: str) -> dict[str, np.ndarray]:

@@ -1,0 +1,100 @@
+"""The prediction-error solver: Levenberg-Marquardt on an `Objective`, for any predictor."""
+
+import jax
+import numpy as np
+from jax import lax
+
+from lpvjax import progress
+from lpvjax.annotations import Scalar, Tensor
+from lpvjax.data.checks import is_traced, namespace
+from lpvjax.estimation.pem.chunks import Chunks, rounded_up
+from lpvjax.estimation.pem.objective import Objective
+from lpvjax.estimation.pem.sensitivity import Trajectory, trajectory
+from lpvjax.models.predictor import AbstractPredictor
+from lpvjax.numerics.compiled import compiled
+from lpvjax.numerics.implicit import minimiser
+from lpvjax.numerics.levenberg import FIRST_DAMPING, Minimum, Point, Status, minimise
+from lpvjax.numerics.vectors import Tree, packed, unpacked
+
+# A descent returns to Python after about this much arithmetic, to show progress and hear Ctrl-C.
+_FLOPS_A_CALL = 3e11
+
+_LEAST_RECORDS = 4
+
+
+def solve(
+    objective: Objective,
+    start: Point,
+    free: np.ndarray,
+    *,
+    steps: int,
+    tolerance: Scalar,
+    damping: Scalar = FIRST_DAMPING,
+    free_x0: bool = True,
+) -> Minimum:
+    """Move the `free` entries of θ and every x0, until a step gains less than `tolerance` nats."""
+    chunks, records = objective.chunks, len(start.x0)
+    at_once, taken = steps, 0
+    if chunks.count is not None:
+        flops = int(np.asarray(chunks.count)) * np.prod(chunks.y.shape[1:]) * len(free) ** 2
+        at_once = max(8, int(_FLOPS_A_CALL / flops))
+    point = start._replace(x0=with_room(start.x0, chunks))
+    movable = Point(free, with_room(np.full(start.x0.shape, free_x0), chunks))
+    while True:
+        limits = (
+            np.array(min(at_once, steps - taken)),
+            np.float64(1) * tolerance,
+            np.float64(damping),
+        )
+        end = jax.device_get(descend(*undifferentiated((objective, point, movable, *limits))))
+        point, damping, taken = end.point, end.damping, taken + end.steps
+        progress.tick()
+        if is_traced(end) or end.status != Status.MAX_STEPS or taken >= steps:
+            quadratic = end.quadratic._replace(border=end.quadratic.border[:records])
+            point = point._replace(x0=point.x0[:records])
+            return end._replace(point=point, quadratic=quadratic, steps=taken)
+
+
+@compiled
+def descend(
+    objective: Objective,
+    start: Point,
+    free: Point,
+    steps: Scalar,
+    tolerance: Scalar,
+    damping: Scalar,
+) -> Minimum:
+    limits = {"max_steps": steps, "tolerance": tolerance, "damping": damping}
+    return minimise(objective.evaluate, objective.linearise, start, free=free, **limits)
+
+
+def run_along(predictor: AbstractPredictor, x0: Tensor, chunks: Chunks) -> Trajectory:
+    """The trajectory over the records end to end."""
+    states, errors, growth = trajectory(predictor, with_room(x0, chunks), chunks)
+    return Trajectory(chunks.joined(states), chunks.joined(errors), jax.device_get(growth))
+
+
+def differentiable(objective: Objective, minimum: Point, free: Point, held: Point) -> Point:
+    """A minimum, with its derivative by the objective's arrays and by what is `held`."""
+    if not is_traced(minimum):
+        return minimum
+
+    def cost(vector: Tensor, objective: Objective) -> jax.Array:
+        return objective.evaluate(unpacked(shapes, vector))[0]
+
+    shapes = jax.eval_shape(lambda: minimum)
+    movable = np.append(free.theta, np.broadcast_to(free.x0, minimum.x0.shape))
+    vector = jax.numpy.where(movable, packed(minimum), packed(held))
+    return unpacked(shapes, minimiser(cost, vector, movable, objective))
+
+
+def with_room(x0: Tensor, chunks: Chunks) -> Tensor:
+    """With spare rows if there are spare chunks, so that many counts of records share a program."""
+    spare = 0 if chunks.count is None else rounded_up(len(x0), _LEAST_RECORDS) - len(x0)
+    xp = namespace(x0)
+    return xp.concat([x0, xp.zeros((spare, *x0.shape[1:]), dtype=x0.dtype)])
+
+
+def undifferentiated(tree: Tree) -> Tree:
+    """A search is not differentiated: its result gets a derivative from `differentiable`."""
+    return lax.stop_gradient(tree) if is_traced(tree) else tree

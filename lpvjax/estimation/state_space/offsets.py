@@ -1,0 +1,51 @@
+"""Keep only the offsets that the data show."""
+
+import math
+
+import numpy as np
+
+from lpvjax.estimation.pem.information import information, inverse
+from lpvjax.estimation.state_space.coordinates import fit_from
+from lpvjax.estimation.state_space.fits import Fit
+from lpvjax.estimation.state_space.structure import OFFSETS
+
+_FIRST_STEPS = 8
+
+# A simpler fit that is still moving, and within this share of the error, may yet catch up.
+_WORTH_MORE_STEPS = 0.2
+
+
+def choose_offsets(fit: Fit, steps: int = 38) -> tuple[Fit, str]:
+    """The fit with the fewest offsets that BIC allows, and the key in `OFFSETS` for them.
+
+    A simpler fit is at most `steps` steps from this one.
+    """
+    problem = fit.problem
+    price = math.log(problem.values) / 2 * fit.inflation
+
+    def criterion(fit: Fit) -> float:
+        return fit.nll + price * fit.problem.parameters
+
+    def refitted(level: str) -> Fit:
+        simpler = problem.but(structure={**problem.structure, **OFFSETS[level]})
+        found = fit_from(simpler, *fit.unscaled, steps=min(steps, _FIRST_STEPS), near=True)
+        if 0 < criterion(found) - criterion(fit) < _WORTH_MORE_STEPS * problem.values:
+            return found.continued(steps - found.end.steps)
+        return found
+
+    fits = {"all": fit, "none": (none := refitted("none"))}
+    promising = _gain_from_constants(none) > price * problem.recording.ny / 2
+    if promising or criterion(none) > criterion(fit):
+        fits["output"] = refitted("output")
+    level = min(fits, key=lambda level: criterion(fits[level]))
+    return fits[level], level
+
+
+def _gain_from_constants(fit: Fit) -> float:
+    """What the quadratic model of the loss promises for a constant on each output."""
+    if not np.isfinite(fit.nll):
+        return 0.0
+    free = fit.problem.free.copy()
+    free[fit.problem.places.d[0]] = True
+    found = information(fit.end, fit.objective.prior, free, fit.problem.gauge(fit.point))
+    return found.gradient @ inverse(found.hessian) @ found.gradient / 2

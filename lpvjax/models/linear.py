@@ -1,0 +1,108 @@
+"""The predictor of an LPV-SS model, with the kernels that its linearity allows."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree, Shaped
+
+from lpvjax.annotations import SameLibrary, Tensor
+from lpvjax.models.predictor import AbstractPredictor, Sample, Vector, restarted
+from lpvjax.numerics.recursion import Step, linear_scan, times
+
+
+class Matrices(NamedTuple):
+    """x⁺ = A x + B u + K e + b and y = C x + D u + d + e, each affine in μ = [1, p]."""
+
+    A: Shaped[SameLibrary, "terms nx nx"]
+    B: Shaped[SameLibrary, "terms nx nu"]
+    C: Shaped[SameLibrary, "terms ny nx"]
+    D: Shaped[SameLibrary, "terms ny nu"]
+    K: Shaped[SameLibrary, "terms nx ny"]
+    b: Shaped[SameLibrary, "terms nx 1"]
+    d: Shaped[SameLibrary, "terms ny 1"]
+
+    @classmethod
+    def zeros(cls, terms: int, nx: int, nu: int, ny: int) -> "Matrices":
+        shapes = (nx, nx), (nx, nu), (ny, nx), (ny, nu), (nx, ny), (nx, 1), (ny, 1)
+        return cls(*(np.zeros((terms, *shape)) for shape in shapes))
+
+
+def frozen(
+    coefficients: Float[Tensor, "basis rows cols"], mu: Float[Array, "... basis"]
+) -> Float[Array, "... rows cols"]:
+    """M(p) = Σᵢ μᵢ Mᵢ, at one scheduling value or along a record."""
+    terms = (
+        mu[..., i, None, None] * jnp.expand_dims(M, range(mu.ndim - 1))
+        for i, M in enumerate(coefficients)
+    )
+    return functools.reduce(jnp.add, terms)
+
+
+def plant(m: Matrices) -> Float[Array, "basis rows columns"]:
+    """[[A B b], [C D d]], which takes [x; u; 1] to the next state and the output."""
+    return jnp.block([[m.A, m.B, m.b], [m.C, m.D, m.d]])
+
+
+class LinearPredictor(AbstractPredictor):
+    """Its step is affine in the state, so it runs as one kernel or in parallel over time."""
+
+    matrices: Matrices
+
+    def step(self, state: Vector, sample: Sample) -> tuple[Vector, Vector]:
+        m, one = self.matrices, jnp.ones(1)
+        mu, known = (jnp.concatenate(parts) for parts in ([one, sample.p], [state, sample.u, one]))
+        both = times(frozen(plant(m), mu), known[:, None])
+        x, y_hat = jnp.split(both[:, 0], [len(state)])
+        e = sample.innovation(y_hat)
+        return x if e is None else x + times(frozen(m.K, mu), e[:, None])[:, 0], y_hat
+
+    def scan(self, step: Step, state: Array, samples: PyTree, parallel: bool) -> tuple:
+        return linear_scan(step, state, samples, parallel=parallel)
+
+    def jacobian(
+        self,
+        X: Float[Array, "nx columns"],
+        states: Float[Array, "time nx"],
+        samples: Sample,
+        begins: Bool[Array, " time"],
+        W: Float[Array, "time ny ny"],
+        parallel: bool,
+    ) -> tuple[Float[Array, "nx columns"], Float[Array, "time ny columns"]]:
+        """X obeys the predictor's own recursion. With Y = ∂ŷ/∂θ,
+
+        Y = C X + (what each parameter of C, D, d multiplies, in its own row),
+        X⁺ = A X − K Y + (the same for A, B, K, b).
+        """
+        m, nx, one = self.matrices, len(X), jnp.ones((len(states), 1))
+        mu = jnp.concatenate([one, samples.p], axis=1)
+        y_hat = jax.vmap(lambda x, sample: self.step(x, sample)[1])(states, samples)
+        factors = states, samples.u, states, samples.u, samples.innovation(y_hat), one, one
+        blocks = [
+            jnp.broadcast_to(mu[:, :, None, None] * z[:, None, None, :], (len(mu), *M.shape))
+            for M, z in zip(m, factors, strict=True)
+        ]
+        regressor = jnp.concatenate([*(b.reshape(len(mu), -1) for b in blocks), 0 * states], axis=1)
+        rows = [np.indices(M.shape)[1].ravel() + nx * (n in "CDd") for n, M in m._asdict().items()]
+        owner = np.pad(np.eye(nx + W.shape[1])[:, np.concat(rows)], [(0, 0), (0, nx)])
+
+        def step(X: Array, sample: tuple) -> tuple[Array, Array]:
+            F, K, WC, W, regressor, begins = sample
+            X, forcing = restarted(X, begins), (owner[:nx] - times(K, owner[nx:])) * regressor[None]
+            return times(F, X) + forcing, times(WC, X) + times(W, owner[nx:]) * regressor[None]
+
+        C, K = frozen(m.C, mu), frozen(m.K, mu) * ~jnp.isnan(samples.y)[:, None, :]
+        along = frozen(m.A, mu) - times(K, C), K, times(W, C), W, regressor, begins
+        return linear_scan(step, X, along, parallel=parallel)
+
+    def initial_state(
+        self, rest: Vector, samples: Sample, variance: Vector, moment: Array | None
+    ) -> Vector:
+        """The predictions are affine in x0, so it is a matter of least squares."""
+        J = -jax.jacfwd(self.errors)(rest, samples, variance).reshape(-1, len(rest))
+        target = self.errors(rest, samples, variance).ravel()
+        if moment is None:
+            return jnp.linalg.lstsq(J, target, rcond=1e-10)[0]
+        return moment @ jnp.linalg.solve(J.T @ J @ moment + jnp.eye(len(rest)), J.T @ target)

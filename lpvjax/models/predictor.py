@@ -1,0 +1,152 @@
+"""The one interface between a kind of model and everything that runs or fits it."""
+
+import abc
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
+
+from lpvjax.annotations import SameLibrary, Tensor
+from lpvjax.numerics.levenberg import Point, Quadratic, minimise
+from lpvjax.numerics.recursion import Step, linear_scan, times
+from lpvjax.numerics.vectors import packed, unpacked
+
+Vector = Float[Array, " _"]
+
+
+class Sample(NamedTuple):
+    """What drives one step or, with a leading axis of time, all of them.
+
+    A measured `y` is fed back unless it is NaN. Without one, `e` is the innovation.
+    """
+
+    u: Float[SameLibrary, "*time nu"]
+    p: Float[SameLibrary, "*time np"]
+    y: Float[SameLibrary, "*time ny"] = None
+    e: Float[SameLibrary, "*time ny"] = None
+
+    def innovation(self, y_hat: Float[Array, "*time ny"]) -> Float[SameLibrary, "*time ny"]:
+        """None in a run without noise."""
+        return self.e if self.y is None else jnp.where(jnp.isnan(self.y), 0.0, self.y - y_hat)
+
+
+class AbstractPredictor(eqx.Module):
+    """A model's equations on bare arrays. A new kind states `step`, and may speed up the rest."""
+
+    @abc.abstractmethod
+    def step(self, state: Vector, sample: Sample) -> tuple[Vector, Vector]:
+        """The next state, and this sample's output before its innovation."""
+
+    def split(self) -> tuple[Self, Self]:
+        """The parameters, and all else. By default every floating-point array is a parameter."""
+        return eqx.partition(self, eqx.is_inexact_array)
+
+    @property
+    def theta(self) -> Float[Tensor, " n"]:
+        return packed(self.split()[0])
+
+    def at(self, theta: Float[Tensor, " n"]) -> Self:
+        """The same predictor with other parameters."""
+        parameters, rest = self.split()
+        return eqx.combine(unpacked(parameters, theta), rest)
+
+    def scan(self, step: Step, state: Array, samples: PyTree, parallel: bool) -> tuple:
+        """`lax.scan` of a function that is built on `self.step`, with states as columns."""
+        return lax.scan(step, state, samples)
+
+    def run(
+        self, state: Float[Tensor, " nx"], samples: Sample, parallel: bool = False
+    ) -> tuple[Float[Array, "time nx"], Float[Array, "time ny"]]:
+        """The states and the outputs along a record."""
+
+        def step(column: Array, sample: Sample) -> tuple[Array, tuple[Array, Array]]:
+            state, y_hat = self.step(column[:, 0], sample)
+            return state[:, None], (column[:, 0], y_hat)
+
+        return self.scan(step, jnp.asarray(state)[:, None], samples, parallel)[1]
+
+    def jacobian(
+        self,
+        X: Float[Array, "nx columns"],
+        states: Float[Array, "time nx"],
+        samples: Sample,
+        begins: Bool[Array, " time"],
+        W: Float[Array, "time ny ny"],
+        parallel: bool,
+    ) -> tuple[Float[Array, "nx columns"], Float[Array, "time ny columns"]]:
+        """Carry X = ∂x/∂[θ, x0] along a stretch of a known run, and give W ∂ŷ/∂[θ, x0] on it.
+
+        X obeys a linear recursion, X⁺ = F X + G, whose F and G are the derivatives of single steps
+        and so can be taken for all samples at once. It starts afresh where a record `begins`.
+        """
+
+        def step(x: Array, theta: Array, sample: Sample) -> tuple[Array, Array]:
+            return self.at(theta[: -len(x)]).step(x, sample)
+
+        def advance(X: Array, derivatives: tuple) -> tuple[Array, Array]:
+            (F, G), (H, direct), begins = derivatives
+            X = restarted(X, begins)
+            return times(F, X) + G, times(H, X) + direct
+
+        derivatives = jax.vmap(jax.jacrev(step, argnums=(0, 1)), in_axes=(0, None, 0))
+        of_state, of_output = derivatives(states, jnp.pad(self.theta, (0, len(X))), samples)
+        whitened = tuple(times(W, part) for part in of_output)
+        return linear_scan(advance, X, (of_state, whitened, begins), parallel=parallel)
+
+    def state_prior(
+        self, rest: Vector, samples: Sample, variance: Vector, moment: Array | None
+    ) -> tuple[Vector, Array, Array]:
+        """x0 = centre + root z, where each z that is believed is standard normal."""
+        believed = jnp.full(len(rest), moment is not None)
+        if moment is None:
+            return rest, jnp.eye(len(rest)), believed
+        # This factor exists for a singular moment too, in any units.
+        definite = moment + jnp.diag(1e-12 * jnp.diag(moment) + 1e-200)
+        return rest, jnp.linalg.cholesky(definite), believed
+
+    def initial_state(
+        self, rest: Vector, samples: Sample, variance: Vector, moment: Array | None
+    ) -> Vector:
+        """The most likely x0, if the innovations have this `variance` and x this second moment."""
+        centre, root, believed = self.state_prior(rest, samples, variance, moment)
+        time = jnp.arange(len(samples.u))
+
+        def residuals(z: Array, horizon: Array | float = jnp.inf) -> Array:
+            errors = self.errors(centre + root @ z, samples, variance)
+            return jnp.append(jnp.where(time[:, None] < horizon, errors, 0.0), believed * z)
+
+        def descend(z: Array, horizon: Array) -> tuple[Array, None]:
+            def evaluate(z: Point) -> tuple[Array, Array]:
+                r = residuals(z.theta, horizon)
+                return r @ r / 2, r
+
+            def linearise(z: Point, r: Array) -> Quadratic:
+                J = jax.jacfwd(residuals)(z.theta, horizon)
+                return Quadratic(J.T @ J, J.T @ r)
+
+            free = Point(jnp.ones(len(z), dtype=bool))
+            end = minimise(evaluate, linearise, Point(z), free=free, max_steps=50, tolerance=1e-14)
+            return end.point.theta, None
+
+        # The first few outputs are nearly linear in the state, which keeps off the local minima.
+        horizons = jnp.array([2 * len(rest), 6 * len(rest), len(time)])
+        z = lax.custom_root(
+            jax.grad(lambda z: jnp.sum(residuals(z) ** 2)),
+            jnp.zeros(len(centre)),
+            solve=lambda _, z: lax.scan(descend, z, horizons)[0],
+            tangent_solve=lambda linear, b: jnp.linalg.pinv(jax.jacfwd(linear)(0 * centre)) @ b,
+        )
+        return centre + root @ z
+
+    def errors(self, x0: Vector, samples: Sample, variance: Vector) -> Float[Array, "time ny"]:
+        """The innovations along a measured record, in units of their deviations."""
+        return samples.innovation(self.run(x0, samples)[1]) * variance[None] ** -0.5
+
+
+def restarted(X: Float[Array, "nx columns"], begins: Array) -> Float[Array, "nx columns"]:
+    """∂x/∂[θ, x0], which is [0, I] where a record begins."""
+    nx, columns = X.shape
+    return jnp.where(begins, jnp.eye(nx, columns, columns - nx), X)

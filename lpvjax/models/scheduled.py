@@ -1,0 +1,63 @@
+"""The predictor of a model that computes its own scheduling signal."""
+
+from collections.abc import Callable
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from lpvjax.annotations import ArrayLike, Tensor
+from lpvjax.models.linear import LinearPredictor
+from lpvjax.models.network import Network
+from lpvjax.models.predictor import AbstractPredictor, Sample, Vector
+
+Schedule = Callable[[Array, Array], ArrayLike]
+
+
+def evaluated(schedule: Schedule, source: Tensor, u: Tensor) -> Float[Array, " functions"]:
+    """The schedule's value as a vector, whether it gives a number, a list or an array."""
+    return jnp.ravel(jnp.asarray(schedule(jnp.asarray(source), jnp.asarray(u)), dtype=float))
+
+
+class ScheduledPredictor(AbstractPredictor):
+    """A linear one closed through a schedule. The state is x, then `lags` outputs, newest first."""
+
+    linear: LinearPredictor
+    schedule: Schedule
+    lags: int = eqx.field(static=True)
+
+    def step(self, state: Vector, sample: Sample) -> tuple[Vector, Vector]:
+        x, past = self._parts(state)
+        x, y_hat = self.linear.step(x, sample._replace(p=self.scheduling(state, sample)))
+        return jnp.concatenate([x, y_hat, past.ravel()])[: len(state)], y_hat
+
+    def scheduling(self, state: Vector, sample: Sample) -> Vector:
+        x, past = self._parts(state)
+        return jnp.append(sample.p, evaluated(self.schedule, past if self.lags else x, sample.u))
+
+    def split(self) -> tuple[Self, Self]:
+        """A schedule of the user's own is not fitted."""
+        fitted = ScheduledPredictor(True, isinstance(self.schedule, Network), self.lags)  # type: ignore[arg-type]
+        return eqx.partition(self, fitted)
+
+    def state_prior(
+        self, rest: Vector, samples: Sample, variance: Vector, moment: Array | None
+    ) -> tuple[Vector, Array, Array]:
+        """The outputs before a record are as near its first one as the later ones are."""
+        x, past = self._parts(rest)
+        centre, root, believed = super().state_prior(x, samples, variance, moment)
+        y = jnp.asarray(samples.y)
+        seen, y = ~jnp.isnan(y), jnp.nan_to_num(y)
+        first = jnp.take_along_axis(y, seen.argmax(axis=0)[None], axis=0)
+        spread = jnp.sqrt(jnp.mean(seen * (y - first) ** 2, axis=0) + variance)
+        return (
+            jnp.append(centre, jnp.where(seen.any(axis=0)[None], first, past)),
+            jax.scipy.linalg.block_diag(root, jnp.diag(jnp.tile(spread, self.lags))),
+            jnp.append(believed, jnp.ones(past.size, dtype=bool)),
+        )
+
+    def _parts(self, state: Vector) -> tuple[Vector, Float[Array, "lags ny"]]:
+        _, ny, nx = self.linear.matrices.C.shape
+        return state[:nx], state[nx:].reshape(self.lags, ny)

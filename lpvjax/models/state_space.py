@@ -1,0 +1,204 @@
+"""What every model with a state can do, given its predictor."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from lpvjax.annotations import ArrayLike, Tensor
+from lpvjax.data.checks import Signal, as_count, is_traced
+from lpvjax.data.record import Data
+from lpvjax.errors import DataError, warn
+from lpvjax.models.base import AbstractModel, as_parameter
+from lpvjax.models.predictor import AbstractPredictor, Sample
+from lpvjax.numerics.recursion import use_parallel
+
+_INITIAL_SAMPLES = 50
+
+
+class AbstractStateSpace(AbstractModel):
+    """A model with `nx` states. A new kind gives `nx`, `_predictor` and the fields of a model."""
+
+    @property
+    @abc.abstractmethod
+    def nx(self) -> int: ...
+
+    @property
+    @abc.abstractmethod
+    def _predictor(self) -> AbstractPredictor: ...
+
+    def simulate(
+        self,
+        u: ArrayLike | None,
+        p: ArrayLike | None = None,
+        *,
+        x0: ArrayLike | None = None,
+        e: ArrayLike | None = None,
+        key: Array | None = None,
+        parallel: bool | None = None,
+    ) -> Float[Array, "time ny"]:
+        """The free-run output, which is free of noise unless `e` or `key` is given.
+
+        Args:
+            u: the inputs, (time, nu).
+            p: the scheduling signals, (time, np).
+            x0: the initial state. It is zero by default; `initial_state` estimates it.
+            e: the innovations, (time, ny).
+            key: a JAX key from which to draw the innovations.
+            parallel: whether a linear model runs parallel in time. It does on an accelerator.
+
+        Returns:
+            The outputs, (time, ny).
+
+        Raises:
+            DataError: if a signal or `x0` does not fit the model.
+
+        Example:
+            >>> lpv.LPVSS(A=[[0.5]], B=[[1]], C=[[1]]).simulate([1, 1, 1]).ravel().tolist()
+            [0.0, 1.0, 1.5]
+        """
+        inputs, scheduling, noise = self._signals(u=u, p=p, e=e)
+        samples = Sample(inputs, scheduling, e=self._innovations(noise, key))
+        y = self._outputs(x0, samples, parallel, "simulation")
+        return y if samples.e is None else y + samples.e
+
+    def predict(
+        self,
+        u: ArrayLike | None,
+        p: ArrayLike | None,
+        y: ArrayLike,
+        *,
+        x0: ArrayLike | None = None,
+        parallel: bool | None = None,
+    ) -> Float[Array, "time ny"]:
+        """Each output from the inputs up to its time and the outputs before it.
+
+        Args:
+            u, p, x0, parallel: as for `simulate`.
+            y: the measured outputs, (time, ny). NaN is skipped.
+
+        Returns:
+            The one-step predictions, (time, ny).
+
+        Raises:
+            DataError: if a signal or `x0` does not fit the model.
+
+        Example:
+            >>> lpv.LPVSS(A=[[1]], C=[[1]], K=[[1]]).predict(None, None, [2, 3, 5]).ravel().tolist()
+            [0.0, 2.0, 3.0]
+        """
+        return self._outputs(x0, self._samples(u, p, y), parallel, "prediction")
+
+    def states(
+        self,
+        u: ArrayLike | None,
+        p: ArrayLike | None = None,
+        y: ArrayLike | None = None,
+        *,
+        x0: ArrayLike | None = None,
+        parallel: bool | None = None,
+    ) -> Float[Array, "time states"]:
+        """The predictor's states if `y` is given, and otherwise those of the noise-free run.
+
+        Args:
+            u, p, y, x0, parallel: as for `predict`.
+
+        Returns:
+            The state at each sample, which is `x0` at the first.
+
+        Raises:
+            DataError: if a signal or `x0` does not fit the model.
+
+        Example:
+            >>> lpv.LPVSS(A=[[0.5]], B=[[1]], C=[[4]]).states([1, 1, 1]).ravel().tolist()
+            [0.0, 1.0, 1.5]
+        """
+        return self._run(x0, self._samples(u, p, y), parallel, states=True)
+
+    def initial_state(self, data: Data, *, samples: int | None = None) -> Float[Array, " states"]:
+        """The most likely initial state of a record.
+
+        Args:
+            data: the record.
+            samples: how many of its first samples to read. The default is 50, or 5 nx if more.
+
+        Returns:
+            An `x0` for `simulate` and `predict`.
+
+        Raises:
+            DataError: if `data` is not one record of the model's signals.
+
+        Example:
+            >>> model = lpv.LPVSS(A=[[0.5]], C=[[1]])
+            >>> round(float(model.initial_state(lpv.Data(y=[8, 4, 2]))[0]), 6)
+            8.0
+        """
+        if not isinstance(data, Data):
+            raise DataError("initial_state takes one lpvjax.Data record.")
+        count = initial_samples(self) if samples is None else as_count("samples", samples, least=1)
+        head = self._samples(data.u[:count], data.p[:count], data.y[:count])
+        arguments = self._rest, self._expanded(head), self.noise_covariance, self._state_moment
+        return _initial_state(self._predictor, *arguments)
+
+    @property
+    def _rest(self) -> Float[Tensor, " states"]:
+        """Where a run starts if it is not told."""
+        return np.zeros(self.nx)
+
+    @property
+    def _state_moment(self) -> Float[Array, "nx nx"] | None:
+        """The mean of x xᵀ to expect, if it is known."""
+        return None
+
+    def _expanded(self, samples: Sample) -> Sample:
+        """The samples as the predictor takes them."""
+        return samples
+
+    def _extrapolation(self, p: Signal) -> list[str]:
+        """A sentence for each measured scheduling signal that leaves what the fit saw."""
+        return []
+
+    def _samples(self, u: ArrayLike | None, p: ArrayLike | None, y: ArrayLike | None) -> Sample:
+        return Sample(*self._signals(u=u, p=p, **({} if y is None else {"y": y})))
+
+    def _x0(self, x0: ArrayLike | None) -> Float[Tensor, " states"]:
+        return self._rest if x0 is None else as_parameter("x0", x0, self._rest.shape)
+
+    def _run(
+        self, x0: ArrayLike | None, samples: Sample, parallel: bool | None, *, states: bool
+    ) -> Float[Array, "time _"]:
+        for message in self._extrapolation(samples.p):
+            warn(message)
+        arguments = self._x0(x0), self._expanded(samples), use_parallel(parallel)
+        return _run(self._predictor, *arguments, states)
+
+    def _outputs(
+        self, x0: ArrayLike | None, samples: Sample, parallel: bool | None, what: str
+    ) -> Float[Array, "time ny"]:
+        y = self._run(x0, samples, parallel, states=False)
+        # A state that has overflowed stays NaN, so the last sample tells.
+        if not is_traced(y) and not np.isfinite(np.asarray(y)[-1]).all():
+            warn(f"The {what} overflowed: it is unstable along this scheduling signal.")
+        return y
+
+
+def initial_samples(model: AbstractStateSpace) -> int:
+    return max(_INITIAL_SAMPLES, 5 * model.nx)
+
+
+@eqx.filter_jit
+def _run(
+    predictor: AbstractPredictor, x0: Tensor, samples: Sample, parallel: bool, states: bool
+) -> Array:
+    """The states or the outputs. The other is never stored."""
+    return predictor.run(x0, samples, parallel)[0 if states else 1]
+
+
+@eqx.filter_jit
+def _initial_state(
+    predictor: AbstractPredictor, rest: Tensor, head: Sample, noise: Array, moment: Array | None
+) -> Array:
+    variance = jnp.where(jnp.diag(noise) > 0, jnp.diag(noise), 1.0)
+    return predictor.initial_state(jnp.asarray(rest), head, variance, moment)
