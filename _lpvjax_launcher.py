@@ -128,7 +128,7 @@ def _fitting(command: argparse.ArgumentParser) -> None:
     add("--max-nx", type=_count, metavar="N", help="the most states to try (default: 10)")
     add(
         "--basis",
-        help="functions of p: poly:3, knots:5 or knots:0,0.2,1 (default: p itself)",
+        help="functions of p: auto, poly:3, knots:5 or knots:0,0.2,1 (default: p itself)",
     )
     add("--focus", choices=("prediction", "simulation"), help="the error to minimise")
     add(
@@ -139,6 +139,10 @@ def _fitting(command: argparse.ArgumentParser) -> None:
     )
     add("--offsets", action=argparse.BooleanOptionalAction, help="fit all offsets, or none")
     add("--ridge", type=float, metavar="WEIGHT", help="the penalty on the scaled parameters")
+    add("--effort", choices=("quick", "normal", "thorough"), help="how wide the search is")
+    add("--stable", action=argparse.BooleanOptionalAction, help="demand a certificate, or nothing")
+    add("--pull", type=float, help="a further ridge on the dependence on p; inf for none at all")
+    add("--window", type=int, metavar="N", help="the length of the free runs that are fitted")
     add("--start", help="max, lti, lpv, or a saved model to start from")
 
 

@@ -75,6 +75,17 @@ def test_identify_saves_judges_and_reports(true, lpvjax, rng):
     assert "Bands show" in page and "Evidence for the number of states" in page
 
 
+def test_the_search_flags_reach_the_fit_and_the_document(true, lpvjax):
+    flags = "--nx 2 --effort quick --stable --pull inf --window 50 --basis knots:2"
+    status, out, _ = lpvjax(f"identify one.csv two.csv {COLUMNS} {flags} --json")
+    found = strict(out)["identification"]
+    values = {name: choice["value"] for name, choice in found["choices"].items()}
+    assert (status, values["stable"], values["window"], values["pull"]) == (0, True, 50, None)
+    assert len(values["basis"]["knots"]) == 2
+    assert found["expected"] == found["expected_time_invariant"]
+    assert options.fitting(argparse.Namespace(basis="auto")) == {"basis": "auto"}
+
+
 def test_demo_prints_a_good_fit(lpvjax):
     status, out, err = lpvjax("demo --quiet")
     assert (status, err) == (0, "") and "Verdict: good" in out

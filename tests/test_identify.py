@@ -189,8 +189,10 @@ def test_poor_excitation_is_named_and_the_record_is_still_fitted(rng, change, me
 
 
 def test_a_short_record_is_called_short(data):
-    with pytest.warns(lpv.LPVWarning, match="only 120 values"):
+    with pytest.warns(lpv.LPVWarning) as caught:
         lpv.identify(data[:60], nx=2)
+    assert "only 120 values" in str(caught[0].message)
+    assert all("samples that the fit did not see" in str(w.message) for w in caught[1:])
 
 
 def test_noise_is_called_a_poor_fit(data, rng):

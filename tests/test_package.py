@@ -72,9 +72,10 @@ import jax, numpy as np, lpvjax as lpv
 from lpvjax.threads import concurrently
 with jax.enable_x64(True):
     data = lpv.studies.experiment(lpv.studies.benchmark_system(), 0, snr_db=20)
-    print(lpv.identify(data, 2).model.A.dtype)
+    result = lpv.identify(data, 2)
+print(result.model.A.dtype, result.expected.fit.dtype)
 with jax.default_device(jax.devices()[1]):
     print(*concurrently([lambda: jax.numpy.ones(1).device.id]))
 """
     run = python(code, JAX_ENABLE_X64="0", JAX_NUM_CPU_DEVICES="2")
-    assert run.stdout == "float64\n1\n", run.stderr
+    assert run.stdout == "float64 float64\n1\n", run.stderr

@@ -1,6 +1,7 @@
 """What the prediction-error solver gives a new kind of model, a new loss and a new constraint."""
 
-import equinox as eqx
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,10 +12,13 @@ from numpy.testing import assert_allclose
 import lpvjax as lpv
 from lpvjax.estimation.pem.chunks import chunked
 from lpvjax.estimation.pem.information import deviations
-from lpvjax.estimation.pem.objective import Objective, Prior
+from lpvjax.estimation.pem.objective import AbstractPenalty, Objective, Prior
 from lpvjax.estimation.pem.solver import solve
+from lpvjax.estimation.state_space.problem import Problem
+from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.models.predictor import AbstractPredictor
 from lpvjax.models.state_space import AbstractStateSpace
+from lpvjax.numerics.batched import inverse_root
 from lpvjax.numerics.levenberg import Point
 
 
@@ -100,15 +104,20 @@ def test_weights_give_weighted_least_squares(data, rng):
     assert_allclose(np.append(*fit(spoiled, weight)[1].point), by_scipy(data, weight).x, rtol=1e-5)
 
 
-class Pull(eqx.Module):
-    def __call__(self, predictor, x0):
-        return 300 * (predictor.a * predictor.b - 1)[None]
+class Pull(AbstractPenalty):
+    def cost(self, predictor, x0):
+        return (300 * (predictor.a + predictor.b - 2)) ** 2 / 2
 
 
-def test_a_penalty_adds_half_its_square_to_the_negative_log_likelihood(data):
+class Ceiling(AbstractPenalty):
+    def cost(self, predictor, x0):
+        return jnp.where(predictor.a > 0.6, jnp.inf, 0.0)
+
+
+def test_a_penalty_adds_to_the_negative_log_likelihood(data):
     def cost(z):
         errors = data.y[:, 0] - by_hand(*z, data.u[:, 0])
-        return 200 * np.log(np.mean(errors**2)) + (300 * (z[0] * z[1] - 1)) ** 2 / 2
+        return 200 * np.log(np.mean(errors**2)) + (300 * (z[0] + z[1] - 2)) ** 2 / 2
 
     expected = scipy.optimize.minimize(cost, [0.8, 1.25, 2], method="Nelder-Mead", tol=1e-9)
     end = fit(data, penalty=Pull())[1]
@@ -117,7 +126,7 @@ def test_a_penalty_adds_half_its_square_to_the_negative_log_likelihood(data):
 
 
 def test_an_infinite_penalty_is_a_constraint_at_which_the_fit_stalls(data):
-    end = fit(data, penalty=lambda f, x0: jnp.where(f.a > 0.6, jnp.inf, jnp.zeros(1)))[1]
+    end = fit(data, penalty=Ceiling())[1]
     assert 0.59 < end.point.theta[0] <= 0.6
     assert end.status == lpv.Status.STALLED
 
@@ -134,3 +143,21 @@ def test_ten_thousand_records_are_fitted(rng):
     assert_allclose(result.model.sub_markov("00"), [[0.5]], atol=1e-3)
     first = np.array([result.model.simulate(u[k], x0=result.x0[k])[0, 0] for k in (0, 77, 9999)])
     assert_allclose(first, x0[[0, 77, 9999]], atol=0.04)
+
+
+def test_small_factorizations_equal_numpys(rng):
+    M = (M := rng.normal(size=(7, 5, 9))) @ M.mT
+    assert_allclose(inverse_root(jnp.asarray(M)), np.linalg.inv(np.linalg.cholesky(M)), atol=1e-12)
+    assert np.isnan(inverse_root(jnp.array([[[1.0, 2.0], [2.0, 1.0]]]))).any()
+
+
+def test_a_descent_hands_no_batch_to_lapack():
+    """Fits run side by side, and two such calls at once can deadlock JAX's thread pool."""
+    data = lpv.studies.experiment(lpv.studies.benchmark_system(), 0)
+    problem = Problem(Recording([data], None, parallel=False), 2, {}, barrier=1.0)
+    start = problem.point(problem.zeros)
+    program = jax.jit(
+        lambda: solve(problem.objective(), start, problem.free, steps=5, tolerance=0.1).cost
+    )
+    calls = [line for line in program.lower().as_text().splitlines() if "@lapack" in line]
+    assert calls and not any(re.search(r"tensor<(\d+x){3,}f64>", call) for call in calls)

@@ -29,11 +29,13 @@ def radius(A: Float[np.ndarray, "... nx nx"]) -> Float[np.ndarray, "..."]:
 def common(A: Stack) -> tuple[Square, float]:
     """P ≻ 0 and a rate below 1 with Aᵀ P A ⪯ rate² P for every A.
 
-    The first guess is the Lyapunov function of the mean. The solver then gets only the matrices
-    that a guess fails on, and its answer is one more guess: `rates` is the only judge.
+    The first guesses are I and the mean's Lyapunov function. The solver then gets only the
+    matrices that a guess fails on, and its answer is one more guess: `rates` is the judge.
     """
     if radius(A).max() >= 1:
         raise NotFound(_NONE_FOUND)
+    if (rate := np.linalg.norm(A, 2, axis=(1, 2)).max()) < 1 - ROUNDING:
+        return np.eye(A.shape[-1]), float(rate)  # the basis of a fit that was made stable
     try:
         root = _root_for_mean(A)
         # The solver's tolerances are absolute, so it works where the first guess is the identity.

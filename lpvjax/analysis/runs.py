@@ -12,8 +12,11 @@ from jaxtyping import Array, Float
 from lpvjax.annotations import Tensor
 from lpvjax.data.record import Data
 from lpvjax.models.predictor import AbstractPredictor, Sample
-from lpvjax.models.state_space import AbstractStateSpace, initial_samples
+from lpvjax.models.state_space import INITIAL_SAMPLES, AbstractStateSpace, initial_samples
 from lpvjax.numerics.recursion import use_parallel
+
+# From the first half of a record to the second, the drift of a double integrator grows twofold.
+_GROWTH = 2.2
 
 
 class Run(NamedTuple):
@@ -46,6 +49,21 @@ def run(model: AbstractStateSpace, record: Data, horizon: int) -> Run:
     steps = np.array(min(horizon, len(record)))
     outputs = _outputs(model._predictor, x0, samples, steps, use_parallel(None))
     return Run(record, x0, *(np.asarray(y)[: len(record)] for y in outputs))
+
+
+def predictor_diverges(model: AbstractStateSpace, run: Run) -> bool:
+    """Whether a change of the initial state grows in the predictions, instead of dying out."""
+    padded = _padded(run.record, initial_samples(model))
+    samples = model._expanded(Sample(padded.u, padded.p, padded.y))
+    moved = run.x0 + 1e-4 * (abs(run.x0) + abs(run.x0).max() + 1e-3) * np.cos(
+        np.arange(len(run.x0))
+    )
+    other = _outputs(model._predictor, moved, samples, np.array(1), use_parallel(None))[1]
+    with np.errstate(all="ignore"):
+        change = abs(np.asarray(other)[: len(run.record)] - run.prediction)
+    half = max(len(change) // 2, INITIAL_SAMPLES)
+    rounding = 1e-9 * np.nanmax(np.abs(run.record.y), initial=0)
+    return not change[half:].max(initial=0) <= _GROWTH * change[:half].max() + rounding
 
 
 @eqx.filter_jit

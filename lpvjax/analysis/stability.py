@@ -80,7 +80,7 @@ def stability(model: LPVSS, *, low: Corner = None, high: Corner = None) -> Stabi
     """
     box, terms = as_box(check_state_space(model), low, high), np.asarray(model.A)
     try:
-        parts = [enclosure(model, cell) for cell in _cells(model, box)]
+        parts = [enclosure(model.basis, cell) for cell in _cells(model, box)]
         corners, mu = map(np.concat, zip(*parts, strict=True))
         obstacle = ""
     except DataError as error:

@@ -11,7 +11,7 @@ from jaxtyping import Complex, Float
 from lpvjax.analysis import verdict
 from lpvjax.analysis.residuals import Residuals, ResidualTest
 from lpvjax.analysis.response import frequency_response, frozen_poles
-from lpvjax.analysis.runs import Run, run
+from lpvjax.analysis.runs import Run, predictor_diverges, run
 from lpvjax.analysis.scores import Scores, score
 from lpvjax.analysis.stability import Stability, stability
 from lpvjax.analysis.verdict import Verdict
@@ -27,6 +27,9 @@ SWEEP_POINTS = 7
 
 # Errors below this share of the output are rounding, whose pattern means nothing.
 _ROUNDING = 1e-11
+
+# A predictor has gone astray if its error is this many times that of the free run.
+_WORSE = 2.0
 
 # A run has diverged once its error is this many times the range of the output.
 _DIVERGED = 100.0
@@ -164,7 +167,13 @@ def validate(
         word, reason = verdict.diverged(prediction)
     else:
         judged = simulation if model.nu else prediction
-        word, reason = verdict.judge(judged, tests, stable, short=short)
+        predicts = bool(tests) and not any(predictor_diverges(model, run) for run in runs)
+        predicts &= bool(
+            (
+                prediction.rmse <= _WORSE * simulation.rmse + _ROUNDING * np.nanmax(abs(y), axis=0)
+            ).all()
+        )
+        word, reason = verdict.judge(judged, tests, stable, short=short, predicts=predicts)
     return Validation(
         model=model,
         verdict=word,

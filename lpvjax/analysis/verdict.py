@@ -16,7 +16,12 @@ _LIMITS = {"simulation": (40.0, 90.0), "prediction": (10.0, np.inf)}
 
 
 def judge(
-    scores: Scores, tests: Mapping[str, ResidualTest], stability: Stability, *, short: bool
+    scores: Scores,
+    tests: Mapping[str, ResidualTest],
+    stability: Stability,
+    *,
+    short: bool,
+    predicts: bool,
 ) -> tuple[Verdict, str]:
     """The verdict "good", "fair" or "poor" on a run that stayed bounded, by its worst output."""
     fit, (poor, good) = float(scores.fit.min()), _LIMITS[scores.kind]
@@ -25,8 +30,10 @@ def judge(
         unexplained = "The output is mostly noise, or is driven by a signal that the model lacks."
         return "poor", f"{_reach(scores)} {unexplained if is_noise else _leftover(tests)}"
     reservations = []
-    if not tests:
-        reservations.append("Use it for simulation only.")
+    if not predicts:
+        reservations.append(
+            "Its predictor goes astray. " * bool(tests) + "Use it for simulation only."
+        )
     if stability.status == "unstable":
         reservations.append("It is unstable in a part of the scheduling range.")
     if short:

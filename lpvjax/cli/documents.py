@@ -12,6 +12,7 @@ import numpy as np
 from lpvjax.analysis.scores import Scores
 from lpvjax.analysis.validation import Validation
 from lpvjax.estimation.selection.result import Identification
+from lpvjax.models.bases import Basis
 from lpvjax.models.lpvss import LPVSS
 
 
@@ -21,6 +22,8 @@ def of_model(model: LPVSS) -> dict[str, object]:
 
 def of_identification(result: Identification) -> dict[str, object]:
     return {
+        "expected": _of_scores(result.expected),
+        "expected_time_invariant": _of_scores(result.expected_time_invariant),
         "simulation": _of_scores(result.simulation),
         "prediction": _of_scores(result.prediction),
         "choices": {name: choice._asdict() for name, choice in result.choices.items()},
@@ -64,6 +67,8 @@ def _of_scores(scores: Scores) -> dict[str, object]:
 
 
 def _plain(value: object) -> object:
+    if isinstance(value, Basis):
+        value = vars(value)
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):

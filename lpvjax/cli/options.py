@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from lpvjax.errors import DataError
+from lpvjax.estimation.selection.routes import ROUTES
 from lpvjax.estimation.selection.search import START_NAMES
 from lpvjax.files import check_output
 from lpvjax.io.models.model_files import load
@@ -42,6 +43,7 @@ def columns(arguments: Namespace, model: LPVSS, roles: str) -> dict[str, Any]:
 
 def fitting(arguments: Namespace) -> dict[str, Any]:
     options = given(arguments, "nx", "max_nx", "focus", "offsets", "ridge")
+    options |= given(arguments, "effort", "stable", "pull", "window")
     parsers: dict[str, Callable] = {"basis": _basis, "structure": _structure, "start": _start}
     return options | {
         name: parsers[name](text) for name, text in given(arguments, *parsers).items()
@@ -52,7 +54,9 @@ def saved_model(path: str) -> LPVSS:
     return check_state_space(load(path))
 
 
-def _basis(text: str) -> Basis:
+def _basis(text: str) -> Basis | str:
+    if text == "auto":
+        return text
     kind, _, detail = text.partition(":")
     try:
         if kind == "poly":
@@ -65,7 +69,7 @@ def _basis(text: str) -> Basis:
         raise DataError(f"--basis {text}: {error}") from error
     except ValueError:
         pass
-    raise DataError(f"--basis is like poly:3, knots:5 or knots:0,0.2,1, not {text!r}.")
+    raise DataError(f"--basis is auto, or like poly:3, knots:5 or knots:0,0.2,1, not {text!r}.")
 
 
 def _structure(flags: list[str]) -> dict[str, str]:
@@ -76,7 +80,7 @@ def _structure(flags: list[str]) -> dict[str, str]:
 
 
 def _start(text: str) -> LPVSS | str:
-    if text in START_NAMES:
+    if text in START_NAMES or text in ROUTES:
         return text
     if not Path(text).expanduser().exists():
         raise DataError(f"--start is {', '.join(START_NAMES)} or a model file, not {text!r}.")

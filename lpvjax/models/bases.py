@@ -126,10 +126,11 @@ class PiecewiseLinear(Basis):
 
     Args:
         knots: a count, which a fit spreads evenly over the range of each signal, ends included; or
-            the knots of the one signal; or a list of knots for each signal.
+            the knots of the one signal; or a list of knots for each signal, which is empty for one
+            that is not used.
 
     Raises:
-        DataError: unless each signal has two or more knots, in increasing order.
+        DataError: unless each signal that is used has two or more knots, in increasing order.
 
     Example:
         >>> lpv.PiecewiseLinear([0, 1, 3])(np.array([[2.0]]))
@@ -144,8 +145,8 @@ class PiecewiseLinear(Basis):
             return
         rows: Any = knots if any(np.iterable(row) for row in knots) else [knots]  # type: ignore[union-attr]
         self.knots = tuple(_floats("knots", row) for row in rows)
-        if any(len(row) < 2 or (np.diff(row) <= 0).any() for row in self.knots):
-            raise DataError("Each signal needs two or more knots, in increasing order.")
+        if not any(self.knots) or any(len(r) == 1 or (np.diff(r) <= 0).any() for r in self.knots):
+            raise DataError("A signal that is used needs two or more knots, in increasing order.")
 
     def __call__(self, p: Signal) -> Float[Tensor, "time functions"]:
         if isinstance(self.knots, int):

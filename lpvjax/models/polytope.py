@@ -9,7 +9,7 @@ from jaxtyping import Float
 from lpvjax.annotations import ArrayLike
 from lpvjax.data.checks import as_real
 from lpvjax.errors import DataError
-from lpvjax.models.bases import PiecewiseLinear, Polynomial, with_constant
+from lpvjax.models.bases import Basis, PiecewiseLinear, Polynomial, with_constant
 from lpvjax.models.lpvss import LPVSS
 
 # The least or the greatest value of each scheduling signal. None is that of the model's `p_range`.
@@ -37,13 +37,13 @@ def as_box(model: LPVSS, low: Corner, high: Corner) -> Float[np.ndarray, "2 np"]
 
 
 def enclosure(
-    model: LPVSS, box: Float[np.ndarray, "2 np"]
+    basis: Basis | None, box: Float[np.ndarray, "2 np"]
 ) -> tuple[Float[np.ndarray, "vertices np"], Float[np.ndarray, "vertices basis"]]:
     """Points of the box, and for each a vertex of a polytope that holds μ(p) throughout the box.
 
     A vertex is μ at its point, except for a polynomial, where it is a Bernstein control point.
     """
-    axes = [_axis(model, signal, *ends) for signal, ends in enumerate(box.T)]
+    axes = [_axis(basis, signal, *ends) for signal, ends in enumerate(box.T)]
     shape = tuple(map(len, axes))
     if math.prod(shape) > _MOST_VERTICES:
         raise DataError(
@@ -53,8 +53,8 @@ def enclosure(
     grid = np.array(
         [[axis[i] for axis, i in zip(axes, at, strict=True)] for at in np.ndindex(shape)]
     )
-    mu = with_constant(grid if model.basis is None else np.asarray(model.basis(grid)))
-    if isinstance(model.basis, Polynomial):
+    mu = with_constant(grid if basis is None else np.asarray(basis(grid)))
+    if isinstance(basis, Polynomial):
         mu = np.linalg.solve(functools.reduce(np.kron, map(_bernstein, shape)), mu)
     return grid, mu
 
@@ -68,9 +68,9 @@ def sweep(
     return p
 
 
-def _axis(model: LPVSS, signal: int, low: float, high: float) -> np.ndarray:
+def _axis(basis: Basis | None, signal: int, low: float, high: float) -> np.ndarray:
     """The values that one scheduling signal takes at the vertices."""
-    match model.basis:
+    match basis:
         case None:
             return np.unique([low, high])
         case Polynomial(degree=degree):

@@ -15,7 +15,7 @@ from lpvjax.models.base import AbstractModel, as_parameter
 from lpvjax.models.predictor import AbstractPredictor, Sample
 from lpvjax.numerics.recursion import use_parallel
 
-_INITIAL_SAMPLES = 50
+INITIAL_SAMPLES = 50
 
 
 class AbstractStateSpace(AbstractModel):
@@ -185,7 +185,7 @@ class AbstractStateSpace(AbstractModel):
 
 
 def initial_samples(model: AbstractStateSpace) -> int:
-    return max(_INITIAL_SAMPLES, 5 * model.nx)
+    return max(INITIAL_SAMPLES, 5 * model.nx)
 
 
 @eqx.filter_jit

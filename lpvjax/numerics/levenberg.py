@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
+from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from lpvjax.annotations import SameLibrary, Scalar, Tensor
 from lpvjax.data.checks import namespace
+from lpvjax.numerics.batched import inverse_root
 
 FIRST_DAMPING, NEAR_DAMPING = 1e-3, 1e-6
 _LEAST_DAMPING, _MOST_DAMPING = 1e-12, 1e8
@@ -74,16 +75,11 @@ class Quadratic(NamedTuple):
         own = xp.where(free[..., None] & free[:, None], self.x0_hessian, 0.0)
         own += xp.where(free, ridge, 1.0)[..., None] * xp.eye(free.shape[1])[None]
         rest = xp.concat([self.border[..., :n], self.border[..., -1:]], axis=2) * free[..., None]
-        root = xp.linalg.cholesky(own)
-        inverse_root = (
-            np.linalg.inv(root)
-            if xp is np
-            else solve_triangular(root, 0 * own + jnp.eye(free.shape[1])[None], lower=True)
-        )
-        half = inverse_root @ rest
+        whitener = np.linalg.inv(np.linalg.cholesky(own)) if xp is np else inverse_root(own)
+        half = whitener @ rest
         loss = half.reshape(-1, n + 1).T @ half.reshape(-1, n + 1)
         reduced = Quadratic(self.hessian - loss[:n, :n], self.gradient - loss[n, :n])
-        return reduced, -inverse_root.mT @ half
+        return reduced, -whitener.mT @ half
 
 
 class Minimum(NamedTuple):
@@ -106,16 +102,19 @@ def minimise(
     max_steps: Scalar,
     tolerance: Scalar,
     damping: Scalar = FIRST_DAMPING,
+    reach: Callable[[Point, Point], Scalar] = lambda point, step: 1.0,
 ) -> Minimum:
     """Descend from `start` in the `free` coordinates until a step gains less than `tolerance`.
 
     `evaluate` gives the cost, infinite or NaN where a point is forbidden, and whatever `linearise`
     can reuse. The start is treated as the first trial step, so that each is compiled only once.
+    `reach` is the share of a step that a barrier allows.
     """
 
     def iterate(state: tuple[Minimum, Point, Array]) -> tuple[Minimum, Point, Array]:
         best, step, promised = state
-        trial = jax.tree.map(jnp.add, best.point, step)
+        share = reach(best.point, step)
+        trial = jax.tree.map(lambda here, way: here + share * way, best.point, step)
         cost, reusable = evaluate(trial)
         gain, first, allowed = best.cost - cost, best.steps < 0, jnp.isfinite(cost)
         accepted = allowed & (gain > 0)
@@ -124,14 +123,15 @@ def minimise(
             lambda: (trial, linearise(trial, reusable)),
             lambda: (best.point, best.quadratic),
         )
-        quality = gain / promised
+        quality = gain / (promised * share * (2 - share))
         factor = jnp.where(accepted, jnp.clip(1 - (2 * quality - 1) ** 3, 0.1, 2.0), 5.0)
+        factor = jnp.where(share < 1, jnp.maximum(factor, share**-0.5), factor)
         damping = jnp.maximum(best.damping * jnp.where(first, 1.0, factor), _LEAST_DAMPING)
 
         step, promise = _damped_step(quadratic, damping, free)
 
         # A small gain proves nothing while the damping is needlessly holding the steps back.
-        at_the_limit = (quality < 0.75) & accepted & (gain < tolerance) & ~first
+        at_the_limit = (quality < 0.75) & accepted & (gain < tolerance) & ~first & (share == 1)
         undamped = (damping <= NEAR_DAMPING) | ~accepted
         done = at_the_limit | (undamped & (promise < tolerance / 2)) | (damping > _MOST_DAMPING)
         outcomes = {

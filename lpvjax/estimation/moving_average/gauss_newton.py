@@ -9,7 +9,7 @@ from lpvjax.annotations import Scalar
 from lpvjax.estimation.moving_average.loss import MAXProblem, MAXWeights, Ridge, penalties
 from lpvjax.numerics.gram import gram
 from lpvjax.numerics.implicit import minimiser
-from lpvjax.numerics.levenberg import Point, Quadratic, minimise
+from lpvjax.numerics.levenberg import NEAR_DAMPING, Point, Quadratic, minimise
 
 
 def gauss_newton(
@@ -62,9 +62,14 @@ def gauss_newton(
         return Quadratic(hessian * values / total, gradient * values / total)
 
     free = jnp.ones(len(theta), dtype=bool)
-    limits = {"max_steps": max_steps, "tolerance": tolerance, "damping": 1e-6}
     best = minimise(
-        evaluate, linearise, Point(lax.stop_gradient(theta)), free=Point(free), **limits
+        evaluate,
+        linearise,
+        Point(lax.stop_gradient(theta)),
+        free=Point(free),
+        max_steps=max_steps,
+        tolerance=tolerance,
+        damping=NEAR_DAMPING,
     )
     theta = minimiser(lambda theta, args: loss(theta, args)[0], best.point.theta, free, args)
     return unravel(theta), best.steps, best.status

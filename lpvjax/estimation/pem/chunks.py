@@ -59,10 +59,14 @@ class Chunks(eqx.Module):
         count = None if self.count is None else int(np.asarray(self.count))
         return jax.device_get(signal)[:count][np.asarray(self.age)[:count] >= 0]
 
-    def reweighted(self, weight: Shaped[np.ndarray, "samples _"], *, fed: bool) -> "Chunks":
-        """With each sample's weight multiplied; and unless `fed`, as a free run."""
-        factor = _laid_out(weight, np.asarray(self.age), 0.0)
-        samples = self.samples._replace(y=np.where(fed, np.asarray(self.samples.y), np.nan))
+    def reweighted(
+        self, weight: Tensor | float = 1.0, *, fed: np.ndarray | bool = True
+    ) -> "Chunks":
+        """With the weights multiplied, and y fed back only where `fed`. Both are (samples, ny)."""
+        age = np.asarray(self.age)
+        shape = int(np.sum(age >= 0)), self.y.shape[2]
+        factor, kept = (_laid_out(np.ones(shape) * np.asarray(a), age, 0.0) for a in (weight, fed))
+        samples = self.samples._replace(y=np.where(kept, np.asarray(self.samples.y), np.nan))
         changed = dataclasses.replace(
             self, samples=samples, weight=np.asarray(self.weight) * factor
         )

@@ -1,8 +1,8 @@
 """What a prediction-error fit minimises: the negative log-likelihood, a prior and a penalty."""
 
+import abc
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -26,38 +26,51 @@ NOISE_FLOOR = 1e-18
 # admits the integrators of a simulation.
 GROWTH_LIMIT = math.log(10)
 
-# Residuals r of a predictor and its x0, which cost ½ |r|². An infinite one is a hard constraint.
-Penalty = Callable[[AbstractPredictor, Array], Float[Array, " residuals"]]
+
+class AbstractPenalty(eqx.Module):
+    """A convex cost of a predictor, in nats. Where it is infinite or NaN, it is a constraint."""
+
+    @abc.abstractmethod
+    def cost(self, predictor: Any, x0: Array) -> Float[Array, ""]: ...
+
+    def derivatives(self, predictor: Any, x0: Array) -> tuple[Array, Array]:
+        """Its Hessian and gradient in θ."""
+        gradient = jax.grad(lambda theta: self.cost(predictor.at(theta), x0))
+        return jax.jacfwd(gradient)(predictor.theta), gradient(predictor.theta)
+
+    def reach(self, predictor: Any, moved: Any) -> Scalar:
+        """The share of the way to `moved` that a step may go, if that is known in advance."""
+        return 1.0
 
 
 class Prior(NamedTuple):
-    """The cost ½ Σ weights θ² + ½ x0_weight |x0|² + ½ |gauge (θ − anchor)|².
+    """The cost ½ θᵀ precision θ + ½ x0_weight |x0|² + ½ |gauge (θ − anchor)|².
 
     The rows of the gauge hold still what the errors do not depend on, such as the state basis.
     """
 
-    weights: Float[Tensor, " n"]
+    precision: Float[Tensor, "n n"]
     x0_weight: Scalar
     gauge: Float[Tensor, "directions n"]
     anchor: Float[Tensor, " n"]
 
     @classmethod
     def ridge(cls, weight: Scalar, free: np.ndarray, directions: int = 0) -> "Prior":
-        """One weight on x0 and on every free parameter, with room for a gauge."""
+        """One weight on x0, and this times `free` on θ, with room for a gauge."""
         nothing = np.zeros((directions, len(free))), np.zeros(len(free))
-        return cls(weight * free, weight * np.ones(()), *nothing)
+        return cls(weight * np.diag(1.0 * free), weight * np.ones(()), *nothing)
 
     def cost(self, point: Point) -> Scalar:
         drift = self.gauge @ (point.theta - self.anchor)
-        squares = self.weights @ point.theta**2 + self.x0_weight * (point.x0**2).sum()
+        squares = point.theta @ self.precision @ point.theta + self.x0_weight * (point.x0**2).sum()
         return (squares + drift @ drift) / 2
 
     def quadratic(self, point: Point) -> Quadratic:
         xp, (records, nx), n = namespace(point), point.x0.shape, len(point.theta)
         own = xp.broadcast_to(xp.eye(nx, n + nx, n), (records, nx, n + nx))
         return Quadratic(
-            xp.diag(self.weights) + self.gauge.T @ self.gauge,
-            self.weights * point.theta + (self.gauge @ (point.theta - self.anchor)) @ self.gauge,
+            self.precision + self.gauge.T @ self.gauge,
+            self.precision @ point.theta + (self.gauge @ (point.theta - self.anchor)) @ self.gauge,
             self.x0_weight * xp.concat([own, point.x0[..., None]], axis=2),
         )
 
@@ -72,15 +85,22 @@ class Objective(eqx.Module):
     predictor: AbstractPredictor
     chunks: Chunks
     prior: Prior
-    penalty: Penalty | None = None
+    penalty: AbstractPenalty | None = None
     growth_limit: Scalar = eqx.field(default=GROWTH_LIMIT, converter=np.asarray)
 
     def evaluate(self, point: Point) -> tuple[Float[Array, ""], tuple[Trajectory, Array]]:
         """The cost, which is infinite if the predictor is unstable; and what `linearise` needs."""
-        run = trajectory(self.predictor.at(point.theta), point.x0, self.chunks)
+        predictor = self.predictor.at(point.theta)
+        run = trajectory(predictor, point.x0, self.chunks)
         cost, whitener = negative_log_likelihood(run, self.chunks)
-        cost += self.prior.cost(point) + jnp.sum(self._residuals(*point) ** 2) / 2
+        cost += self.prior.cost(point) + (
+            self.penalty.cost(predictor, point.x0) if self.penalty else 0
+        )
         return jnp.where(run.growth <= self.growth_limit, cost, jnp.inf), (run, whitener)
+
+    def reach(self, point: Point, step: Point) -> Scalar:
+        ends = (self.predictor.at(theta) for theta in (point.theta, point.theta + step.theta))
+        return self.penalty.reach(*ends) if self.penalty else 1.0
 
     def linearise(self, point: Point, evaluated: tuple[Trajectory, Array]) -> Quadratic:
         (run, whitener), predictor = evaluated, self.predictor.at(point.theta)
@@ -88,13 +108,8 @@ class Objective(eqx.Module):
         total = jax.tree.map(jnp.add, data, self.prior.quadratic(point))
         if self.penalty is None:
             return total
-        r, J = self._residuals(*point), jax.jacfwd(self._residuals)(*point)
-        return total._replace(hessian=total.hessian + J.T @ J, gradient=total.gradient + r @ J)
-
-    def _residuals(self, theta: Tensor, x0: Tensor) -> Array:
-        if self.penalty is None:
-            return jnp.zeros(0)
-        return self.penalty(self.predictor.at(theta), jnp.asarray(x0))
+        hessian, gradient = self.penalty.derivatives(predictor, point.x0)
+        return Quadratic(total.hessian + hessian, total.gradient + gradient, total.border)
 
 
 def negative_log_likelihood(

@@ -19,7 +19,7 @@ from lpvjax.numerics.vectors import Tree, packed, unpacked
 # A descent returns to Python after about this much arithmetic, to show progress and hear Ctrl-C.
 _FLOPS_A_CALL = 3e11
 
-_LEAST_RECORDS = 4
+_LEAST_RECORDS = 64
 
 
 def solve(
@@ -65,7 +65,9 @@ def descend(
     damping: Scalar,
 ) -> Minimum:
     limits = {"max_steps": steps, "tolerance": tolerance, "damping": damping}
-    return minimise(objective.evaluate, objective.linearise, start, free=free, **limits)
+    return minimise(
+        objective.evaluate, objective.linearise, start, free=free, reach=objective.reach, **limits
+    )
 
 
 def run_along(predictor: AbstractPredictor, x0: Tensor, chunks: Chunks) -> Trajectory:

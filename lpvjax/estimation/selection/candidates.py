@@ -8,25 +8,13 @@ import numpy as np
 
 from lpvjax.analysis.residuals import Residuals
 from lpvjax.annotations import Tensor
-from lpvjax.estimation.pem.objective import GROWTH_LIMIT, NOISE_FLOOR
+from lpvjax.estimation.pem.objective import NOISE_FLOOR
 from lpvjax.estimation.state_space.coordinates import rebalanced
 from lpvjax.estimation.state_space.fits import Fit
 from lpvjax.estimation.state_space.problem import Problem
-from lpvjax.numerics.levenberg import Point, Status
-
-# When no model explains the record, a stable one may have this much more error and still win.
-_PRICE_OF_STABILITY = 1.25
+from lpvjax.numerics.levenberg import Status
 
 _JUDGED_SAMPLES = 50_000
-
-
-def radius(problem: Problem, point: Point) -> float:
-    """The largest frozen pole at some of the μ seen: spread over time, and the outermost."""
-    mu, terms = problem.mu[:: 1 + len(problem.mu) // 20_000], problem.recording.terms
-    outermost = (np.random.default_rng(0).normal(size=(terms, 16 * terms)).T @ mu.T).argmax(axis=1)
-    landmarks = mu[np.unique(np.r_[np.linspace(0, len(mu) - 1, 32).astype(int), outermost])]
-    A = np.tensordot(landmarks, problem.matrices(point).A, axes=1)
-    return float(np.abs(np.linalg.eigvals(A)).max()) if np.isfinite(A).all() else np.inf
 
 
 def leaves_noise(problem: Problem, errors: Tensor) -> bool:
@@ -51,22 +39,6 @@ class Candidate:
             self.fit.problem, self.fit.run.errors
         )
 
-    @cached_property
-    def radius(self) -> float:
-        return radius(self.fit.problem, self.fit.point)
-
-    @cached_property
-    def growth(self) -> float:
-        """The logarithm of how much an initial error grows in a free run along the records."""
-        problem = self.fit.problem
-        if problem.focus == "simulation":
-            return float(self.fit.run.growth)
-        return float(problem.run(problem.without_gain(self.fit.point)).growth)
-
-    @property
-    def diverges(self) -> bool:
-        return self.growth >= GROWTH_LIMIT
-
     def error_ratio(self, other: "Candidate") -> float:
         """This fit's error over another's, as a geometric mean over the outputs."""
         return float(np.exp(min((self.fit.nll - other.fit.nll) / self.fit.problem.values, 50)))
@@ -87,7 +59,7 @@ def _improbability(candidate: Candidate) -> float:
 
 
 def preferred(candidates: Sequence[Candidate]) -> Candidate:
-    """The most probable fit if the best explains the record; else the best that is stable."""
+    """The most probable fit if the best leaves only noise, and else the best."""
     best = lowest(candidates)
     if not np.isfinite(best.fit.nll):
         return best
@@ -97,7 +69,4 @@ def preferred(candidates: Sequence[Candidate]) -> Candidate:
         ended = [c for c in candidates if c.fit.end.status == Status.CONVERGED]
         rivals = [c for c in ended if 1 < c.fit.nll - best.fit.nll < chance]
         return min([best, *rivals], key=_improbability) if rivals else best
-    close = [c for c in candidates if c.error_ratio(best) < _PRICE_OF_STABILITY]
-    if stable := [c for c in close if c.radius < 1]:
-        return lowest(stable)
-    return min(close, key=lambda c: (c.diverges, c.error_ratio(best) * c.radius))
+    return best

@@ -1,38 +1,53 @@
 """`identify`: from records to the best model, with every choice made from the data."""
 
+import math
 from collections.abc import Callable, Sequence
+from typing import Any, Literal
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from lpvjax import progress as bar
-from lpvjax.analysis.scores import Scores
+from lpvjax.analysis.stability import stability
 from lpvjax.annotations import ArrayLike, Focus
 from lpvjax.data.checks import as_count, as_number, check_choice, is_traced
 from lpvjax.data.record import Data
 from lpvjax.data.screening import screen
-from lpvjax.errors import DataError, warn
-from lpvjax.estimation.pem.objective import GROWTH_LIMIT
-from lpvjax.estimation.selection.candidates import leaves_noise, radius
-from lpvjax.estimation.selection.chain import Selection
+from lpvjax.errors import DataError, FitError, warn
+from lpvjax.estimation.selection.basis import select_with_basis
+from lpvjax.estimation.selection.candidates import leaves_noise
+from lpvjax.estimation.selection.chain import STAGES, select
+from lpvjax.estimation.selection.chosen import Selection
+from lpvjax.estimation.selection.doubts import doubts, notes
+from lpvjax.estimation.selection.options import BUDGETS, GIVEN, Choice, Effort, Options
 from lpvjax.estimation.selection.result import Identification
-from lpvjax.estimation.selection.search import START_NAMES, StartName
+from lpvjax.estimation.selection.routes import ROUTES
+from lpvjax.estimation.selection.search import as_start
 from lpvjax.estimation.state_space import coordinates
-from lpvjax.estimation.state_space.fits import Fit, fitted, gain_problem
+from lpvjax.estimation.state_space.gain import with_gain, with_stable_predictor
 from lpvjax.estimation.state_space.problem import FOCUSES, Problem, scores_of
 from lpvjax.estimation.state_space.recording import Recording
-from lpvjax.estimation.state_space.refine import STALLED, merged_labels
-from lpvjax.estimation.state_space.structure import Rules, as_structure
+from lpvjax.estimation.state_space.refine import merged_labels
+from lpvjax.estimation.state_space.structure import (
+    OFFSETS,
+    PUBLIC_NAMES,
+    Offsets,
+    Rules,
+    as_structure,
+    has_entries,
+)
 from lpvjax.models.bases import Basis, as_basis
 from lpvjax.models.lpvss import LPVSS
-from lpvjax.numerics.levenberg import Point, Status
+from lpvjax.models.polytope import enclosure
+from lpvjax.numerics.levenberg import Point
 from lpvjax.numerics.recursion import use_parallel
 from lpvjax.numerics.vectors import packed
 from lpvjax.threads import single_threaded_blas
 
-_POOR_FIT = 40.0  # percent
-_FEW_VALUES = 5  # for each parameter
+# What is reported for a ridge that is not one number. Passed back, each stands for the default.
+TunedRidge = Literal["a weight for each term", "a weight for each loss"]
+_BY_TERM, _BY_LOSS = "a weight for each term", "a weight for each loss"
 
 
 def identify(
@@ -40,32 +55,43 @@ def identify(
     nx: int | None = None,
     *,
     max_nx: int = 10,
-    basis: Basis | Callable[[Array], ArrayLike] | None = None,
+    basis: Basis | Callable[[Array], ArrayLike] | Literal["auto"] | None = None,
     focus: Focus | None = None,
     structure: Rules | None = None,
-    offsets: bool | None = None,
-    ridge: float | None = None,
-    start: LPVSS | StartName | None = None,
+    offsets: bool | Offsets | None = None,
+    ridge: float | TunedRidge | None = None,
+    start: LPVSS | str | None = None,
     parallel: bool | None = None,
     progress: bool | None = None,
+    effort: Effort = "normal",
+    stable: bool | None = None,
+    pull: float | None = None,
+    window: int | None = None,
 ) -> Identification:
     """The best LPV state-space model of a record, or of a list of records.
 
-    Whatever is left at `None` is chosen from the data, and the result says how.
+    Whatever is left at `None` is chosen from the data. The result's `choices` say how, and each of
+    their values can be passed back as the argument of the same name.
 
     Args:
         data: a record, or a list of them.
         nx: the number of states.
         max_nx: the most states to try, if `nx` is chosen.
         basis: `Polynomial`, `PiecewiseLinear` or a function of p, in which the model is affine.
+            "auto" chooses one for each signal, and drops the signals that do not help.
         focus: the loss, "prediction" or "simulation".
         structure: for any of "A", "B", "C", "D", "K", "state_offset" and "output_offset", one of
             "varying", "constant" and "zero", or an array of its values with NaN where it is free.
-        offsets: whether the model has all its offsets, or none.
+        offsets: whether the model has all its offsets, or none; or "output" for a constant on y.
         ridge: the weight of the squared parameters, in scaled units.
         start: "max", "lti" or "lpv" to use only that start, or a model of your own.
         parallel: whether recursions are parallel in time. By default they are on an accelerator.
         progress: whether to show a bar. By default a long fit does, on a terminal.
+        effort: how wide the search is. "thorough" also chooses the basis, unless one is given.
+        stable: true for a model that is certified over the range of p; false to impose nothing.
+        pull: a further ridge on the dependence on p, in multiples of the first. Infinity gives a
+            time-invariant model.
+        window: the length of the free runs of a simulation loss, or 0 for whole records.
 
     Returns:
         The model, what was chosen and why, its scores and any warnings.
@@ -79,129 +105,139 @@ def identify(
         >>> lpv.identify(data, nx=2).model.A.shape
         (3, 2, 2)
     """
-    result, doubts = identified(
-        data, nx, max_nx, basis, focus, structure, offsets, ridge, start, parallel, progress
+    if is_traced(data, jax.device_put(0)):
+        raise DataError("identify chooses as it goes and cannot be traced. Use Chain or refine.")
+    records, found = screen(data)
+    nx = None if nx is None else as_count("nx", nx, least=1)
+    check_choice("focus", focus, (None, *FOCUSES))
+    check_choice("effort", effort, BUDGETS)
+    check_choice("stable", stable, (None, True, False))
+    is_auto = basis == "auto" if isinstance(basis, str) else basis is None and effort == "thorough"
+    given = None if is_auto else as_basis(basis)  # type: ignore[arg-type]
+    if isinstance(start, LPVSS):
+        start._check_record(records[0])
+        if (
+            nx not in (None, start.nx)
+            or (basis is not None and given != start.basis)
+            or (is_auto and basis)
+        ):
+            raise DataError(
+                f"The start sets nx = {start.nx} and the basis. Leave nx and basis out."
+            )
+        nx, given, is_auto = start.nx, start.basis, False
+    elif given is not None:
+        if not records[0].np:
+            raise DataError(
+                "A scheduling basis needs a scheduling signal, but the record has no p."
+            )
+        given = given.placed(np.concat([record.p for record in records]))
+    is_tuned = ridge is None or (isinstance(ridge, str) and ridge in (_BY_TERM, _BY_LOSS))
+    options = Options(
+        nx=nx,
+        max_nx=as_count("max_nx", max_nx, least=1),
+        effort=effort,
+        focus=focus,
+        window=None if window is None else as_count("window", window, least=0),
+        structure=as_structure(structure, offsets),
+        ridge=None if is_tuned else float(as_number("ridge", ridge)),  # type: ignore[arg-type]
+        pull=pull if pull in (None, math.inf) else float(as_number("pull", pull)),  # type: ignore[arg-type]
+        stable=stable,
+        start=start if isinstance(start, LPVSS | None) or str(start) in ROUTES else as_start(start),
     )
-    for doubt in doubts:
+    if options.window and focus == "prediction":
+        raise DataError(
+            'A window is for the simulation loss: leave it out with focus="prediction".'
+        )
+    recording = Recording(records, given, parallel=use_parallel(parallel))
+    if stable:
+        _check_certifiable(recording)
+    is_auto = is_auto and bool(records[0].np) and not has_entries(options.structure)
+    with single_threaded_blas(), bar.shown("identify", STAGES, progress):
+        selection = (select_with_basis if is_auto else select)(recording, options)
+        bar.stage("noise model", 2)
+        result, raised = delivered(selection, options, found)
+    if stable and (proof := stability(result.model)).status != "certified":
+        raise FitError(f"The entries that are held allow no certificate. {proof.reason}")
+    for doubt in raised:
         warn(doubt)
     return result
 
 
-def identified(
-    data: Data | Sequence[Data],
-    nx: int | None,
-    max_nx: int = 10,
-    basis: Basis | Callable[[Array], ArrayLike] | None = None,
-    focus: Focus | None = None,
-    structure: Rules | None = None,
-    offsets: bool | None = None,
-    ridge: float | None = None,
-    start: LPVSS | StartName | None = None,
-    parallel: bool | None = None,
-    progress: bool | None = False,
+def _check_certifiable(recording: Recording) -> None:
+    try:
+        enclosure(recording.basis, np.array([recording.p.min(axis=0), recording.p.max(axis=0)]))
+    except DataError as error:
+        raise DataError(f"stable=True needs a model that can be certified. {error}") from error
+
+
+def delivered(
+    selection: Selection, options: Options, found: Sequence[str] = ()
 ) -> tuple[Identification, list[str]]:
-    """The result of `identify`, and the warnings that it raises."""
-    if is_traced(data, jax.device_put(0)):
-        raise DataError("identify chooses as it goes and cannot be traced. Use Chain or refine.")
-    records, doubts = screen(data)
-    first = records[0]
-    nx = None if nx is None else as_count("nx", nx, least=1)
-    check_choice("focus", focus, (None, *FOCUSES))
-    basis, labels = as_basis(basis), first.labels
-    if isinstance(start, LPVSS):
-        start._check_record(first)
-        if nx not in (None, start.nx) or (basis is not None and basis != start.basis):
-            raise DataError(
-                f"The start sets nx = {start.nx} and the basis. Leave nx and basis out."
-            )
-        nx, basis, labels = start.nx, start.basis, merged_labels(start, first)
+    """The result, and the warnings to raise: those `found` so far, and the model's own."""
+    fit, recording = selection.fit, selection.fit.problem.recording
+    if fit.problem.focus == "simulation":
+        problem, point = with_gain(fit)
+    elif "K" not in options.structure or np.isnan(fit.problem.held.K[0]).all():
+        problem, point = with_stable_predictor(fit)
     else:
-        check_choice("start", start, (None, *START_NAMES))
-    if basis is not None and not isinstance(start, LPVSS):
-        if not first.np:
-            raise DataError(
-                "A scheduling basis needs a scheduling signal, but the record has no p."
-            )
-        basis = basis.placed(np.concat([record.p for record in records]))
+        problem, point = fit.problem, fit.point
+    if problem.shifts:  # the zero state is then where the first record began
+        m, x0 = coordinates.shifted(problem.matrices(point), point.x0, point.x0[0])
+        point = Point(packed(m), x0)
 
-    recording = Recording(records, basis, parallel=use_parallel(parallel))
-    selection = Selection(
-        recording,
-        as_structure(structure, offsets),
-        ridge=None if ridge is None else float(as_number("ridge", ridge)),
+    first, start = recording.records[0], options.start
+    labels = merged_labels(start, first) if isinstance(start, LPVSS) else first.labels
+    errors = problem.run(point).errors
+    simulation = scores_of(
+        recording.y, fit.free_run.errors, problem.frame, "simulation", labels["y_names"]
     )
-    with single_threaded_blas(), bar.shown("identify", Selection.STAGES, progress):
-        fit = selection.run(nx, as_count("max_nx", max_nx, least=1), focus, start)
-        problem, point = _for_delivery(fit)
-        errors, free_run = problem.run(point).errors, problem.run(problem.without_gain(point))
-        simulation = scores_of(
-            recording.y, free_run.errors, problem.frame, "simulation", labels["y_names"]
-        )
-        prediction = scores_of(recording.y, errors, problem.frame, "prediction", labels["y_names"])
-        model, is_white = problem.model(point, labels), leaves_noise(problem, errors)
-        doubts += _doubts(fit, free_run.growth >= GROWTH_LIMIT, simulation, prediction)
-
-    # These are usual with measured data, so they are reported but not raised.
-    notes = []
-    if not is_white:
-        notes.append(
-            "The errors are more than noise: a higher nx, a basis or another scheduling signal "
-            "may do better."
-        )
-    if fit.end.status == Status.MAX_STEPS:
-        notes.append("The fit was still improving slowly when it was stopped; refine can go on.")
-    if fit.end.status == Status.STALLED:
-        notes.append(STALLED)
-    return Identification(
-        model=model,
+    prediction = scores_of(recording.y, errors, problem.frame, "prediction", labels["y_names"])
+    is_white = leaves_noise(problem, errors)
+    raised = [*found, *doubts(selection, problem, point, simulation, prediction)]
+    result = Identification(
+        model=problem.model(point, labels),
         x0=np.asarray(problem.unscaled(point)[1]),
-        choices=selection.choices,
-        attempts=tuple(selection.attempts),
+        choices=_choices(selection, problem, options),
+        attempts=selection.attempts,
         orders=selection.orders,
         simulation=simulation,
         prediction=prediction,
         explains=is_white,
-        warnings=(*doubts, *notes),
-        _records=records,
-        _structure=structure,
-    ), doubts
+        warnings=(*raised, *notes(selection, is_white)),
+        _records=recording.records,
+        _expected=selection.expected,
+        _time_invariant=selection.time_invariant,
+    )
+    return result, raised
 
 
-def _for_delivery(fit: Fit) -> tuple[Problem, Point]:
-    """The fit with its K, and with the zero state where the first record began if offsets allow."""
-    problem, point = fit.problem, fit.point
-    if problem.focus == "simulation":
-        problem, point, gain_only = gain_problem(problem, point)
-        point = fitted(problem, point, 20, free=gain_only, free_x0=False).point
-    if problem.shifts:
-        m, x0 = coordinates.shifted(problem.matrices(point), point.x0, point.x0[0])
-        point = Point(packed(m), x0)
-    return problem, point
-
-
-def _doubts(fit: Fit, diverges: bool, simulation: Scores, prediction: Scores) -> list[str]:
-    problem, largest = fit.problem, radius(fit.problem, fit.point)
-    if diverges:
-        doubts = [
-            "The model is unstable along the recorded scheduling signal: it can predict, but its "
-            "simulation diverges. That is right only for an unstable plant measured in closed loop."
-        ]
-    elif np.log(largest + 1e-300) * len(problem.recording) > GROWTH_LIMIT:
-        doubts = [
-            f"With p held still, the model has poles up to {largest:.4g} in size within the "
-            "range seen. A simulation that dwells there diverges."
-        ]
-    else:
-        doubts = []
-    if problem.values < _FEW_VALUES * problem.parameters:
-        doubts.append(
-            f"There are only {problem.values:.0f} values for {problem.parameters} parameters, so "
-            "the fit to the training data flatters the model."
-        )
-    judged = simulation if problem.recording.nu and not diverges else prediction
-    return doubts + [
-        f"Poor fit: the {judged.kind} of {name} reaches only {fit:.0f} % on the training data. "
-        "It is mostly noise, or an input, a scheduling signal or states are missing."
-        for name, fit in zip(judged.names, judged.fit, strict=True)
-        if fit < (_POOR_FIT if judged is simulation else _POOR_FIT / 4)
-    ]
+def _choices(selection: Selection, delivered: Problem, options: Options) -> dict[str, Choice]:
+    """With values that `identify` takes."""
+    problem, rules = selection.fit.problem, delivered.structure
+    unruled = "varying" if problem.recording.terms > 1 and problem.pull < math.inf else "constant"
+    structure: dict[str, Any] = {name: rules.get(name, unruled) for name in "ABCDK"}
+    own = {name: rules.get(name, "varying") for name in "bd"}
+    offsets = next((level for level, same in OFFSETS.items() if str(own) == str(same)), "some")
+    if offsets == "some":
+        structure |= {
+            PUBLIC_NAMES[n]: r if isinstance(r, str) else r[..., 0] for n, r in own.items()
+        }
+    ridge: float | str = _BY_LOSS if selection.by_holdout else _BY_TERM
+    values = {
+        "nx": problem.nx,
+        "start": selection.start,
+        "focus": problem.focus,
+        "window": selection.window,
+        "basis": problem.recording.basis,
+        "pull": problem.pull,
+        "stable": bool(problem.barrier),
+        "offsets": offsets,
+        "structure": structure,
+        "ridge": ridge if options.ridge is None else options.ridge,
+    }
+    given = {name for name in values if getattr(options, name, None) is not None} - {"structure"}
+    given |= {"offsets"} if options.structure.keys() & {"b", "d"} else set()
+    return {
+        name: Choice(value, GIVEN if name in given else selection.reasons.get(name, "the default"))
+        for name, value in values.items()
+    }

@@ -7,7 +7,8 @@ import numpy as np
 
 from lpvjax import progress
 from lpvjax.estimation.selection.candidates import Candidate, lowest
-from lpvjax.estimation.selection.search import Starts, finished, race
+from lpvjax.estimation.selection.options import Options
+from lpvjax.estimation.selection.search import EXTENDED, TRUNCATED, Starts, finished, race
 from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.coordinates import fit_from
 from lpvjax.estimation.state_space.problem import Problem
@@ -22,23 +23,39 @@ class OrderEvidence:
     """The orders tried, each one's `criterion` above the best, and the subspace singular values.
 
     The criterion is Hannan and Quinn's, in nats: the negative log-likelihood of the prediction
-    errors, plus ln ln N for each parameter.
+    errors, plus ln ln N for each parameter. Where held-out samples decide, it is the logarithm of
+    the best score in percent, or of a bound on it.
     """
 
     nx: tuple[int, ...]
     criterion: tuple[float, ...]
     singular_values: tuple[float, ...]
 
+    @classmethod
+    def of(cls, criteria: dict[int, float], source: Starts) -> "OrderEvidence":
+        values = source.subspace(source.subspace_names[-1]).singular_values
+        above_best = tuple(criterion - min(criteria.values()) for criterion in criteria.values())
+        return cls(tuple(criteria), above_best, tuple(values.tolist()))
 
-def choose_order(problem: Problem, source: Starts, max_nx: int) -> tuple[Candidate, OrderEvidence]:
+    @property
+    def best(self) -> int:
+        return self.nx[int(np.argmin(self.criterion))]
+
+
+def choose_order(
+    problem: Problem, source: Starts, options: Options
+) -> tuple[dict[int, Candidate], OrderEvidence]:
     """Fit ever more states until they stop paying, then come back down by truncation."""
     fits: dict[int, Candidate] = {}
-    for nx in range(1, max_nx + 1):
+    for nx in range(1, options.max_nx + 1):
         larger = problem.but(nx=nx)
         if fits and larger.values < 2 * larger.parameters:
             break
         progress.stage(f"order {nx}")
         fits[nx] = lowest(race(larger, source.models(larger, source.subspace_names), steps=12))
+        if nx > 1 and fits[nx - 1].fit.nll < fits[nx].fit.nll:  # it contains the lower order
+            start = coordinates.extended(*coordinates.balanced(fits[nx - 1].fit), larger)
+            fits[nx] = lowest([fits[nx], Candidate(EXTENDED, fit_from(larger, *start, steps=12))])
         best = _best(fits)
         # The next state may be half of a resonance, which shows only with its twin.
         if nx - best >= (1 if fits[best].is_white else 2):
@@ -50,14 +67,9 @@ def choose_order(problem: Problem, source: Starts, max_nx: int) -> tuple[Candida
         truncated = fit_from(
             problem.but(nx=nx), *coordinates.balanced(fits[nx + 1].fit, nx), steps=20
         )
-        fits[nx] = finished(
-            lowest([fits[nx], Candidate("truncation of a higher order", truncated)]), 20
-        )
+        fits[nx] = finished(lowest([fits[nx], Candidate(TRUNCATED, truncated)]), 20)
 
-    criteria, best = _criteria(fits), _best(fits)
-    values = source.subspace(source.subspace_names[-1]).singular_values
-    above_best = tuple(criterion - criteria[best] for criterion in criteria.values())
-    return fits[best], OrderEvidence(tuple(fits), above_best, tuple(values.tolist()))
+    return fits, OrderEvidence.of(_criteria(fits), source)
 
 
 def _criteria(fits: dict[int, Candidate]) -> dict[int, float]:

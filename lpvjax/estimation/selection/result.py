@@ -2,32 +2,19 @@
 
 import dataclasses
 import textwrap
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from lpvjax.analysis.scores import Scores
-from lpvjax.annotations import Focus
 from lpvjax.data.record import Data
+from lpvjax.estimation.selection.options import Attempt, Choice
 from lpvjax.estimation.selection.orders import OrderEvidence
-from lpvjax.estimation.state_space.structure import Rules
 from lpvjax.estimation.state_space.uncertainty import Uncertainty, uncertainty
+from lpvjax.models.bases import Basis, PiecewiseLinear
 from lpvjax.models.lpvss import LPVSS
 
-
-class Choice(NamedTuple):
-    value: Any
-    why: str
-
-
-class Attempt(NamedTuple):
-    """One fit that was tried. `error` is relative to the best with the same focus."""
-
-    start: str
-    focus: Focus
-    steps: int
-    error: float
+_SHOWN = 10  # attempts
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -37,8 +24,7 @@ class Identification:
     Attributes:
         model: the model.
         x0: each record's fitted initial state.
-        choices: the `value` and the `why` of "nx", "start", "focus", "offsets", "structure" and
-            "ridge".
+        choices: the `value` and the `why` of each option of `identify` that shapes the model.
         attempts: the fits that were tried.
         orders: the evidence for the order, if that was chosen.
         simulation, prediction: the model's scores on the training records, from `x0`.
@@ -61,12 +47,29 @@ class Identification:
     explains: bool
     warnings: tuple[str, ...]
     _records: list[Data]
-    _structure: Rules | None
+    _expected: Callable[[], Scores]
+    _time_invariant: Callable[[], Scores]
+
+    @property
+    def expected(self) -> Scores:
+        """The scores to expect on new data: those on samples that the fit did not see.
+
+        They are of free runs that start as `initial_state` would; or of the one-step prediction, if
+        the model has no input or is unstable. After white errors they are found when first read.
+        """
+        return self._expected()
+
+    @property
+    def expected_time_invariant(self) -> Scores:
+        """The same for a model of this order that does not depend on p."""
+        return self._time_invariant()
 
     def uncertainty(self) -> Uncertainty:
         """The parameters' covariance, and confidence bands from it, as by `uncertainty`."""
+        rules = self.choices["structure"].value
+        entries = {name: rule for name, rule in rules.items() if not isinstance(rule, str)}
         return uncertainty(
-            self.model, self._records, focus=self.choices["focus"].value, structure=self._structure
+            self.model, self._records, focus=self.choices["focus"].value, structure=entries
         )
 
     def __repr__(self) -> str:
@@ -74,13 +77,24 @@ class Identification:
         records = f" in {len(self._records)} records" * (len(self._records) > 1)
         signals = f"{', '.join(model.u_names) or 'noise'} -> {', '.join(model.y_names)}"
         scheduled = f", scheduled by {', '.join(model.p_names)}" if model.np else ", time-invariant"
+        expected = [
+            f"{self.expected.kind} of {name}: fit {fit:.1f} %"
+            for name, fit in zip(model.y_names, self.expected.fit, strict=True)
+        ]
+        if model.np:
+            plain = self.expected_time_invariant.fit
+            expected = [
+                f"{line}; without p, {fit:.1f} %" for line, fit in zip(expected, plain, strict=True)
+            ]
         sections = {
+            "To expect on new data": expected,
             "Fit to the training data": f"{self.simulation}\n{self.prediction}".splitlines(),
             "Chosen": [
                 f"{name:10} {_spelled(c.value)}: {c.why}" for name, c in self.choices.items()
             ],
             "Tried (error relative to the best)": [
-                f"{a.error:8.3f}  {a.focus}, {a.steps} steps from {a.start}" for a in self.attempts
+                f"{a.error:8.3f}  {a.focus}, {a.steps} steps from {a.start}"
+                for a in self.attempts[:_SHOWN]
             ],
             "Warnings": list(self.warnings),
         }
@@ -96,5 +110,10 @@ class Identification:
 
 def _spelled(value: object) -> str:
     if isinstance(value, Mapping):
-        return ", ".join(f"{name} {rule}" for name, rule in value.items())
-    return str(value)
+        return ", ".join(
+            f"{name} {rule if isinstance(rule, str) else 'fixed entries'}"
+            for name, rule in value.items()
+        )
+    if isinstance(value, PiecewiseLinear) and isinstance(value.knots, tuple):
+        return f"piecewise linear with {' and '.join(str(len(row)) for row in value.knots)} knots"
+    return type(value).__name__ if isinstance(value, Basis) else str(value).replace("None", "none")

@@ -2,10 +2,10 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Literal
 
 import numpy as np
 
+from lpvjax.data.checks import check_choice
 from lpvjax.estimation.selection import starts
 from lpvjax.estimation.selection.candidates import Candidate, lowest
 from lpvjax.estimation.state_space import coordinates
@@ -18,8 +18,9 @@ from lpvjax.numerics.levenberg import Point
 from lpvjax.threads import concurrently
 
 LTI, LPV, MAX = "LTI subspace", "LPV subspace", "MAX and Ho-Kalman"
-StartName = Literal["max", "lti", "lpv"]
+LONG = f"{LTI}, from a long past"
 START_NAMES = {"max": MAX, "lti": LTI, "lpv": LPV}
+OTHER_ORDERS = TRUNCATED, EXTENDED = "truncation of a higher order", "extension of a lower order"
 
 _STEPS = 40
 _HEAT_FLOPS = 5e8  # small problems can afford a longer first heat
@@ -28,18 +29,29 @@ _SAME_MINIMUM = 5.0  # nats
 _SURPLUS_STATES = 2
 
 
+def as_start(name: str) -> str | None:
+    """A key of `START_NAMES`; or None, which is all of them, for a start that a search reported."""
+    is_reported = isinstance(name, str) and name.startswith((*START_NAMES.values(), *OTHER_ORDERS))
+    if not is_reported:
+        check_choice("start", name, START_NAMES)
+    return None if is_reported else name
+
+
 class Starts:
     """The starting models of one recording, in the user's units, for any order."""
 
     def __init__(self, recording: Recording, most_states: int) -> None:
         self.recording, self.chunks = recording, recording.interpolated()
-        self.subspace = functools.cache(
-            lambda name: starts.subspace(
-                self.chunks, most_states + _SURPLUS_STATES, scheduled=name == LPV
-            )
-        )
+        self.states, self._subspaces = most_states + _SURPLUS_STATES, dict[str, starts.Subspace]()
         self.subspace_names = [LTI, LPV] if recording.terms > 1 else [LTI]
         self.names = [MAX, *self.subspace_names]
+
+    def subspace(self, name: str) -> starts.Subspace:
+        if name not in self._subspaces:
+            self._subspaces[name] = starts.subspace(
+                self.chunks, self.states, scheduled=name == LPV, long=name == LONG
+            )
+        return self._subspaces[name]
 
     def get(self, name: str, nx: int) -> Matrices | None:
         r = self.recording
@@ -94,15 +106,20 @@ def race(problem: Problem, models: Mapping[str, Matrices], steps: int = _STEPS) 
     )
 
 
-def search(problem: Problem, source: Starts, models: Mapping[str, Matrices]) -> list[Candidate]:
+def search(
+    problem: Problem, source: Starts, models: Mapping[str, Matrices], most: int
+) -> list[Candidate]:
     """Every fit tried for the prediction loss.
 
-    A local minimum usually spends a state on the wrong thing. Two detours get round that: fitting
-    with states to spare, and fitting the simulation first, where no state can go to the noise.
+    A local minimum usually spends a state on the wrong thing. Up to `most` detours get round that:
+    fitting with states to spare, fitting the simulation first, where no state can go to the noise,
+    and drawing the least certain states anew. Before them comes a start from a longer past.
     """
     field = race(problem, models)
     if _settled(field):
         return field
+    if most and (long := source.get(LONG, problem.nx)):
+        field.append(Candidate(LONG, fit_from(problem, long)))
     subspaces = [name for name in source.subspace_names if name in models]
 
     def by_simulation(name: str) -> Fit:
@@ -117,13 +134,26 @@ def search(problem: Problem, source: Starts, models: Mapping[str, Matrices]) -> 
             return lowest(field).fit
         return fit_from(problem, *coordinates.balanced(first, problem.nx))
 
-    detours = {"via a higher order": by_truncation}
+    def by_chance(seed: int, name: str) -> Fit:
+        m = _redrawn(models[name], np.random.default_rng([seed, subspaces.index(name)]))
+        return fit_from(problem, m, steps=2 * _STEPS)
+
+    detours: dict[str, Callable[[str], Fit]] = {"via a higher order": by_truncation}
     if problem.recording.nu:
         detours["via simulation"] = by_simulation
-    for label, detour in detours.items():
-        field += run_all(
-            {f"{name}, {label}": functools.partial(detour, name) for name in subspaces}
-        )
+    detours |= {f"disturbed ({k + 1})": functools.partial(by_chance, k) for k in range(most)}
+    for label, detour in list(detours.items())[:most]:
+        routes = {f"{name}, {label}": functools.partial(detour, name) for name in subspaces}
+        field += run_all(routes)
         if lowest(field).is_white:
             break
     return field
+
+
+def _redrawn(m: Matrices, rng: np.random.Generator) -> Matrices:
+    """With other dynamics for the last states, which the data fix least."""
+    nx = m.A.shape[-1]
+    kept, A = nx - min(nx, _SURPLUS_STATES), m.A.copy()
+    A[:, kept:] = A[:, :, kept:] = 0.0
+    A[0, kept:, kept:] = rng.uniform(0.5, 0.95) * np.linalg.qr(rng.normal(size=(nx - kept,) * 2))[0]
+    return m._replace(A=A)

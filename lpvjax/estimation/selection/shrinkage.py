@@ -5,7 +5,6 @@ import numpy as np
 from lpvjax.annotations import Scalar
 from lpvjax.estimation.pem.information import WEAK_RIDGE, inverse
 from lpvjax.estimation.pem.objective import Prior
-from lpvjax.estimation.selection.candidates import radius
 from lpvjax.estimation.state_space.fits import Fit, fitted
 from lpvjax.numerics.levenberg import NEAR_DAMPING
 
@@ -58,34 +57,4 @@ def _gauged(fit: Fit, weights: np.ndarray, x0_weight: Scalar) -> Prior:
     """Without a gauge, a change of state basis could dodge the penalty."""
     stiffness = 100 * (weights @ fit.point.theta**2) / (fit.point.theta @ fit.point.theta)
     gauge = fit.problem.gauge(fit.point) * np.sqrt(stiffness)
-    return Prior(weights, np.asarray(x0_weight), gauge, fit.point.theta)
-
-
-def steadied(fit: Fit, inflation: float) -> Fit | None:
-    """If frozen poles are unstable: a fit about as good whose are not, by a ridge on A.
-
-    Such a ridge acts first on what the data leave open, which is where a spurious unstable pole
-    lives. The quadratic model of the loss says which weights are worth a refit.
-    """
-    problem, free = fit.problem, fit.problem.free
-    if radius(problem, fit.point) < 1:
-        return None
-    allowed = (5 + problem.parameters / 4) * inflation
-    hessian, gradient, *_ = fit.information()
-    for weight in inflation * np.geomspace(10, 1e5, 5):
-        weights = np.array(fit.objective.prior.weights)
-        weights[problem.places.A] += weight
-        step = -inverse(hessian + np.diag(weights[free])) @ (
-            gradient + (weights * fit.point.theta)[free]
-        )
-        if gradient @ step + step @ hessian @ step / 2 > allowed:
-            break
-        foreseen = fit.point.theta.copy()
-        foreseen[free] += step
-        if radius(problem, fit.point._replace(theta=foreseen)) < 1:
-            steady = fitted(
-                problem, fit.point, 25, prior=_gauged(fit, weights, WEAK_RIDGE * inflation)
-            )
-            if radius(problem, steady.point) < 1 and steady.nll - fit.nll < allowed:
-                return steady
-    return None
+    return Prior(np.diag(weights), np.asarray(x0_weight), gauge, fit.point.theta)

@@ -22,8 +22,9 @@ from lpvjax.numerics.compiled import compiled
 from lpvjax.numerics.gram import lower_gram, mirrored
 from lpvjax.realization.ho_kalman import ho_kalman
 
-_WINDOW = 20
-_MOST_MAX_REGRESSORS = 600
+# Modes whose frequencies are Δω apart show as two only in a window of some 2π / Δω samples.
+_WINDOW, _LONG_WINDOW = 20, 128
+_MOST_REGRESSORS = 600
 _ROUNDS = 3
 
 Columns = Callable[[Array, Array, Array, Array], list[Array]]
@@ -65,7 +66,7 @@ def max_start(chunks: Chunks, nx: int) -> Matrices | None:
     """A short MAX model, realized by Ho-Kalman; None if a short one cannot show nx states."""
     letters, nu, _ = _sizes(chunks)
     sizes = {nb: nu * words.count(letters, range(nb + 1)) for nb in range(2, 2 * nx + 3)}
-    nb = max((nb for nb, size in sizes.items() if 0 < size <= _MOST_MAX_REGRESSORS), default=0)
+    nb = max((nb for nb, size in sizes.items() if 0 < size <= _MOST_REGRESSORS), default=0)
     try:
         return jax.device_get(_realized_max(chunks, nx, nb)) if nb else None
     except DataError:
@@ -118,10 +119,12 @@ class Subspace(NamedTuple):
         return Matrices(A, B, C, D, K, b, d)
 
 
-def subspace(chunks: Chunks, nx: int, *, scheduled: bool) -> Subspace:
+def subspace(chunks: Chunks, nx: int, *, scheduled: bool, long: bool = False) -> Subspace:
     """The states that a long ARX predictor implies: time-invariant, or on past μ ⊗ [u; y]."""
     states = max(12, nx)  # orders up to 12 share one program
-    window = min(max(_WINDOW, -(-2 * states // chunks.y.shape[2])), chunks.y.shape[1] - 1)
+    letters, nu, ny = _sizes(chunks)
+    longest = min(_LONG_WINDOW, _MOST_REGRESSORS // (letters * (nu + ny + 1))) * long
+    window = min(max(_WINDOW, longest, -(-2 * states // ny)), chunks.y.shape[1] - 1)
     return Subspace(*jax.device_get(_subspace(chunks, np.asarray(scheduled), states, window)))
 
 

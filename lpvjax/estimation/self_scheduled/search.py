@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +12,7 @@ from lpvjax.annotations import Focus, Scalar, Tensor
 from lpvjax.data.record import Data
 from lpvjax.errors import DataError
 from lpvjax.estimation.pem.chunks import Chunks, chunked
-from lpvjax.estimation.pem.objective import NOISE_FLOOR, Objective, Prior
+from lpvjax.estimation.pem.objective import NOISE_FLOOR, AbstractPenalty, Objective, Prior
 from lpvjax.estimation.pem.sensitivity import Trajectory, trajectory
 from lpvjax.estimation.pem.solver import run_along, solve, with_room
 from lpvjax.estimation.self_scheduled.starts import Start
@@ -39,7 +38,7 @@ _RUNAWAY = 100.0  # in deviations of the output
 _BRITTLE_PENALTY = np.log(4.0)
 
 
-class _Stress(eqx.Module):
+class _Stress(AbstractPenalty):
     """A free run on a stronger input. As a penalty it forbids a brittle model, if `guarded`."""
 
     chunks: Chunks
@@ -48,10 +47,10 @@ class _Stress(eqx.Module):
     def explodes(self, predictor: AbstractPredictor, x0: Tensor) -> Bool[Array, ""]:
         return ~jnp.all(jnp.abs(trajectory(predictor, x0, self.chunks).errors) < _RUNAWAY)
 
-    def __call__(self, predictor: AbstractPredictor, x0: Array) -> Array:
+    def cost(self, predictor: AbstractPredictor, x0: Array) -> Array:
         held = predictor.at(lax.stop_gradient(predictor.theta)), lax.stop_gradient(x0)
         refused = lax.cond(self.guarded, lambda: self.explodes(*held), lambda: False)
-        return jnp.where(refused, jnp.inf, jnp.zeros(1))
+        return jnp.where(refused, jnp.inf, 0.0)
 
 
 def head(record: Data) -> Data:

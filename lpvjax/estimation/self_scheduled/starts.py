@@ -12,15 +12,18 @@ from jaxtyping import Array
 from lpvjax.data.record import Data
 from lpvjax.data.scaling import Scale, inverse, scale_of
 from lpvjax.errors import DataError
-from lpvjax.estimation.selection.identify import identified
+from lpvjax.estimation.selection.chain import select
+from lpvjax.estimation.selection.identify import delivered
+from lpvjax.estimation.selection.options import Options
 from lpvjax.estimation.state_space.frame import Frame
-from lpvjax.estimation.state_space.recording import filled
+from lpvjax.estimation.state_space.recording import Recording, filled
 from lpvjax.models.linear import LinearPredictor, Matrices
 from lpvjax.models.lpvss import LPVSS, from_matrices, matrices
 from lpvjax.models.network import Network
 from lpvjax.models.predictor import Sample
 from lpvjax.models.scheduled import Schedule, ScheduledPredictor, evaluated
 from lpvjax.models.self_scheduled import SelfScheduled, along_run, count_functions
+from lpvjax.numerics.recursion import use_parallel
 
 _DRAWS = 3
 
@@ -147,7 +150,10 @@ def from_networks(
 
 def _identified(records: list[Data], nx: int | None) -> tuple[LPVSS, np.ndarray, np.ndarray]:
     """A model, its first states and all its states. Only the final model's faults are news."""
-    found = identified(records, nx, focus="prediction")[0]
+    options = Options(nx, focus="prediction")
+    found = delivered(
+        select(Recording(records, None, parallel=use_parallel(None)), options), options
+    )[0]
     pairs = zip(records, found.x0, strict=True)
     x = np.concat([found.model.states(r.u, r.p, r.y, x0=x0) for r, x0 in pairs])
     return found.model, found.x0, x

@@ -1,14 +1,16 @@
 """Changes of the state's basis and origin, which leave a model's behaviour as it is."""
 
 import numpy as np
+import scipy.linalg
 
 from lpvjax.annotations import Tensor
 from lpvjax.data.checks import namespace
+from lpvjax.estimation.state_space.contraction import barrier_cost
 from lpvjax.estimation.state_space.fits import Fit, fitted
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.structure import has_entries
 from lpvjax.models.linear import Matrices
-from lpvjax.numerics.levenberg import FIRST_DAMPING, NEAR_DAMPING
+from lpvjax.numerics.levenberg import FIRST_DAMPING, NEAR_DAMPING, Point
 from lpvjax.numerics.vectors import packed
 
 _HORIZON, _WINDOWS = 100, 16
@@ -60,27 +62,72 @@ def balanced(fit: Fit, nx: int | None = None) -> tuple[Matrices, Tensor]:
     return unit_state.unscaled(m), x0
 
 
+def extended(m: Matrices, x0: Tensor, larger: Problem) -> tuple[Matrices, Tensor]:
+    """The same model with one more state, which u and e drive but which has no effect yet."""
+    padded = Matrices(
+        *(
+            np.pad(M, [(0, n - k) for n, k in zip(like.shape, M.shape, strict=True)])
+            for M, like in zip(m, larger.zeros, strict=True)
+        )
+    )
+    padded.A[0, -1, -1] = 0.5
+    padded.B[0, -1], padded.K[0, -1] = 0.5 / larger.frame.u.size, 0.5 / larger.frame.y.size
+    return padded, np.pad(x0, [(0, 0), (0, 1)])
+
+
 def rebalanced(fit: Fit) -> Fit:
     """The same fit, with its derivatives, in the balanced basis."""
+    if fit.problem.barrier:
+        return fit  # the barrier ties the basis down
     other = fitted(fit.problem, fit.problem.point(*balanced(fit)), 0, damping=fit.end.damping)
     return other.with_end(status=fit.end.status) if np.isfinite(other.nll) else fit
 
 
 def fit_from(
-    problem: Problem, m: Matrices, x0: Tensor | None = None, *, steps: int = 40, near: bool = False
+    problem: Problem,
+    m: Matrices,
+    x0: Tensor | None = None,
+    *,
+    steps: int = 40,
+    near: bool = False,
+    tolerance: float | None = None,
 ) -> Fit:
     """Descend from a model in the user's units; boldly if it is `near` the minimum."""
-    start = problem.stabilised(problem.point(*_with_least_offsets(problem, m, x0)))
-    return fitted(problem, start, steps, damping=NEAR_DAMPING if near else FIRST_DAMPING)
+    start = problem.point(*_with_least_offsets(problem, m, x0))
+    start = problem.stabilised(_contractive(problem, start) if problem.barrier else start)
+    damping = NEAR_DAMPING if near else FIRST_DAMPING
+    return fitted(problem, start, steps, damping=damping, tolerance=tolerance)
+
+
+def _contractive(problem: Problem, point: Point) -> Point:
+    """A point inside the barrier: in a basis that suits the mean A, and with A's terms shrunk."""
+    m = problem.matrices(point)
+    if not np.isfinite(point.theta).all() or barrier_cost(problem.vertices, m.A) < np.inf:
+        return point
+    radius = np.abs(np.linalg.eigvals(m.A[0])).max() + 1e-9
+    margin = max(1 - radius, min(3 / len(problem.recording), 0.1))
+    m = m._replace(A=m.A * (1 - margin) / radius)
+    power, axes = np.linalg.eigh(
+        scipy.linalg.solve_discrete_lyapunov(m.A[0].T / (1 - margin / 5), np.eye(problem.nx))
+    )
+    power = np.maximum(power, 1.0)
+    left = (axes * (power / np.sqrt(power[0] * power[-1])) ** 0.5).T
+    m, x0 = transformed(m, point.x0, left, np.linalg.inv(left))
+    while barrier_cost(problem.vertices / (1 - margin / 10), m.A) == np.inf:
+        m.A[1:] *= 0.7
+        m.A[0] *= 1 - margin / 100
+    return Point(packed(m), x0)
 
 
 def _with_least_offsets(
     problem: Problem, m: Matrices, x0: Tensor | None
 ) -> tuple[Matrices, Tensor]:
     """Move the state's origin to where the held offsets are nearest their values."""
-    x0 = np.zeros((len(problem.recording.records), problem.nx)) if x0 is None else x0
+    x0 = np.zeros((len(problem.recording.lengths), problem.nx)) if x0 is None else x0
     free_offsets = problem.but(structure={**problem.structure, "b": "varying", "d": "varying"})
     held = ~problem.free & free_offsets.free
+    if not held.any():
+        return m, x0
     wanted = problem.point(m).theta[held]
 
     def mismatch(origin: np.ndarray) -> np.ndarray:
@@ -88,7 +135,7 @@ def _with_least_offsets(
 
     at_zero = mismatch(np.zeros(problem.nx))
     slopes = np.transpose([mismatch(unit) - at_zero for unit in np.eye(problem.nx)])
-    return shifted(m, x0, np.linalg.lstsq(slopes, -at_zero)[0]) if held.any() else (m, x0)
+    return shifted(m, x0, np.linalg.lstsq(slopes, -at_zero)[0])
 
 
 def matching_entries(problem: Problem, m: Matrices, x0: Tensor) -> tuple[Matrices, Tensor]:

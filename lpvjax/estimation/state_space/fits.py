@@ -12,6 +12,7 @@ from lpvjax.estimation.pem.information import Information, information
 from lpvjax.estimation.pem.objective import Objective, Prior
 from lpvjax.estimation.pem.sensitivity import Trajectory
 from lpvjax.estimation.pem.solver import solve
+from lpvjax.estimation.state_space.contraction import barrier_cost
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.models.linear import Matrices
 from lpvjax.numerics.levenberg import FIRST_DAMPING, Minimum, Point, Status
@@ -38,11 +39,23 @@ class Fit:
         """The negative log-likelihood alone; infinite if the fit failed."""
         if self.end.status == Status.FAILED:
             return np.inf
-        return float(self.end.cost - self.objective.prior.cost(self.point))
+        barrier = (
+            barrier_cost(self.problem.vertices, self.problem.matrices(self.point).A)
+            if self.problem.barrier
+            else 0.0
+        )
+        prior = self.objective.prior.cost(self.point) + self.problem.barrier * barrier
+        return float(self.end.cost - prior)
 
     @cached_property
     def run(self) -> Trajectory:
         return self.problem.run(self.point)
+
+    @cached_property
+    def free_run(self) -> Trajectory:
+        if self.problem.focus == "simulation":
+            return self.run
+        return self.problem.run(self.problem.without_gain(self.point))
 
     @cached_property
     def inflation(self) -> float:
@@ -94,9 +107,3 @@ def fitted(
 def with_initial_states(problem: Problem, start: Point) -> Fit:
     """The errors are affine in the initial states, so one undamped step finds them."""
     return fitted(problem, start, 1, damping=1e-9, free=np.zeros_like(problem.free))
-
-
-def gain_problem(simulation: Problem, point: Point) -> tuple[Problem, Point, np.ndarray]:
-    """For finding a simulation fit's K: the prediction problem, its start, and K's free entries."""
-    problem = simulation.but(focus="prediction", ridge=1.0)
-    return problem, problem.point(*problem.unscaled(point)), problem.free & ~simulation.free

@@ -20,9 +20,11 @@ from lpvjax.estimation.pem.chunks import Chunks
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT, NOISE_FLOOR, Objective, Prior
 from lpvjax.estimation.pem.sensitivity import Trajectory, trajectory
 from lpvjax.estimation.pem.solver import run_along, undifferentiated, with_room
+from lpvjax.estimation.state_space.contraction import Contraction
 from lpvjax.estimation.state_space.frame import Frame
 from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.estimation.state_space.structure import Structure, has_entries, held_values
+from lpvjax.models.bases import with_constant
 from lpvjax.models.linear import LinearPredictor, Matrices
 from lpvjax.models.lpvss import LPVSS, from_matrices
 from lpvjax.models.words import check_memory
@@ -37,7 +39,11 @@ _SHRINKAGES = (1.0, 0.995, 0.97, 0.9, 0.7, 0.4, 0.0)
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """Its points are in the scaled `frame`. The simulation loss is the other with K held at 0."""
+    """Its points are in the scaled `frame`. The simulation loss is the other with K held at 0.
+
+    The terms in p have `pull` times the ridge on top of it, and are held at zero if that is
+    infinite. `barrier` is the weight of a `Contraction`.
+    """
 
     recording: Recording
     nx: int
@@ -45,6 +51,8 @@ class Problem:
     focus: Focus = "prediction"
     ridge: Scalar = 0.0
     state_size: Tensor | None = None
+    pull: float = 0.0
+    barrier: float = 0.0
 
     def but(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, **changes)
@@ -56,7 +64,11 @@ class Problem:
     @cached_property
     def held(self) -> Matrices:
         no_gain = {"K": "zero"} if self.focus == "simulation" else {}
-        return held_values({**self.structure, **no_gain}, self.zeros)
+        held = held_values({**self.structure, **no_gain}, self.zeros)
+        if self.pull == np.inf:
+            for M in held:
+                M[1:] = np.nan_to_num(M[1:])
+        return held
 
     @cached_property
     def free(self) -> np.ndarray:
@@ -70,7 +82,8 @@ class Problem:
     @cached_property
     def shifts(self) -> bool:
         """Whether the offsets are free enough to absorb a shift of the state or of u."""
-        return bool(np.isnan(self.held.b).all() and np.isnan(self.held.d).all())
+        terms = slice(1 if self.pull == np.inf else None)
+        return bool(np.isnan(self.held.b[terms]).all() and np.isnan(self.held.d[terms]).all())
 
     @cached_property
     def _laid_out(self) -> tuple[list[Scale], Chunks]:
@@ -90,7 +103,15 @@ class Problem:
 
     @cached_property
     def mu(self) -> np.ndarray:
-        return np.asarray(self.recording.mu(self.frame.p))
+        return with_constant(self.frame.p.apply(self.recording.functions))
+
+    @cached_property
+    def vertices(self) -> np.ndarray:
+        return with_constant(self.frame.p.apply(self.recording.vertices))
+
+    @cached_property
+    def y_variance(self) -> Tensor:
+        return (self.recording.scales[2].size / self.frame.y.size) ** 2
 
     @cached_property
     def values(self) -> int:
@@ -101,7 +122,7 @@ class Problem:
     def parameters(self) -> int:
         """How many of the unknowns are more than a choice of state basis."""
         basis = 0 if has_entries(self.structure) else self.nx * (self.nx + self.shifts)
-        return int(self.free.sum()) + self.nx * len(self.recording.records) - basis
+        return int(self.free.sum()) + self.nx * len(self.recording.lengths) - basis
 
     @property
     def tolerance(self) -> float:
@@ -128,7 +149,7 @@ class Problem:
 
     def point(self, m: Matrices, x0: Tensor | None = None) -> Point:
         """From a model in the user's units, with the structure imposed."""
-        x0 = np.zeros((len(self.recording.records), self.nx)) if x0 is None else x0
+        x0 = np.zeros((len(self.recording.lengths), self.nx)) if x0 is None else x0
         return Point(packed(self.frame.scaled(self._imposed(m))), self.frame.x.apply(x0))
 
     def matrices(self, point: Point) -> Matrices:
@@ -155,8 +176,24 @@ class Problem:
         return point._replace(theta=packed(self.matrices(point)._replace(K=self.zeros.K)))
 
     def objective(self, prior: Prior | None = None) -> Objective:
-        prior = prior or Prior.ridge(self.ridge, self.free, self.nx * (self.nx + 1))
-        return Objective(LinearPredictor(self.zeros), self.chunks, prior)
+        if prior is None:
+            # What p adds straight to the output cannot build up in a state, and is not pulled.
+            pulled = np.isin(np.arange(len(self.free)), packed([M[1:] for M in self.places[:-1]]))
+            weights = self.free * (1 + pulled * (self.pull if self.pull < np.inf else 0.0))
+            prior = Prior.ridge(self.ridge, weights, self.nx * (self.nx + 1))
+        barrier = (
+            Contraction(self.vertices, np.array(self.barrier, dtype=float))
+            if self.recording.spare
+            else None
+        )
+        return Objective(LinearPredictor(self.zeros), self.chunks, prior, barrier)
+
+    def radius(self, point: Point, *, predictor: bool = False) -> float:
+        """The largest frozen pole of A, or of A − K C, over the scheduling values seen."""
+        m, mu = self.matrices(point), with_constant(self.frame.p.apply(self.recording.landmarks))
+        A, K, C = (np.tensordot(mu, M, axes=1) for M in (m.A, m.K, m.C))
+        A = A - K @ C if predictor else A
+        return float(np.abs(np.linalg.eigvals(A)).max()) if np.isfinite(A).all() else np.inf
 
     def run(self, point: Point) -> Trajectory:
         return run_along(LinearPredictor(self.matrices(point)), point.x0, self.chunks)

@@ -1,6 +1,8 @@
 """The records of one fit, scaled and laid out on the device."""
 
+import copy
 from collections.abc import Sequence
+from functools import cached_property
 
 import jax
 import numpy as np
@@ -11,7 +13,11 @@ from lpvjax.data.record import Data
 from lpvjax.data.scaling import Scale, scale_of
 from lpvjax.errors import DataError
 from lpvjax.estimation.pem.chunks import Chunks, chunked
-from lpvjax.models.bases import Basis, with_constant
+from lpvjax.models.bases import Basis
+from lpvjax.models.polytope import enclosure
+
+# Stability is imposed this share of its range beyond each end of p, where the next record may go.
+MARGIN = 0.15
 
 # A search among starts sees at most this many windows of this length.
 _WINDOWS, _WINDOW_LENGTH = 4, 4096
@@ -33,6 +39,50 @@ class Recording:
         self.seen = ~xp.isnan(self.y)
         self._laid_out: dict[str, tuple[list[Scale], Chunks]] = {}
 
+    @property
+    def starts(self) -> np.ndarray:
+        return np.cumsum([0, *self.lengths[:-1]])
+
+    def in_windows(self, count: float) -> "Recording":
+        """Cut into about this many records, in the same units."""
+        parts = [max(1, round(count * length / len(self))) for length in self.lengths]
+        edges = (
+            np.linspace(0, n, min(k, n) + 1).astype(int)
+            for n, k in zip(self.lengths, parts, strict=True)
+        )
+        return self._but(lengths=np.concat(list(map(np.diff, edges))).tolist())
+
+    def hiding(self, samples: np.ndarray) -> "Recording":
+        """With these outputs missing, in the same units."""
+        y = np.where(samples[:, None], np.nan, self.y)
+        return self._but(y=y, seen=~np.isnan(y))
+
+    def _but(self, **changes: object) -> "Recording":
+        other = copy.copy(self)
+        vars(other).update(changes, _laid_out={})
+        return other
+
+    @cached_property
+    def landmarks(self) -> np.ndarray:
+        """Some of the scheduling functions' values: spread over time, and the outermost."""
+        seen = np.asarray(self.functions[:: 1 + len(self) // 20_000])
+        directions = np.random.default_rng(0).normal(size=(self.terms - 1, 16 * self.terms))
+        outermost = (self.scales[1].apply(seen) @ directions).argmax(axis=0)
+        return seen[np.r_[np.linspace(0, len(seen) - 1, 32).astype(int), outermost]]
+
+    @cached_property
+    def vertices(self) -> np.ndarray:
+        """Of a polytope around the functions' values on the widened box of p.
+
+        Where there is none to be had, the landmarks stand in.
+        """
+        low, high = self.p.min(axis=0), self.p.max(axis=0)
+        margin = MARGIN * (high - low) + 1e-9 * abs(high) + 1e-100
+        try:
+            return enclosure(self.basis, np.array([low - margin, high + margin]))[1][:, 1:]
+        except DataError:
+            return self.landmarks
+
     def __len__(self) -> int:
         return len(self.y)
 
@@ -52,10 +102,7 @@ class Recording:
         if self.seen.all():
             return chunks
         y = np.concat([filled(np.asarray(record.y), scales[2].centre) for record in self.records])
-        return self._chunked(scales, y).reweighted(np.asarray(self.seen), fed=True)
-
-    def mu(self, scale: Scale) -> Signal:
-        return with_constant(scale.apply(self.functions))
+        return self._chunked(scales, y).reweighted(self.seen)
 
     def portion(self) -> "Recording":
         """A part spread over the whole, on which starts can be compared cheaply."""

@@ -17,7 +17,8 @@ from lpvjax.errors import DataError, FitError, warn
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT
 from lpvjax.estimation.pem.solver import differentiable
 from lpvjax.estimation.state_space import coordinates
-from lpvjax.estimation.state_space.fits import Fit, fitted, gain_problem
+from lpvjax.estimation.state_space.fits import Fit, fitted
+from lpvjax.estimation.state_space.gain import gain_problem, with_gain
 from lpvjax.estimation.state_space.offsets import choose_offsets
 from lpvjax.estimation.state_space.problem import FOCUSES, Problem
 from lpvjax.estimation.state_space.recording import Recording
@@ -157,7 +158,9 @@ def _delivered(fit: Fit, start: LPVSS, max_steps: int, tolerance: Scalar) -> Ref
     loss = ((errors**2).sum(axis=0) / recording.seen.sum(axis=0)).sum()
     if problem.focus == "simulation":
         problem, point, gain_only = gain_problem(problem, point)
-        if max_steps:
+        if max_steps and not is_traced(point):
+            point = with_gain(fit, max_steps)[1]
+        elif max_steps:
             gain = fitted(
                 problem, point, max_steps, tolerance=tolerance, free=gain_only, free_x0=False
             )

@@ -19,6 +19,8 @@ Rules = Mapping[str, Literal["varying", "constant", "zero"] | ArrayLike]
 
 PUBLIC_NAMES = dict(zip(Matrices._fields, [*"ABCDK", "state_offset", "output_offset"], strict=True))
 
+# "some" leaves them to `structure`.
+Offsets = Literal["none", "output", "all", "some"]
 OFFSETS = {
     "none": {"b": "zero", "d": "zero"},
     "output": {"b": "zero", "d": "constant"},
@@ -26,14 +28,15 @@ OFFSETS = {
 }
 
 
-def as_structure(structure: Rules | None, offsets: bool | None) -> Structure:
+def as_structure(structure: Rules | None, offsets: bool | Offsets | None) -> Structure:
     """The user's `structure` and `offsets` options as one `Structure`."""
-    check_choice("offsets", offsets, (None, True, False))
+    check_choice("offsets", offsets, (None, True, False, *OFFSETS, "some"))
     if not isinstance(structure, Mapping | None):
         raise DataError('structure must be a dict, such as {"C": "constant", "D": "zero"}.')
     result: dict[str, str | np.ndarray] = {}
-    if offsets is not None:
-        result |= OFFSETS["all" if offsets else "none"]
+    result |= OFFSETS.get(
+        "all" if offsets is True else "none" if offsets is False else str(offsets), {}
+    )
     inner = {public: name for name, public in PUBLIC_NAMES.items()}
     for public, rule in (structure or {}).items():
         check_choice("A key of structure", public, inner)

@@ -135,7 +135,7 @@ def vertices(model: LPVSS, *, low: Corner = None, high: Corner = None) -> list[V
         >>> [vertex.model.A.item() for vertex in lpv.export.vertices(model, low=-1, high=1)]
         [0.3, 0.7]
     """
-    grid, mu = enclosure(model, as_box(check_state_space(model), low, high))
+    grid, mu = enclosure(check_state_space(model).basis, as_box(model, low, high))
     terms = {name: np.asarray(M) for name, M in from_matrices(matrices(model)).items()}
 
     def combined(weights: np.ndarray) -> LPVSS:

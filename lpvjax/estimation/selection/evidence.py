@@ -1,0 +1,172 @@
+"""When the errors are white: simplify the best fit by what the likelihood says."""
+
+import math
+
+import numpy as np
+
+from lpvjax import progress
+from lpvjax.analysis.correlation import correlation_time
+from lpvjax.analysis.scores import Scores
+from lpvjax.annotations import Focus
+from lpvjax.estimation.pem.information import WEAK_RIDGE
+from lpvjax.estimation.pem.objective import GROWTH_LIMIT
+from lpvjax.estimation.selection.candidates import Candidate, lowest, preferred
+from lpvjax.estimation.selection.chosen import Once, Selection, on_everything
+from lpvjax.estimation.selection.holdout import Holdout
+from lpvjax.estimation.selection.options import GIVEN, Attempt, Options
+from lpvjax.estimation.selection.orders import OrderEvidence
+from lpvjax.estimation.selection.pruning import choose_structure
+from lpvjax.estimation.selection.search import LTI, Starts
+from lpvjax.estimation.selection.shrinkage import shrunk
+from lpvjax.estimation.state_space import coordinates
+from lpvjax.estimation.state_space.coordinates import fit_from
+from lpvjax.estimation.state_space.fits import Fit
+from lpvjax.estimation.state_space.offsets import choose_offsets
+from lpvjax.estimation.state_space.problem import Problem, scores_of
+from lpvjax.estimation.state_space.recording import Recording
+from lpvjax.estimation.state_space.structure import has_entries, without_entries
+
+# With this many values for each parameter, a fit to noise flatters the error by under 5 %.
+_AMPLE = 20
+
+# Free-run errors with a longer correlation time are drift, which K hides from the one-step errors.
+_SLOW = 10
+
+# A gap between the training and the held-out fit is large from this many points on, if it also
+# makes the error half as large again.
+_LARGE_GAP = 10.0
+
+
+def by_evidence(
+    recording: Recording,
+    field: list[Candidate],
+    source: Starts,
+    orders: OrderEvidence | None,
+    why: str,
+    options: Options,
+) -> Selection:
+    best, least = preferred(field), lowest(field)
+    fit = best.fit
+    if options.focus == "simulation":
+        fit = fit_from(fit.problem.but(focus="simulation"), *coordinates.balanced(fit))
+    fit, reasons = simplified(on_everything(fit, recording, options), options)
+    reasons |= {
+        "focus": why,
+        "start": "the best fit" if best is least else "likelier or steadier than the best",
+        "nx": "by the Hannan-Quinn criterion",
+        "pull": "the ridge pulls each term as far as the evidence says",
+    }
+    attempts = tuple(
+        Attempt(c.start, "prediction", int(c.fit.end.steps), c.error_ratio(least)) for c in field
+    )
+    expected, plain = (Once(_held_out, fit, source, options, pull) for pull in (None, math.inf))
+    return Selection(
+        fit, best.start, 0, reasons, attempts, orders, expected, plain, by_holdout=False
+    )
+
+
+def _held_out(fit: Fit, source: Starts, options: Options, pull: float | None) -> Scores:
+    """Of a fit that the evidence chose; or, with an infinite pull, of a time-invariant one."""
+    problem, holdout = fit.problem.but(recording=source.recording), Holdout(source.recording)
+    free_run = bool(problem.recording.nu) and fit.free_run.growth < GROWTH_LIMIT
+    if pull is not None and problem.recording.terms > 1:
+        structure = without_entries(options.structure)
+        focus: Focus = "simulation" if free_run else "prediction"
+        problem = Problem(source.recording, problem.nx, structure, focus, WEAK_RIDGE, pull=pull)
+        fit = fit_from(problem, source.get(LTI, problem.nx) or problem.zeros)
+    elif fit.problem.recording is not source.recording:
+        fit = fit_from(problem, fit.unscaled[0], near=True)
+    return holdout.scores(holdout.refits(fit, steps=10), free_run=free_run)
+
+
+def is_scarce(fit: Fit) -> bool:
+    """Whether the data may be too few to settle the free run, or its errors too slow."""
+    problem, errors = fit.problem, fit.free_run.errors
+    if fit.free_run.growth >= GROWTH_LIMIT or not problem.recording.nu:
+        return problem.values < _AMPLE * problem.parameters
+    return problem.values < _AMPLE * problem.parameters or correlation_time(errors) > _SLOW
+
+
+def overfitted(training: Scores, expected: Scores) -> np.ndarray:
+    """For each output, whether the gap between the two is large."""
+    gap = np.asarray(training.fit - expected.fit)
+    return (gap > _LARGE_GAP) & (gap > (100 - training.fit) / 2)
+
+
+def is_overfitted(chosen: Selection, options: Options) -> bool:
+    """White errors prove little if the data are scarce."""
+    fit, recording = chosen.fit, chosen.fit.problem.recording
+    if not (is_scarce(fit) and recording.nu and options.focus != "prediction"):
+        return False
+    errors, names = fit.free_run.errors, recording.records[0].y_names
+    training = scores_of(recording.y, errors, fit.problem.frame, "simulation", names)
+    return bool(overfitted(training, chosen.expected()).any())
+
+
+def chance(fit: Fit) -> float:
+    """By how many nats a fit under a true constraint may be worse than the free one."""
+    return (5 + fit.problem.parameters / 4) * fit.inflation
+
+
+def simplified(fit: Fit, options: Options) -> tuple[Fit, dict[str, str]]:
+    """The fit with fewer offsets and terms, stable, and shrunk; and why, for each of these.
+
+    Each step rests on a quadratic model of the loss or on a refit, and either can go astray. So the
+    last check is against the fit that came in, and a step that fails it is undone.
+    """
+    inflation, first, reasons = fit.inflation, fit, {}
+    problem = fit.problem
+    worst = fit.nll + inflation * problem.parameters * math.log(problem.values) / 2
+
+    def take(name: str, other: Fit, why: str) -> Fit:
+        holds = other.nll <= worst and not _free_run_collapses(other, first)
+        reasons[name] = why if holds else "the simpler model lost too much of the fit"
+        progress.stage(name)
+        return other if holds else fit
+
+    if not options.structure.keys() & {"b", "d"}:
+        why = "by BIC, among none, a constant on the output, and all"
+        fit = take("offsets", choose_offsets(fit)[0], why)
+
+    simpler, evidence = choose_structure(coordinates.rebalanced(fit), inflation)
+    tests = [f"{name} {found:.0f} / {needed:.0f}" for name, (found, needed) in evidence.items()]
+    fit = take(
+        "structure", simpler, f"by AIC (evidence / needed: {', '.join(tests)})" if tests else GIVEN
+    )
+
+    if options.stable is None and not has_entries(fit.problem.structure):
+        A = np.tensordot(fit.problem.vertices, fit.problem.matrices(fit.point).A, axes=1)
+        reasons["stable"] = "not imposed, since the frozen poles are stable without it"
+        if np.abs(np.linalg.eigvals(A)).max() >= 1:
+            bound = contracted(fit)
+            holds = bound.nll - fit.nll < chance(fit)
+            reasons["stable"] = "it costs next to nothing" if holds else "the data contradict it"
+            fit = bound if holds else fit
+    elif options.stable and not has_entries(fit.problem.structure):
+        fit = first = contracted(fit)
+        worst += max(fit.nll - worst, 0) + chance(fit)
+
+    if options.ridge is None and not (
+        has_entries(problem.structure) or 0 < problem.pull < math.inf
+    ):
+        other, effective = shrunk(fit, inflation)
+        return take(
+            "ridge", other, f"by marginal likelihood; {effective:.0f} parameters stay effective"
+        ), reasons
+    reasons["ridge"] = "kept weak, beside fixed entries or a given pull"
+    return fit.continued(40), reasons
+
+
+def contracted(fit: Fit) -> Fit:
+    """The best fit that is stable over the box of p."""
+    return coordinates.fit_from(fit.problem.but(barrier=fit.inflation), *fit.unscaled, steps=60)
+
+
+def _free_run_collapses(fit: Fit, reference: Fit) -> bool:
+    """K can keep a predictor good whose plant is lost. This is if half its variance is."""
+
+    def explained(fit: Fit) -> float:
+        with np.errstate(all="ignore"):
+            return 1 - np.mean(fit.free_run.errors**2 / fit.problem.y_variance)
+
+    return explained(reference) > 0.5 and not explained(fit) > explained(reference) / 2

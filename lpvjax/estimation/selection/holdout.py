@@ -1,0 +1,83 @@
+"""Judge a way of fitting by its runs on samples that it did not see."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from lpvjax.analysis.scores import Scores
+from lpvjax.estimation.state_space.fits import Fit, fitted
+from lpvjax.estimation.state_space.problem import scores_of
+from lpvjax.estimation.state_space.recording import MARGIN, Recording
+from lpvjax.estimation.state_space.restarts import restarted_errors
+from lpvjax.threads import concurrently
+
+# Each fit sees two thirds of the data. A single stretch at the end would be an extrapolation
+# wherever p drifts, so the third that it does not see is spread over four stretches.
+FOLDS, STRETCHES = 3, 12
+
+
+class Holdout:
+    """The folds of a recording: whole records if the others can stand in, else stretches."""
+
+    def __init__(self, recording: Recording) -> None:
+        self.recording, self.stretches = recording, recording.in_windows(STRETCHES)
+        self.fold = _dealt(recording)
+        if not _interpolates(recording, self.fold):
+            self.fold = _dealt(self.stretches)
+        self.folds = [recording.hiding(self.fold == fold) for fold in range(FOLDS)]
+
+    def errors(self, fits: Sequence[Fit], *, free_run: bool = True) -> Float[np.ndarray, "time ny"]:
+        """Of each sample in the fit that did not see it, or in the only one; twice for a free run.
+
+        One run starts at each record and one at each stretch. The first shows errors that build up,
+        and the second those of a state that has to be found from a few samples.
+        """
+
+        def of(fit: Fit) -> np.ndarray:
+            problem, runs = fit.problem, (self.recording, self.stretches)
+            if free_run:
+                return np.stack(
+                    [restarted_errors(problem, fit.point, problem.but(recording=r)) for r in runs]
+                )
+            errors = problem.but(recording=self.recording).run(fit.point).errors
+            return np.where(self.recording.seen, errors, np.nan)[None]
+
+        errors = np.stack([of(fit) for fit in fits])
+        unseen = errors[self.fold % len(fits), :, np.arange(len(self.fold))]
+        return np.concat(unseen.swapaxes(0, 1))
+
+    def refits(self, fit: Fit, steps: int) -> list[Fit]:
+        """A fit again on each fold, from where it ended. That suits a minimum beyond doubt."""
+
+        def refit(fold: Recording) -> Fit:
+            problem = fit.problem.but(recording=fold)
+            return fitted(problem, fit.point, steps, damping=1e-6, prior=fit.objective.prior)
+
+        return list(concurrently(lambda fold=fold: refit(fold) for fold in self.folds))  # type: ignore[misc]
+
+    def scores(self, fits: Sequence[Fit], *, free_run: bool = True) -> Scores:
+        errors, r = self.errors(fits, free_run=free_run), self.recording
+        y = np.where(np.isnan(errors), np.nan, np.resize(r.y, errors.shape))
+        kind = "simulation" if free_run else "prediction"
+        return scores_of(y, errors, fits[0].problem.frame, kind, r.records[0].y_names)
+
+
+def _dealt(recording: Recording) -> np.ndarray:
+    return np.repeat(np.arange(len(recording.lengths)) % FOLDS, recording.lengths)
+
+
+def _interpolates(recording: Recording, fold: np.ndarray) -> bool:
+    """Whether the folds are alike in size, and each one's p is within the range of the rest.
+
+    To leave out the only cold record would test an extrapolation that the whole fit never makes.
+    """
+    if np.bincount(fold, minlength=FOLDS).min() < len(fold) / FOLDS / 2:
+        return False
+    slack = MARGIN * np.ptp(recording.p, axis=0)
+    parts = ((recording.p[fold == k], recording.p[fold != k]) for k in range(FOLDS))
+    return all(
+        (own.min(axis=0) >= rest.min(axis=0) - slack).all()
+        and (own.max(axis=0) <= rest.max(axis=0) + slack).all()
+        for own, rest in parts
+    )

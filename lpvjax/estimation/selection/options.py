@@ -1,0 +1,57 @@
+"""What the user has settled, and what `identify` reports of the rest."""
+
+import dataclasses
+from typing import Any, Literal, NamedTuple
+
+from lpvjax.annotations import Focus
+from lpvjax.estimation.state_space.structure import Structure
+from lpvjax.models.lpvss import LPVSS
+
+Effort = Literal["quick", "normal", "thorough"]
+
+GIVEN = "given"
+
+
+class Budget(NamedTuple):
+    """How hard a search tries."""
+
+    steps: int  # for each stage of a candidate that is judged on held-out samples
+    patience: int  # how many orders beyond the best one those candidates try
+    detours: int  # how many ways out of a local minimum are tried while the fit is in doubt
+
+
+BUDGETS = {"quick": Budget(10, 1, 0), "normal": Budget(30, 1, 3), "thorough": Budget(50, 2, 5)}
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The arguments of `identify`, checked. What is `None` is to be chosen."""
+
+    nx: int | None
+    max_nx: int = 10
+    effort: Effort = "normal"
+    focus: Focus | None = None
+    window: int | None = None
+    structure: Structure = dataclasses.field(default_factory=dict)
+    ridge: float | None = None
+    pull: float | None = None
+    stable: bool | None = None
+    start: LPVSS | str | None = None
+
+    @property
+    def budget(self) -> Budget:
+        return BUDGETS[self.effort]
+
+
+class Choice(NamedTuple):
+    value: Any
+    why: str
+
+
+class Attempt(NamedTuple):
+    """One fit that was tried. `error` is relative to the best of those that were judged alike."""
+
+    start: str
+    focus: Focus
+    steps: int
+    error: float

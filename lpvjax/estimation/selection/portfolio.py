@@ -1,0 +1,112 @@
+"""When the errors are more than noise: race the routes, one order after another."""
+
+import math
+
+import numpy as np
+
+from lpvjax import progress
+from lpvjax.errors import DataError, FitError
+from lpvjax.estimation.selection.candidates import Candidate
+from lpvjax.estimation.selection.chosen import Once, Selection, on_everything
+from lpvjax.estimation.selection.holdout import Holdout
+from lpvjax.estimation.selection.options import Attempt, Options
+from lpvjax.estimation.selection.orders import OrderEvidence
+from lpvjax.estimation.selection.routes import (
+    EFFECTIVE_SAMPLES,
+    ROUTES,
+    TOLERANCE,
+    UNBOUND,
+    WITHOUT_P,
+    Entry,
+    allowed,
+    described,
+    route,
+    start_of,
+)
+from lpvjax.estimation.selection.search import START_NAMES, Starts
+from lpvjax.estimation.state_space.problem import Problem
+from lpvjax.estimation.state_space.recording import Recording
+from lpvjax.models.lpvss import LPVSS
+from lpvjax.threads import concurrently
+
+# A route is given up once its training error is this many times the best held-out one.
+OUTRUN = 1.25
+
+# A fold has two thirds of the data, and so this many values for each parameter leave it two.
+_LEAST_VALUES = 3
+
+_REASONS = dict.fromkeys(
+    ("nx", "start", "focus", "window", "pull", "stable"), "by the error on held-out samples"
+) | dict.fromkeys(("offsets", "structure", "ridge"), "the default where errors are not white")
+
+
+def by_holdout(
+    recording: Recording,
+    problem: Problem,
+    source: Starts,
+    predictors: dict[int, Candidate],
+    options: Options,
+) -> Selection:
+    """The entry with the least score, taken to its minimum on all the data."""
+    holdout, problem = Holdout(problem.recording), problem.but(pull=0.0)
+    is_own = isinstance(options.start, LPVSS) or options.start in START_NAMES
+    names = [UNBOUND] if is_own else [name for name in ROUTES if options.start in (None, name)]
+    judged, least = list[Entry](), dict[int, float]()
+    for nx in [problem.nx] if options.nx or is_own else range(1, options.max_nx + 1):
+        sized, entries = problem.but(nx=nx), list[Entry]()
+        if judged and sized.values < _LEAST_VALUES * sized.parameters:
+            break
+        progress.stage(f"candidates of order {nx}")
+        for name in names:
+            if name != UNBOUND or nx in predictors:
+                start = start_of(name, source, sized, predictors.get(nx))
+                entries += route(name, sized, holdout, start, options)
+        if entries := allowed(entries, options):
+            least[nx] = _race(entries, judged)
+        if not judged:
+            raise DataError("No candidate has this focus, window, pull and stable together.")
+        best = min(judged, key=lambda entry: entry.score)
+        if nx > 1:
+            near = (entry.route for entry in entries if entry.training_error < OUTRUN * best.error)
+            names = list(dict.fromkeys([best.route, *near]))
+        # A second state may be half of a resonance, which shows only with its twin.
+        if nx - best.problem.nx >= options.budget.patience + (best.problem.nx == 1):
+            break
+    if not np.isfinite(best.training_error):
+        raise FitError("No start led to a stable simulation. Try another nx, start or structure.")
+
+    fit = best.fit().continued(3 * options.budget.steps, TOLERANCE * best.fit().problem.values / 3)
+    sized = problem.but(nx=best.problem.nx)
+    *_, plain = route(WITHOUT_P, sized, holdout, start_of(WITHOUT_P, source, sized), Options(None))
+    nats = {nx: EFFECTIVE_SAMPLES * math.log(score) for nx, score in least.items()}
+    return Selection(
+        fit=on_everything(fit, recording, options, best.window),
+        start=best.route,
+        window=best.window,
+        reasons=_REASONS,
+        attempts=tuple(
+            Attempt(described(e), e.stage.focus, int(e.fit().end.steps), e.error / best.error)
+            for e in sorted(judged, key=lambda entry: entry.score)
+        ),
+        orders=None if options.nx else OrderEvidence.of(nats, source),
+        expected=Once(best.expected),
+        time_invariant=Once((best if best.stage.pull == math.inf else plain).expected),
+        by_holdout=True,
+    )
+
+
+def _race(entries: list[Entry], judged: list[Entry]) -> float:
+    """Add to `judged` those entries that may win, and give their least score or a bound on it.
+
+    None does better on held-out samples than on its own, so the others' folds are never fitted.
+    """
+    lasts = {entry.route: entry for entry in entries}
+    for _ in concurrently(entry.fit for entry in lasts.values()):
+        progress.tick()
+    scores = []
+    for entry in sorted(entries, key=lambda entry: entry.training_error * entry.price):
+        bound = entry.training_error * entry.price
+        if may_win := not judged or bound < min(other.score for other in judged):
+            judged.append(entry)
+        scores.append(entry.score if may_win else bound)
+    return min(scores)

@@ -1,0 +1,271 @@
+"""`identify` on plants outside its model class, judged on a record that it did not see."""
+
+import pickle
+
+import numpy as np
+import oracles
+import pytest
+from numpy.testing import assert_allclose
+from scipy.signal import lfilter
+
+import lpvjax as lpv
+from lpvjax.estimation.selection import evidence
+from lpvjax.estimation.selection.holdout import Holdout
+from lpvjax.estimation.state_space.contraction import Contraction, barrier_cost
+from lpvjax.estimation.state_space.coordinates import extended
+from lpvjax.estimation.state_space.problem import Problem
+from lpvjax.estimation.state_space.recording import Recording
+from lpvjax.estimation.state_space.restarts import restarted_errors
+from lpvjax.models.lpvss import from_matrices, matrices
+
+
+def steps(rng, n, hold=10):
+    return np.repeat(rng.uniform(-1, 1, n // hold + 1), hold)[:n]
+
+
+def valve(seed, n=1500, scheduled=0.5):
+    """A saturating input into a lag whose pole and gain follow p."""
+    rng = np.random.default_rng(seed)
+    u, p, y = steps(rng, n), np.sin(np.arange(n) / 40 + seed), np.zeros(n)
+    for t in range(n - 1):
+        y[t + 1] = (0.8 + 0.2 * scheduled * p[t]) * y[t] + 0.2 * np.tanh(1.5 * u[t])
+    return lpv.Data(u=u, p=p, y=y + 0.002 * rng.normal(size=n))
+
+
+def fit_on(model, data):
+    y = model.simulate(data.u, data.p, x0=model.initial_state(data))
+    return lpv.score(data.y[50:], y[50:]).fit[0]
+
+
+@pytest.fixture(scope="module")
+def result():
+    return lpv.identify(valve(0), max_nx=2)
+
+
+def test_the_expected_fit_is_that_of_the_next_record(result):
+    assert result.model.nx == 1 and not result.explains
+    assert result.expected.fit[0] == pytest.approx(fit_on(result.model, valve(1)), abs=3)
+    plain = lpv.identify(valve(0), 1, pull=np.inf).model
+    assert not any(getattr(plain, name)[1:].any() for name in ("A", "B", "C", "output_offset"))
+    assert result.expected_time_invariant.fit[0] == pytest.approx(fit_on(plain, valve(1)), abs=5)
+    assert result.expected.fit > result.expected_time_invariant.fit + 5
+    assert str(result).splitlines()[2:4] == [
+        "To expect on new data",
+        f"  simulation of y1: fit {result.expected.fit[0]:.1f} %; "
+        f"without p, {result.expected_time_invariant.fit[0]:.1f} %",
+    ]
+
+
+def test_it_is_stable_beyond_the_range_of_p(result):
+    assert result.choices["stable"].value
+    assert lpv.stability(result.model, low=[-1.29], high=[1.29]).status == "certified"
+
+
+def test_a_p_that_does_not_matter_is_left_out():
+    found = lpv.identify(valve(0, scheduled=0.0), 1)
+    assert found.choices["pull"].value == np.inf
+    assert not found.model.A[1:].any()
+
+
+@pytest.mark.parametrize("white", [False, True])
+def test_the_choices_repeat_the_fit(result, white):
+    data = lpv.studies.experiment(lpv.studies.benchmark_system(), 0) if white else valve(0)
+    first = lpv.identify(data, 2) if white else result
+    again = lpv.identify(data, **{name: choice.value for name, choice in first.choices.items()})
+    outputs = (r.model.simulate(data.u, data.p, x0=r.x0[0]) for r in (first, again))
+    assert_allclose(*outputs, atol=0.01 * white + 1e-9)
+    assert [c.value for c in again.choices.values()][2:] == [
+        c.value for c in first.choices.values()
+    ][2:]
+
+
+def test_shifts_and_scales_change_nothing(result):
+    def moved(d):
+        return lpv.Data(u=3 - 1e3 * d.u, p=273 + 20 * d.p, y=1e-4 * d.y + 0.1)
+
+    model = lpv.identify(moved(valve(0)), max_nx=2).model
+    assert fit_on(model, moved(valve(1))) == pytest.approx(fit_on(result.model, valve(1)), abs=0.1)
+
+
+def test_a_window_and_a_pull_of_the_users_own_are_obeyed():
+    found = lpv.identify(valve(0), 1, window=77, pull=5.0, effort="quick")
+    assert (found.choices["window"], found.choices["pull"]) == ((77, "given"), (5.0, "given"))
+    assert found.x0.shape == (1, 1) and fit_on(found.model, valve(1)) > 80
+
+
+@pytest.mark.filterwarnings("ignore:The fit of y1 is")
+@pytest.mark.parametrize("pull", [1e9, np.inf])
+def test_a_pull_acts_on_the_prediction_loss_too(pull):
+    found = lpv.identify(valve(0), 1, focus="prediction", pull=pull)
+    assert found.choices["pull"] == (pull, "given")
+    assert abs(found.model.A[1]).max() < 0.01  # and 0.1 without it
+
+
+def test_a_result_can_be_pickled(result):
+    assert_allclose(pickle.loads(pickle.dumps(result)).expected.fit, result.expected.fit)
+
+
+def test_a_large_gap_to_the_training_fit_is_warned_of(rng):
+    """The gain changes from one record to the next, by a signal that was not measured."""
+    records = []
+    for gain, level in ((1.0, 0.0), (2.0, 0.05), (3.0, 0.1)):
+        u, p = steps(rng, 500), np.where(np.arange(500) % 250, level, np.arange(500) / 250)
+        y = lfilter([0, 0.2], [1, -0.8], u) * gain ** (2 * (gain != 2))
+        records.append(lpv.Data(u=u, p=p, y=y + 0.01 * rng.normal(size=500)))
+    with pytest.warns(lpv.LPVWarning) as caught:
+        found = lpv.identify(records, 1, start="LTI subspace, by weaker pulls", pull=10.0)
+    assert found.expected.fit < found.simulation.fit - 10
+    assert any("samples that the fit did not see" in str(w.message) for w in caught)
+
+
+def test_auto_bends_one_signal_drops_the_other_and_stays_level_outside(rng):
+    def record(n=1500):
+        u, p = steps(rng, n, 3), rng.uniform(-1, 1, (n, 2))
+        y = lfilter([0, 0.3], [1, -0.7], u * (0.2 + abs(p[:, 0])))
+        return lpv.Data(u=u, p=p, y=y + 0.01 * rng.normal(size=n))
+
+    found = lpv.identify(record(), 1, basis="auto", effort="quick")
+    bent, dropped = found.model.basis.knots
+    assert len(bent) >= 3 and dropped == ()
+    assert fit_on(found.model, record()) > 90
+    assert_allclose(found.model.mu([[bent[-1], 0.0]] * 2), found.model.mu([[50.0, -50.0]] * 2))
+
+
+def test_a_basis_that_drops_a_signal_is_saved_and_certified(tmp_path):
+    basis, names = lpv.PiecewiseLinear([[], [0, 1]]), ["idle", "used"]
+    model = lpv.LPVSS(A=[[[0.5]], [[0.4]]], C=[[1]], basis=basis, p_names=names)
+    lpv.save(model, tmp_path / "model.json")
+    assert lpv.load(tmp_path / "model.json").basis == basis
+    assert lpv.stability(model, low=[-9, -9], high=[9, 9]).rate == pytest.approx(0.9)
+    with pytest.raises(lpv.DataError, match="two or more knots"):
+        lpv.PiecewiseLinear([[], []])
+
+
+def test_unstable_frozen_poles_are_kept_if_true_and_ruled_out_on_demand(rng):
+    true = lpv.LPVSS(A=[[[0.5]], [[0.7]]], B=[[1.0]], C=[[1.0]], noise_covariance=[[1e-3]])
+    data = oracles.record(rng, true, 1000)
+    with pytest.warns(lpv.LPVWarning, match="With p held still"):
+        free = lpv.identify(data, 1)
+    assert free.choices["stable"] == (False, "the data contradict it")
+    assert_allclose(free.model.A.ravel(), [0.5, 0.7], atol=0.01)
+    assert lpv.stability(lpv.identify(data, 1, stable=True).model).status == "certified"
+    with pytest.raises(lpv.DataError, match="stable=True needs"):
+        lpv.identify(data, 1, stable=True, basis=lambda p: p**3)
+    with pytest.raises(lpv.FitError, match="allow no certificate"):
+        lpv.identify(data, 1, stable=True, structure={"A": true.A})
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_predictor_of_a_slow_plant_is_stable(seed):
+    rng = np.random.default_rng(seed)
+    train, test = (
+        lpv.Data(u=u, y=lfilter([0, 0.05], [1, -0.99], u) + 0.03 * rng.normal(size=len(u)))
+        for u in (steps(rng, 1000, 5), steps(rng, 5000, 5))
+    )
+    model = lpv.identify(train, 1).model
+    assert abs(model.A - model.K @ model.C).item() < 1
+    predicted = model.predict(test.u, None, test.y, x0=model.initial_state(test))
+    assert lpv.score(test.y, predicted).rmse[0] < 0.033
+
+
+def test_a_gain_fitted_last_makes_no_horizon_worse_than_the_free_run(rng):
+    """Errors that last a few samples tempt a one-step K to put them into the slow state."""
+    u = steps(rng, 3000)
+    ripple = lfilter([0.02], [1, -1.8, 0.9], rng.normal(size=3000))
+    data = lpv.Data(u=u, y=lfilter([0, 0.1], [1, -0.99], u) + ripple)
+    start = lpv.LPVSS(A=[[0.99]], B=[[0.1]], C=[[1.0]])
+    for model in (
+        lpv.identify(data, 1, focus="simulation").model,
+        lpv.refine(start, data, focus="simulation").model,
+    ):
+        for horizon in (1, 5, 10, 30):
+            found = lpv.validate(model, data, horizon=horizon)
+            assert found.k_step.rmse[0] < 1.03 * found.simulation.rmse[0]
+
+
+def test_a_diverging_predictor_is_never_good(rng):
+    true = lpv.LPVSS(A=[[0.99]], B=[[0.05]], C=[[1.0]], noise_covariance=[[1e-5]])
+    data = oracles.record(rng, true, 1000)
+    assert lpv.validate(true, data).verdict == "good"
+    found = lpv.validate(true.replace(K=[[-0.012]]), data)
+    assert found.verdict == "fair" and "simulation only" in found.reason
+
+
+def test_a_simplification_that_loses_the_model_is_undone(monkeypatch):
+    true = lpv.studies.benchmark_system()
+
+    def collapse(fit, inflation):
+        problem = fit.problem
+        return evidence.coordinates.fit_from(problem, problem.zeros, steps=0), 0.0
+
+    monkeypatch.setattr(evidence, "shrunk", collapse)
+    found = lpv.identify(lpv.studies.experiment(true, 0, snr_db=20), 2)
+    assert "lost too much" in found.choices["ridge"].why
+    assert oracles.fit_to_truth(found.model, true, np.random.default_rng(1)) > 98
+
+
+def test_close_undamped_modes_are_told_apart(rng):
+    modes = np.array([0.09, 0.15, 0.19])
+    y = np.cos(np.outer(np.arange(1000), modes)) @ [8, 2, 3] + 0.1 * rng.normal(size=1000)
+    poles = lpv.frozen_poles(lpv.identify(lpv.Data(y=y), 6).model, ())[0]
+    assert_allclose(np.sort(np.angle(poles))[3:], modes, atol=1e-3)
+
+
+def test_the_barrier_has_the_derivatives_of_its_formula(rng):
+    model = oracles.system(rng, 3)
+    predictor, x0 = model._predictor, np.zeros((1, 3))
+    vertices = np.c_[np.ones(4), rng.uniform(-1, 1, (4, 2))]
+    barrier = Contraction(vertices, np.array(2.5))
+    A = np.tensordot(vertices, model.A, 1)
+    expected = -np.linalg.slogdet(np.eye(3) - A.mT @ A)[1].mean()
+    assert_allclose([barrier.cost(predictor, x0) / 2.5, barrier_cost(vertices, model.A)], expected)
+    by_autodiff = super(Contraction, barrier).derivatives(predictor, x0)
+    for ours, theirs in zip(barrier.derivatives(predictor, x0), by_autodiff, strict=True):
+        assert_allclose(ours, theirs, atol=1e-10)
+
+
+def test_held_out_runs_start_as_initial_state_does(rng):
+    model = oracles.system(rng, offsets=False)
+    records = [oracles.record(rng, model, 200)[20:] for _ in range(2)]
+    problem = Problem(Recording(records, None, parallel=False), 2, {"b": "zero", "d": "zero"})
+    point = problem.point(type(problem.zeros)(*map(np.asarray, matrices(model))))
+    delivered = problem.model(point, {})
+    errors = restarted_errors(problem, point, problem) * problem.frame.y.size
+    for record, found in zip(records, np.split(errors, 2), strict=True):
+        y = oracles.loop(model, record.u, record.p, x0=delivered.initial_state(record))
+        assert np.isnan(found[:50]).all()
+        assert_allclose(found[50:], (record.y - y)[50:], atol=1e-9)
+
+
+def test_a_larger_order_can_start_at_the_smaller_ones_fit(rng):
+    model = oracles.system(rng, offsets=True)
+    data = oracles.record(rng, model, 100)
+    larger = Problem(Recording([data], None, parallel=False), 3, {})
+    bigger = lpv.LPVSS(**from_matrices(extended(matrices(model), np.zeros((1, 2)), larger)[0]))
+    assert_allclose(*(oracles.loop(m, data.u, data.p, y=data.y) for m in (model, bigger)))
+
+
+@pytest.mark.parametrize(("levels", "whole"), [((0, 0, 0), True), ((0, 5, 10), False)])
+def test_whole_records_are_left_out_unless_that_is_an_extrapolation(levels, whole):
+    records = [(d := valve(k, 600)).with_signals(p=d.p + level) for k, level in enumerate(levels)]
+    holdout = Holdout(Recording(records, None, parallel=False))
+    assert (np.ptp(holdout.fold.reshape(3, -1), axis=1) == 0).all() == whole
+    assert (sum(~fold.seen for fold in holdout.folds) == 1).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"effort": "hard"}, "effort must be"),
+        ({"stable": "yes"}, "stable must be"),
+        ({"pull": -1}, "pull must be"),
+        ({"window": 2.5}, "window must be"),
+        ({"window": 50, "focus": "prediction"}, "simulation loss"),
+        ({"basis": "cubic"}, "basis must be"),
+        ({"start": "best"}, "start must be"),
+        ({"offsets": "few"}, "offsets must be"),
+    ],
+)
+def test_bad_options_are_named(options, message):
+    with pytest.raises(lpv.DataError, match=message):
+        lpv.identify(valve(0), 1, **options)
