@@ -1,9 +1,10 @@
 """Timing, and the description of the machine that every benchmark prints."""
 
+import multiprocessing
 import os
 import platform
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,12 @@ def machine() -> str:
     return (
         f"{name}, {os.cpu_count()} cores, jax {jax.__version__} on {jax.devices()[0].device_kind}"
     )
+
+
+def in_processes(job: Callable[[Any], Any], cases: Sequence[Any], processes: int) -> list[Any]:
+    """The job's results in order. A process is replaced now and then, to free its programs."""
+    with multiprocessing.get_context("spawn").Pool(processes, maxtasksperchild=8) as pool:
+        return pool.map(job, cases, chunksize=3)
 
 
 def seconds(job: Callable[[], Any]) -> float:

@@ -1,16 +1,18 @@
 """`identify` on random systems, against a fit started at the truth.
 
-python benchmarks/random_systems.py [--systems 112] [--seed 2]
+python benchmarks/random_systems.py [--systems 100] [--seeds 11 12 13] [--no-orders]
 """
 
 import argparse
+import functools
 import itertools
 import warnings
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import scipy.signal
-from common import error_percent, machine
+from common import error_percent, in_processes, machine
 
 import lpvjax as lpv
 from lpvjax import studies
@@ -27,43 +29,70 @@ def slow(key: jax.Array, samples: int, channels: int) -> np.ndarray:
     return np.sin(signal / signal.std(axis=0))
 
 
+class Case(NamedTuple):
+    sizes: tuple[int, int, int]
+    nx: int
+    poles: str
+    p: str
+    snr: int
+    seeds: list[int]
+
+    def drawn(self) -> tuple[lpv.LPVSS, lpv.Data, lpv.Data]:
+        """The system, a training record and a test record without noise."""
+        (nu, n_p, ny), p = self.sizes, slow if self.p == "slow" else studies.white
+        true = studies.random_system(
+            self.seeds[0], nx=self.nx, nu=nu, ny=ny, np=n_p, poles=POLES[self.poles]
+        )
+        train = studies.experiment(true, self.seeds[1], samples=SAMPLES, snr_db=self.snr, p=p)
+        return (
+            true,
+            train,
+            studies.experiment(true, self.seeds[2], samples=SAMPLES, snr_db=np.inf, p=p),
+        )
+
+
+def cases(seed: int, count: int) -> list[Case]:
+    rng = np.random.default_rng(seed)
+    shapes = itertools.islice(itertools.cycle(itertools.product(range(2, 9), SIZES)), count)
+    kinds = list(POLES), ["white", "slow"], [10, 20, 30, 40]
+    return [
+        Case(
+            sizes, nx, *(rng.choice(k).item() for k in kinds), rng.integers(2**31, size=3).tolist()
+        )
+        for nx, sizes in shapes
+    ]
+
+
+def outcome(orders: bool, case: Case) -> tuple[float, bool, int | None]:
+    """The error over that from the truth, whether there was a warning, and the order chosen."""
+    true, train, test = case.drawn()
+    with warnings.catch_warnings(action="ignore", category=lpv.LPVWarning):
+        result = lpv.identify(train, nx=case.nx)
+        ratio = error_percent(result.model, test)
+        ratio /= error_percent(lpv.refine(true, train, offsets=False).model, test)
+        chosen = lpv.identify(train).model.nx if orders and case.snr >= 20 else None
+    print(f"{case}: ratio {ratio:.2f}, {len(result.warnings)} warnings, order {chosen}", flush=True)
+    return ratio, bool(result.warnings), chosen
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--systems", type=int, default=112)
-    parser.add_argument("--seed", type=int, default=2)
+    parser.add_argument("--systems", type=int, default=100, help="for each seed")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[11, 12, 13])
+    parser.add_argument("--orders", action=argparse.BooleanOptionalAction, default=True)
+    parser.add_argument("--processes", type=int, default=2)
     arguments = parser.parse_args()
-    warnings.simplefilter("ignore", lpv.LPVWarning)
-    rng = np.random.default_rng(arguments.seed)
-    shapes = itertools.islice(
-        itertools.cycle(itertools.product(SIZES, range(2, 9))), arguments.systems
+    drawn = sorted(case for seed in arguments.seeds for case in cases(seed, arguments.systems))
+    ratios, warned, orders = zip(
+        *in_processes(functools.partial(outcome, arguments.orders), drawn, arguments.processes),
+        strict=True,
     )
-    ratios, silent, right = [], 0, []
-    for (nu, n_p, ny), nx in sorted(shapes):
-        poles, p, snr = (
-            rng.choice(list(POLES)),
-            rng.choice([studies.white, slow]),
-            rng.choice([10, 20, 30, 40]),
-        )
-        seeds = rng.integers(2**31, size=3).tolist()
-        true = studies.random_system(seeds[0], nx=nx, nu=nu, ny=ny, np=n_p, poles=POLES[poles])
-        train = studies.experiment(true, seeds[1], samples=SAMPLES, snr_db=snr, p=p)
-        test = studies.experiment(true, seeds[2], samples=SAMPLES, snr_db=np.inf, p=p)
-        result = lpv.identify(train, nx=nx)
-        error = error_percent(result.model, test)
-        ratios.append(error / error_percent(lpv.refine(true, train, offsets=False).model, test))
-        silent += ratios[-1] > 2 and not result.warnings
-        chosen = lpv.identify(train).model.nx if snr >= 20 else None
-        right += [] if chosen is None else [chosen == nx]
-        print(
-            f"nx {nx} nu {nu} np {n_p} ny {ny}, {poles} poles, {p.__name__:5} p, {snr} dB: "
-            f"error {error:6.2f} %, ratio {ratios[-1]:.2f}, "
-            f"{len(result.warnings)} warnings, order {chosen}",
-            flush=True,
-        )
+    ratios = np.array(ratios)
+    right = [nx == case.nx for nx, case in zip(orders, drawn, strict=True) if nx]
     print(machine())
-    print(f"within 1.2 times the truth's error: {np.sum(np.array(ratios) <= 1.2)} of {len(ratios)}")
-    print(f"median ratio {np.median(ratios):.2f}, worst {max(ratios):.2f}")
-    print(f"over twice its error with no warning: {silent}")
+    print(f"within 1.2 times the truth's error: {np.sum(ratios <= 1.2)} of {len(ratios)}")
+    print(f"median ratio {np.median(ratios):.2f}, worst {ratios.max():.2f}")
+    print(f"over twice its error with no warning: {np.sum((ratios > 2) & ~np.array(warned))}")
     print(f"right order at 20 dB or more: {sum(right)} of {len(right)}")
 
 
