@@ -8,6 +8,7 @@ from jaxtyping import Array, Complex, Float
 
 from lpvjax.annotations import ArrayLike
 from lpvjax.data.checks import as_real
+from lpvjax.data.names import point_by_name
 from lpvjax.errors import DataError
 from lpvjax.models.linear import Matrices, frozen
 from lpvjax.models.lpvss import LPVSS, matrices
@@ -63,7 +64,7 @@ def points_of(model: LPVSS, p: ArrayLike) -> Float[Any, "points basis"]:
     """μ at values of p given as (points, np), as one point, or for one signal as (points,)."""
     if model.np == 0:
         return np.ones((1, 1))
-    p = as_real("p", p)
+    p = as_real("p", point_by_name("p", p, model.p_names))
     p = p.reshape(-1, 1) if p.ndim < 2 and model.np == 1 else np.atleast_2d(p)
     if p.ndim != 2 or p.shape[1] != model.np:
         raise DataError(f"p has shape {p.shape}, not (points, {model.np}).")

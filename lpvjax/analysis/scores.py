@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from lpvjax.annotations import ArrayLike, Tensor
 from lpvjax.data.checks import as_names, as_real, as_signals, namespace
+from lpvjax.data.names import by_name, labels_of
 from lpvjax.errors import DataError
 
 
@@ -64,7 +65,8 @@ def score(
         >>> lpv.score([1, -1, np.nan], [0.5, -0.5, 7]).fit
         array([50.])
     """
-    (y,), y_hat = as_signals({"y": y}, may_miss="y"), as_real("y_hat", y_hat)
+    y_hat = as_real("y_hat", by_name("y_hat", y_hat, labels_of(y) or ()))
+    (y,) = as_signals({"y": y}, may_miss="y")
     y_hat = y_hat[:, None] if y_hat.ndim == 1 else y_hat
     if y_hat.shape != y.shape:
         raise DataError(f"y_hat has shape {y_hat.shape}, but y has {y.shape}.")

@@ -16,7 +16,7 @@ from lpvjax.analysis.scores import Scores, score
 from lpvjax.analysis.stability import Stability, stability
 from lpvjax.analysis.verdict import Verdict
 from lpvjax.data.checks import as_count, is_traced
-from lpvjax.data.record import Data, as_records, split_at_gaps
+from lpvjax.data.record import Data, split_at_gaps
 from lpvjax.errors import DataError
 from lpvjax.models.lpvss import LPVSS, check_state_space
 from lpvjax.models.polytope import sweep
@@ -221,11 +221,9 @@ def _stretches(
     model: AbstractStateSpace, data: Data | Sequence[Data]
 ) -> tuple[list[Data], list[str]]:
     """The parts of the records that can be run and scored, and a sentence if some are left out."""
-    given = as_records(data)
+    given = model._records(data)
     if is_traced(model, given):
         raise DataError("validate cannot be traced. Under jit, use simulate and score.")
-    for record in given:
-        model._check_record(record)
     parts = [part for r in given for part in split_at_gaps(r) if not np.isnan(part.y).all()]
     if not parts:
         raise DataError("No sample has u, p and an output all known.")

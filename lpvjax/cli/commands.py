@@ -49,8 +49,9 @@ def simulate(arguments: Namespace) -> Result:
     names: dict[str, Any] = {f"{role}_names": names for role, names in signals.names.items()}
     measured = signals.values.get("y", np.full((len(u), model.ny), np.nan))
     record = lpv.Data(u=u, p=p, y=measured, dt=signals.dt, **names)
-    model._check_record(record)
-    y = np.asarray(model.simulate(u, p, x0=model.initial_state(record) if arguments.y else None))
+    (record,) = model._records(record)
+    x0 = model.initial_state(record) if arguments.y else None
+    y = np.asarray(model.simulate(record.u, record.p, x0=x0))
     if not np.isfinite(y).all():
         raise lpv.LPVError("The simulation diverges, so there is no output to write.")
 

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 from collections.abc import Collection, Iterable, Mapping
 from types import ModuleType
 from typing import Any
@@ -48,6 +49,8 @@ def as_real(name: str, value: Any) -> Tensor:
         raise DataError(f"{name} is complex. Pass its real and imaginary parts as two channels.")
     if array.dtype.kind in "USMm":
         raise DataError(f"{name} holds text or dates ({array.dtype}), not numbers.")
+    if array.dtype == object and (pandas := sys.modules.get("pandas")):
+        array = np.where(pandas.isna(array), np.nan, array)
     try:
         return array if array.dtype == np.float64 else array.astype(float)
     except (TypeError, ValueError) as error:

@@ -8,6 +8,7 @@ import numpy as np
 
 from lpvjax.annotations import ArrayLike
 from lpvjax.data.checks import Signal, as_names, as_sample_time, as_signals, is_traced
+from lpvjax.data.names import by_name, labels_of, places
 from lpvjax.errors import DataError
 
 SAMPLE_TIME_SLACK = 0.01
@@ -23,7 +24,8 @@ class Data(eqx.Module):
         p: the scheduling signals, if there are any. NaN is a gap here too.
         y: the outputs. NaN is a missing sample.
         dt: the sample time.
-        u_names: one name an input. By default "u1", "u2", …, or a pandas frame's own names.
+        u_names: one name an input. By default "u1", "u2", …, or a frame's own names. Names
+            that a frame has pick its columns.
         p_names: likewise for the scheduling signals.
         y_names: likewise for the outputs.
 
@@ -55,14 +57,16 @@ class Data(eqx.Module):
         p_names: Iterable[str] | None = None,
         y_names: Iterable[str] | None = None,
     ) -> None:
+        (u, u_names), (p, p_names) = _named("u", u, u_names), _named("p", p, p_names)
+        y, y_names = _named("y", y, y_names)
         signals = as_signals({"u": u, "p": p, "y": y}, may_miss="upy")
         self.u, self.p, self.y = map(_private_copy, signals)
         if self.ny == 0:
             raise DataError("y has no channels: a record needs an output.")
         self.dt = as_sample_time(dt)
-        self.u_names = as_names("u", _labels(u) if u_names is None else u_names, self.nu)
-        self.p_names = as_names("p", _labels(p) if p_names is None else p_names, self.np)
-        self.y_names = as_names("y", _labels(y) if y_names is None else y_names, self.ny)
+        self.u_names = as_names("u", u_names, self.nu)
+        self.p_names = as_names("p", p_names, self.np)
+        self.y_names = as_names("y", y_names, self.ny)
 
     def __len__(self) -> int:
         return self.y.shape[-2]
@@ -120,15 +124,27 @@ def _private_copy(signal: Signal) -> Signal:
     return copy
 
 
-def _labels(signal: object) -> list[str] | None:
-    """The names that a pandas frame or series brings along."""
-    labels = list(getattr(signal, "columns", [getattr(signal, "name", None)]))
-    return labels if all(isinstance(label, str) for label in labels) else None
+def _named(name: str, signal: Any, names: Iterable[str] | None) -> tuple[Any, list[str] | None]:
+    if names is None:
+        return signal, labels_of(signal)
+    names = [names] if isinstance(names, str) else list(names)
+    return by_name(name, signal, names), names
 
 
-def names_conflict(ours: Sequence[str], theirs: Sequence[str]) -> bool:
-    """Whether two lists of channels differ in number, or are the same ones in another order."""
-    return len(ours) != len(theirs) or (ours != theirs and set(ours) == set(theirs))
+def arranged(record: Data, labels: dict[str, Any], complaint: str) -> Data:
+    """The record with its channels in the order of the names in `labels`.
+
+    The `complaint` is for a record of other signals, with {signal}, {ours} and {theirs} in it.
+    """
+    changes: dict[str, Any] = {}
+    for signal in "upy":
+        ours, theirs = labels[f"{signal}_names"], getattr(record, f"{signal}_names")
+        if len(ours) != len(theirs):
+            raise DataError(complaint.format(signal=signal, ours=list(ours), theirs=list(theirs)))
+        if (order := places(ours, theirs)) and order != sorted(order):
+            changes[signal] = getattr(record, signal)[:, np.array(order)]
+            changes[f"{signal}_names"] = [theirs[place] for place in order]
+    return record.with_signals(**changes) if changes else record
 
 
 def as_records(data: Data | Sequence[Data]) -> list[Data]:
@@ -136,14 +152,9 @@ def as_records(data: Data | Sequence[Data]) -> list[Data]:
     records: list[Any] = list(data) if isinstance(data, list | tuple) else [data]
     if not records or not all(isinstance(record, Data) for record in records):
         raise DataError("Expected a lpvjax.Data(u=..., p=..., y=...) or a list of them.")
-    first = records[0]
-    for number, record in enumerate(records[1:], start=2):
-        for signal in "upy":
-            ours, theirs = (getattr(r, f"{signal}_names") for r in (first, record))
-            if names_conflict(ours, theirs):
-                raise DataError(
-                    f"Record {number} has {signal} = {list(theirs)}, but record 1 has {list(ours)}."
-                )
+    for k, record in enumerate(records):
+        complaint = f"Record {k + 1} has {{signal}} = {{theirs}}, but record 1 has {{ours}}."
+        records[k] = arranged(record, records[0].labels, complaint)
     times = [record.dt for record in records if record.dt is not None]
     if times and max(times) > (1 + SAMPLE_TIME_SLACK) * min(times):
         raise DataError(f"The records have different sample times: dt = {times}.")

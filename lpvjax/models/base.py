@@ -1,5 +1,6 @@
 """What all kinds of model share: labels, sizes, and the checks on what they are given."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,8 +11,11 @@ from jaxtyping import Array, Float
 
 from lpvjax.annotations import ArrayLike
 from lpvjax.data.checks import Signal, as_real, as_signals, is_traced
-from lpvjax.data.record import SAMPLE_TIME_SLACK, Data, names_conflict
+from lpvjax.data.names import by_name
+from lpvjax.data.record import SAMPLE_TIME_SLACK, Data, arranged, as_records
 from lpvjax.errors import DataError
+
+OTHER_SIGNALS = "The model takes {signal} = {ours}, but the record has {theirs}."
 
 
 class AbstractModel(eqx.Module):
@@ -41,24 +45,23 @@ class AbstractModel(eqx.Module):
         """The number of measured scheduling signals."""
         return len(self.p_names)
 
-    def _check_record(self, record: Data) -> None:
-        """Refuse a record of other signals, or of another sample time."""
-        for signal in "upy":
-            ours, theirs = (getattr(owner, f"{signal}_names") for owner in (self, record))
-            if names_conflict(ours, theirs):
+    def _records(self, data: Data | Sequence[Data]) -> list[Data]:
+        """With their channels in the model's order. Other signals or another dt are refused."""
+        records = as_records(data)
+        for record in records:
+            if self.dt and record.dt and abs(self.dt / record.dt - 1) > SAMPLE_TIME_SLACK:
                 raise DataError(
-                    f"The model takes {signal} = {list(ours)}, but the record has {list(theirs)}."
+                    f"The model has dt = {self.dt:g}, but the record has dt = {record.dt:g}."
                 )
-        if self.dt and record.dt and abs(self.dt / record.dt - 1) > SAMPLE_TIME_SLACK:
-            raise DataError(
-                f"The model has dt = {self.dt:g}, but the record has dt = {record.dt:g}."
-            )
+        return [arranged(record, self.labels, OTHER_SIGNALS) for record in records]
 
     def _signals(self, **given: ArrayLike | None) -> list[Signal]:
         """Signals checked against the model's channels. `e` may be None, and `y` may have NaN."""
-        signals = as_signals(given, may_miss="y")
+        channels = {n: {"u": self.u_names, "p": self.p_names}.get(n, self.y_names) for n in given}
+        ordered = {name: by_name(name, given[name], names) for name, names in channels.items()}
+        signals = as_signals(ordered, may_miss="y")
         for (name, value), signal in zip(given.items(), signals, strict=True):
-            names = {"u": self.u_names, "p": self.p_names}.get(name, self.y_names)
+            names = channels[name]
             if signal.shape[1] != len(names) and not (name == "e" and value is None):
                 raise DataError(
                     f"{name} has {signal.shape[1]} channels, but the model takes {len(names)}: "

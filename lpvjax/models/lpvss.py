@@ -19,6 +19,7 @@ from lpvjax.data.checks import (
     check_choice,
     is_traced,
 )
+from lpvjax.data.names import point_by_name
 from lpvjax.errors import DataError
 from lpvjax.models import words
 from lpvjax.models.base import as_covariance, as_parameter
@@ -176,7 +177,7 @@ class LPVSS(AbstractStateSpace):
             >>> lpv.LPVSS(A=[[[0.5]], [[0.25]]], C=[[1]]).frozen(1).A.tolist()
             [[[0.75]]]
         """
-        mu = self.mu(as_real("p", p).reshape(1, -1))[0]
+        mu = self.mu(as_real("p", point_by_name("p", p, self.p_names)).reshape(1, -1))[0]
         names = ("A", "B", "C", "D", "K", "state_offset", "output_offset")
         at_p = {name: jnp.tensordot(mu, getattr(self, name), axes=1) for name in names}
         return self.replace(**at_p, basis=None, p_range=None, p_names=())

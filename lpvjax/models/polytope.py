@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from lpvjax.annotations import ArrayLike
 from lpvjax.data.checks import as_real
+from lpvjax.data.names import point_by_name
 from lpvjax.errors import DataError
 from lpvjax.models.bases import Basis, PiecewiseLinear, Polynomial, with_constant
 from lpvjax.models.lpvss import LPVSS
@@ -27,7 +28,7 @@ def as_box(model: LPVSS, low: Corner, high: Corner) -> Float[np.ndarray, "2 np"]
             if fitted is None:
                 raise DataError("The model has no p_range. Give the box as low and high.")
             end = fitted[row]
-        end = np.ravel(as_real(name, end))
+        end = np.ravel(as_real(name, point_by_name(name, end, model.p_names)))
         if len(end) != model.np or not np.isfinite(end).all():
             raise DataError(f"{name} needs one finite value for each of {list(model.p_names)}.")
         ends.append(end)

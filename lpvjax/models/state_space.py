@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 
 from lpvjax.annotations import ArrayLike, Tensor
 from lpvjax.data.checks import Signal, as_count, is_traced
-from lpvjax.data.record import Data
+from lpvjax.data.record import Data, arranged
 from lpvjax.errors import DataError, warn
-from lpvjax.models.base import AbstractModel, as_parameter
+from lpvjax.models.base import OTHER_SIGNALS, AbstractModel, as_parameter
 from lpvjax.models.predictor import AbstractPredictor, Sample
 from lpvjax.numerics.recursion import use_parallel
 
@@ -138,6 +138,7 @@ class AbstractStateSpace(AbstractModel):
         if not isinstance(data, Data):
             raise DataError("initial_state takes one lpvjax.Data record.")
         count = initial_samples(self) if samples is None else as_count("samples", samples, least=1)
+        data = arranged(data, self.labels, OTHER_SIGNALS)
         head = self._samples(data.u[:count], data.p[:count], data.y[:count])
         arguments = self._rest, self._expanded(head), self.noise_covariance, self._state_moment
         return _initial_state(self._predictor, *arguments)

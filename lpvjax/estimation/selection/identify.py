@@ -107,7 +107,7 @@ def identify(
     """
     if is_traced(data, jax.device_put(0)):
         raise DataError("identify chooses as it goes and cannot be traced. Use Chain or refine.")
-    records, found = screen(data)
+    records, found = screen(start._records(data) if isinstance(start, LPVSS) else data)
     nx = None if nx is None else as_count("nx", nx, least=1)
     check_choice("focus", focus, (None, *FOCUSES))
     check_choice("effort", effort, BUDGETS)
@@ -115,7 +115,6 @@ def identify(
     is_auto = basis == "auto" if isinstance(basis, str) else basis is None and effort == "thorough"
     given = None if is_auto else as_basis(basis)  # type: ignore[arg-type]
     if isinstance(start, LPVSS):
-        start._check_record(records[0])
         if (
             nx not in (None, start.nx)
             or (basis is not None and given != start.basis)

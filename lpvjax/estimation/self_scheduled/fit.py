@@ -108,7 +108,7 @@ def fit_self_scheduled(
     if is_traced(data, jax.device_put(0)):
         raise DataError("fit_self_scheduled chooses as it goes and cannot be traced.")
     check_choice("focus", focus, FOCUSES)
-    records, doubts = screen(data)
+    records, doubts = screen(start._records(data) if isinstance(start, SelfScheduled) else data)
     nx = None if nx is None else as_count("nx", nx, least=1)
     lags = as_count("lags", lags, least=0)
     heads = [head(record) for record in records]  # all that the starts may see
@@ -118,7 +118,6 @@ def fit_self_scheduled(
             raise DataError(f"start must be a SelfScheduled model, not a {type(start).__name__}.")
         if schedule is not None or nx not in (None, start.nx) or lags not in (0, start.lags):
             raise DataError("The start sets nx, the schedule and lags. Leave them out.")
-        start._check_record(records[0])
         starts = from_model(start, heads)
     elif schedule is None:
         sizes = as_count("functions", functions, least=1), as_count("width", width, least=1)

@@ -105,8 +105,7 @@ def refine(
     if not isinstance(model, LPVSS):
         raise DataError("refine takes an LPVSS. Realize a MAX model with ho_kalman first.")
     check_choice("focus", focus, FOCUSES)
-    records, doubts = screen(data)
-    model._check_record(records[0])
+    records, doubts = screen(model._records(data))
     ridge, tolerance = as_number("ridge", ridge), as_number("tolerance", tolerance)
     # Under jit even a computation on constants is traced.
     traced = is_traced(model, records, ridge, jax.device_put(0))

@@ -205,8 +205,7 @@ def uncertainty(
         (72, 72)
     """
     check_choice("focus", focus, FOCUSES)
-    records = screen(data)[0]
-    check_state_space(model)._check_record(records[0])
+    records = screen(check_state_space(model)._records(data))[0]
     m = matrices(jax.device_get(model))
     recording = Recording(records, model.basis, parallel=use_parallel(None))
     rules = {**structure_of(m), **as_structure(structure, None)}
