@@ -43,6 +43,7 @@ MODELS = {
     "polynomial": lambda m: one_signal(m, lpv.Polynomial(2, centre=[0.1], scale=[1 / 7])),
     "bare polynomial": lambda m: one_signal(m, lpv.Polynomial(2)),
     "piecewise": lambda m: one_signal(m, lpv.PiecewiseLinear([-1, 1 / 3, 1])),
+    "delayed": lambda m: m.replace(input_delay=[3, 0], p_lags=[0, 2], p_names=["θ"]),
     "no p": lambda m: m.frozen([0.1, 0.2]),
     "no u": lambda m: lpv.LPVSS(A=m.A, C=m.C, K=m.K),
     "max": lambda m: m.to_max(nb=2, nc=1),
@@ -78,7 +79,18 @@ def test_a_version_1_file_keeps_its_meaning(path):
     y = model.simulate([1.0, 0.0, 0.0], [1.0, 1.0, 1.0])
     np.testing.assert_allclose(y[:, 0], [4.25, 6.5, 6.625])
     lpv.save(model, path)
-    assert json.loads(path.read_text()) == json.loads(SAMPLE.read_text())
+    added = {"version": 2, "input_delay": [0], "p_lags": [0]}
+    assert json.loads(path.read_text()) == json.loads(SAMPLE.read_text()) | added
+
+
+def test_a_version_2_file_keeps_its_meaning(path):
+    sample = SAMPLE.with_name("model_v2.json")
+    model = lpv.load(sample)
+    # x⁺ = (0.5 + 0.25 p(t − 1)) x + u(t − 2), and y = x.
+    y = model.simulate([1, 0, 0, 0, 0, 0], [0, 0, 1, 0, 0, 0])
+    assert y[:, 0].tolist() == [0, 0, 0, 1, 0.75, 0.375]
+    lpv.save(model, path)
+    assert json.loads(path.read_text()) == json.loads(sample.read_text())
 
 
 def test_a_function_is_saved_the_way_the_message_says(rng, path):
@@ -102,7 +114,7 @@ def test_a_function_is_saved_the_way_the_message_says(rng, path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "version 2, newer.*Upgrade"),
+        ('"version": 1', '"version": 3', "version 3, newer.*Upgrade"),
         ('"version": 1', '"version": "1"', "no valid format version"),
         ("lpvjax-model", "other", "not a model file"),
         ('"LPVSS"', '"os.system"', "kind 'os.system' is unknown"),

@@ -10,7 +10,7 @@ from lpvjax.annotations import ArrayLike
 from lpvjax.data.checks import as_real
 from lpvjax.data.names import point_by_name
 from lpvjax.errors import DataError
-from lpvjax.models.linear import Matrices, frozen
+from lpvjax.models.linear import frozen
 from lpvjax.models.lpvss import LPVSS, matrices
 
 
@@ -39,7 +39,7 @@ def frozen_poles(model: LPVSS, p: ArrayLike) -> Complex[np.ndarray, "points nx"]
 def frequency_response(
     model: LPVSS, p: ArrayLike, omega: ArrayLike
 ) -> Complex[Array, "points frequencies ny nu"]:
-    """C (z I − A)⁻¹ B + D with p held still.
+    """C (z I − A)⁻¹ B + D with p held still, times the inputs' dead times.
 
     Args:
         model: a state-space model.
@@ -57,7 +57,7 @@ def frequency_response(
         >>> lpv.frequency_response(model, p=0.0, omega=0.0).item()
         (2+0j)
     """
-    return response(matrices(model), points_of(model, p), on_unit_circle(model, omega))
+    return response(model, points_of(model, p), on_unit_circle(model, omega))
 
 
 def points_of(model: LPVSS, p: ArrayLike) -> Float[Any, "points basis"]:
@@ -69,7 +69,8 @@ def points_of(model: LPVSS, p: ArrayLike) -> Float[Any, "points basis"]:
     if p.ndim != 2 or p.shape[1] != model.np:
         raise DataError(f"p has shape {p.shape}, not (points, {model.np}).")
     # Repeating the points keeps a few of them from looking like a transposed signal.
-    return model.mu(np.tile(p, (model.np, 1)))[: len(p)]
+    plain = model._undelayed()
+    return plain.mu(np.tile(p, (plain.np, len(model.p_lags))))[: len(p)]
 
 
 def on_unit_circle(model: LPVSS, omega: ArrayLike) -> Complex[Array, " frequencies"]:
@@ -77,11 +78,10 @@ def on_unit_circle(model: LPVSS, omega: ArrayLike) -> Complex[Array, " frequenci
 
 
 def response(
-    m: Matrices, mu: Float[Array, "points basis"], z: Complex[Array, " frequencies"]
+    model: LPVSS, mu: Float[Array, "points basis"], z: Complex[Array, " frequencies"]
 ) -> Complex[Array, "points frequencies ny nu"]:
-    A, B, C, D = (frozen(M, mu)[:, None] for M in m[:4])
+    A, B, C, D = (frozen(M, mu)[:, None] for M in matrices(model)[:4])
     resolvent = z[None, :, None, None] * jnp.eye(A.shape[-1])[None, None] - A
-    return (
-        C @ jnp.linalg.solve(resolvent, jnp.broadcast_to(B, (*resolvent.shape[:2], *B.shape[2:])))
-        + D
-    )
+    B = jnp.broadcast_to(B, (*resolvent.shape[:2], *B.shape[2:]))
+    dead_time = z[None, :, None, None] ** -np.array(model.input_delay, dtype=int)[None, None, None]
+    return (C @ jnp.linalg.solve(resolvent, B) + D) * dead_time

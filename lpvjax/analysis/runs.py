@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from lpvjax.annotations import Tensor
 from lpvjax.data.record import Data
 from lpvjax.models.predictor import AbstractPredictor, Sample
-from lpvjax.models.state_space import INITIAL_SAMPLES, AbstractStateSpace, initial_samples
+from lpvjax.models.state_space import INITIAL_SAMPLES, AbstractStateSpace
 from lpvjax.numerics.recursion import use_parallel
 
 # From the first half of a record to the second, the drift of a double integrator grows twofold.
@@ -42,7 +42,7 @@ class Run(NamedTuple):
 
 def run(model: AbstractStateSpace, record: Data, horizon: int) -> Run:
     """The three outputs. Those that diverge may hold NaN, and nothing is warned of."""
-    padded = _padded(record, initial_samples(model))
+    padded = _padded(record, model._initial_samples)
     x0 = np.asarray(model.initial_state(padded))
     x0 = x0 if np.isfinite(x0).all() else np.asarray(model._rest)
     samples = model._expanded(Sample(padded.u, padded.p, padded.y))
@@ -53,7 +53,7 @@ def run(model: AbstractStateSpace, record: Data, horizon: int) -> Run:
 
 def predictor_diverges(model: AbstractStateSpace, run: Run) -> bool:
     """Whether a change of the initial state grows in the predictions, instead of dying out."""
-    padded = _padded(run.record, initial_samples(model))
+    padded = _padded(run.record, model._initial_samples)
     samples = model._expanded(Sample(padded.u, padded.p, padded.y))
     moved = run.x0 + 1e-4 * (abs(run.x0) + abs(run.x0).max() + 1e-3) * np.cos(
         np.arange(len(run.x0))

@@ -80,9 +80,10 @@ def stability(model: LPVSS, *, low: Corner = None, high: Corner = None) -> Stabi
     """
     box, terms = as_box(check_state_space(model), low, high), np.asarray(model.A)
     try:
-        parts = [enclosure(model.basis, cell) for cell in _cells(model, box)]
+        cells = _cells(model, np.tile(box, len(model.p_lags)))
+        parts = [enclosure(model.basis, cell) for cell in cells]
         corners, mu = map(np.concat, zip(*parts, strict=True))
-        obstacle = ""
+        corners, obstacle = corners[:, : model.np], ""
     except DataError as error:
         corners, obstacle = box, str(error)
     inside = np.random.default_rng(0).uniform(box[0], box[1], (_POINTS, model.np))
@@ -101,7 +102,8 @@ def stability(model: LPVSS, *, low: Corner = None, high: Corner = None) -> Stabi
         return result("unstable", f"A pole has radius {radius:.8g}{where}.")
     if radius > 1 - lyapunov.ROUNDING:
         return result("not certified", f"A pole is on the unit circle{where}.")
-    obstacle = obstacle or _divergent_pair(model, corners, frozen[: len(corners)])
+    if len(model.p_lags) == 1:
+        obstacle = obstacle or _divergent_pair(model, corners, frozen[: len(corners)])
     if not obstacle:
         try:
             P, rate = lyapunov.common(np.tensordot(mu, terms, axes=1))
@@ -116,7 +118,7 @@ def _cells(model: LPVSS, box: np.ndarray) -> list[np.ndarray]:
     """The box in parts, since a polynomial's enclosure is loose unless its box is small."""
     if not isinstance(model.basis, Polynomial) or model.basis.degree == 1:
         return [box]
-    count = max(1, min(_MOST_CUTS, int(_POINTS ** (1 / model.np) / (model.basis.degree + 1))))
+    count = max(1, min(_MOST_CUTS, int(_POINTS ** (1 / len(box.T)) / (model.basis.degree + 1))))
     edges = np.linspace(box[0], box[1], count + 1, axis=1)
     return [np.transpose(cell) for cell in itertools.product(*map(itertools.pairwise, edges))]
 

@@ -21,7 +21,7 @@ from lpvjax.errors import DataError
 from lpvjax.models.lpvss import LPVSS, check_state_space
 from lpvjax.models.polytope import sweep
 from lpvjax.models.predictor import Sample
-from lpvjax.models.state_space import AbstractStateSpace, initial_samples
+from lpvjax.models.state_space import AbstractStateSpace
 
 SWEEP_POINTS = 7
 
@@ -160,7 +160,7 @@ def validate(
     stable, tests = _stability(model, p), _residual_tests(model, runs, lags)
 
     doubts += model._extrapolation(p)
-    peeked = sum(np.isfinite(record.y[: initial_samples(model)]).sum() for record in records)
+    peeked = sum(np.isfinite(record.y[: model._initial_samples]).sum() for record in records)
     if short := (share := peeked / np.isfinite(y).sum()) > 0.5:
         doubts.append(f"Initial states were fitted to {share:.0%} of y, which flatters the fit.")
     if strays("simulation") and stable.status != "certified":

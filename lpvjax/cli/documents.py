@@ -17,7 +17,7 @@ from lpvjax.models.lpvss import LPVSS
 
 
 def of_model(model: LPVSS) -> dict[str, object]:
-    return {"nx": model.nx, **model.labels, "p_range": model.p_range}
+    return {"nx": model.nx, **model.labels, "p_range": model.p_range, **model._delays._asdict()}
 
 
 def of_identification(result: Identification) -> dict[str, object]:

@@ -1,6 +1,6 @@
 """The LPV state-space model in innovation form."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -24,6 +24,7 @@ from lpvjax.errors import DataError
 from lpvjax.models import words
 from lpvjax.models.base import as_covariance, as_parameter
 from lpvjax.models.bases import Basis, as_basis, with_constant
+from lpvjax.models.delays import Counts, DelayedPredictor, Delays, with_delay_states
 from lpvjax.models.linear import LinearPredictor, Matrices
 from lpvjax.models.lpvmax import LPVMAX
 from lpvjax.models.predictor import Sample
@@ -48,6 +49,10 @@ class LPVSS(AbstractStateSpace):
         basis: functions of p, which the terms after the first multiply in place of p.
         dt: the sample time.
         u_names, p_names, y_names: one name for each channel.
+        input_delay: the dead time in samples, for all inputs or for each. The inputs on their way
+            follow x in `x0` and in `states`, each input's oldest first. By default they are zero.
+        p_lags: the lags at which p acts, as (0, 2); or n for all up to n. The terms, or the basis,
+            then take p at each lag in turn. Before a record, p is taken to have stood still.
 
     Raises:
         DataError: if the shapes do not agree, or a value is not finite.
@@ -73,6 +78,8 @@ class LPVSS(AbstractStateSpace):
     u_names: tuple[str, ...] = eqx.field(static=True)
     p_names: tuple[str, ...] = eqx.field(static=True)
     y_names: tuple[str, ...] = eqx.field(static=True)
+    input_delay: tuple[int, ...] = eqx.field(static=True)
+    p_lags: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -92,6 +99,8 @@ class LPVSS(AbstractStateSpace):
         u_names: Iterable[str] | None = None,
         p_names: Iterable[str] | None = None,
         y_names: Iterable[str] | None = None,
+        input_delay: Counts | None = None,
+        p_lags: Counts | None = None,
     ) -> None:
         given = _stacks(
             A=A, B=B, C=C, D=D, K=K, state_offset=state_offset, output_offset=output_offset
@@ -116,7 +125,8 @@ class LPVSS(AbstractStateSpace):
         self.basis = as_basis(basis)
         self.dt = as_sample_time(dt)
         self.u_names = as_names("u", u_names, nu)
-        self.p_names = _scheduling_names(p_names, self.basis, terms)
+        self.input_delay, self.p_lags = Delays.checked(input_delay, p_lags, nu)
+        self.p_names = _scheduling_names(p_names, self.basis, terms, len(self.p_lags))
         self.y_names = as_names("y", y_names, ny)
         self.p_range = None if p_range is None else as_parameter("p_range", p_range, (2, self.np))
 
@@ -149,7 +159,7 @@ class LPVSS(AbstractStateSpace):
             p: the scheduling signals, (time, np).
 
         Returns:
-            μ = [1, p], or [1, basis(p)], at each sample.
+            μ = [1, p], or [1, basis(p)], at each sample. With `p_lags`, p stands for all its lags.
 
         Raises:
             DataError: if `p` does not fit the model.
@@ -159,7 +169,7 @@ class LPVSS(AbstractStateSpace):
             [[1.0, 2.0], [1.0, 3.0]]
         """
         (signal,) = self._signals(p=p)
-        return jnp.asarray(with_constant(signal if self.basis is None else self.basis(signal)))
+        return jnp.asarray(with_constant(self._functions(signal)))
 
     def frozen(self, p: ArrayLike = ()) -> "LPVSS":
         """The model with p held still.
@@ -180,7 +190,7 @@ class LPVSS(AbstractStateSpace):
         mu = self.mu(as_real("p", point_by_name("p", p, self.p_names)).reshape(1, -1))[0]
         names = ("A", "B", "C", "D", "K", "state_offset", "output_offset")
         at_p = {name: jnp.tensordot(mu, getattr(self, name), axes=1) for name in names}
-        return self.replace(**at_p, basis=None, p_range=None, p_names=())
+        return self.replace(**at_p, basis=None, p_range=None, p_names=(), p_lags=None)
 
     def sub_markov(self, word: words.Word, *, part: Part = "process") -> Float[Array, "ny inputs"]:
         """One sub-Markov parameter, which does not depend on the state basis.
@@ -200,6 +210,8 @@ class LPVSS(AbstractStateSpace):
             [[3.0]]
         """
         check_choice("part", part, ("process", "noise"))
+        if any(self.input_delay):
+            return self._with_delay_states().sub_markov(word, part=part)
         word = words.as_word(word, len(self.A))
         if len(word) == 1 and part == "process":
             return self.D[word[0]]
@@ -229,6 +241,8 @@ class LPVSS(AbstractStateSpace):
             >>> lpv.LPVSS(A=[[0.5]], B=[[1]], C=[[1]]).to_max(nb=2).process.ravel().tolist()
             [0.0, 1.0, 0.5]
         """
+        if any(self.input_delay):
+            return self._with_delay_states().to_max(nb=nb, nc=nc)
         nb, nc, terms = as_count("nb", nb, least=0), as_count("nc", nc, least=0), len(self.A)
         words.check_memory(
             self.ny * (self.nu + self.ny) * words.count(terms, range(max(nb, nc) + 1)),
@@ -253,19 +267,63 @@ class LPVSS(AbstractStateSpace):
             nb=nb,
             nc=nc,
             noise_covariance=self.noise_covariance,
-            **self.labels | ({"p_names": None} if self.basis else {}),
+            **self.labels | ({"p_names": None} if self.basis or any(self.p_lags) else {}),
         )
 
     @property
-    def _predictor(self) -> LinearPredictor:
-        return LinearPredictor(matrices(self))
+    def _delays(self) -> Delays:
+        return Delays(self.input_delay, self.p_lags)
+
+    def _undelayed(self) -> "LPVSS":
+        """The model of the signals that `_delays` has aligned."""
+        if not self._delays.longest:
+            return self
+        p_range = None if self.p_range is None else jnp.tile(self.p_range, len(self.p_lags))
+        names = self._delays.p_names(self.p_names)
+        return self.replace(input_delay=None, p_lags=None, p_names=names, p_range=p_range)
+
+    def _delayed(self, delays: Delays, p_names: Sequence[str]) -> "LPVSS":
+        """The inverse of `_undelayed`."""
+        if not delays.longest:
+            return self
+        p_range = None if self.p_range is None else self.p_range[:, : len(p_names)]
+        return self.replace(**delays._asdict(), p_names=p_names, p_range=p_range)
+
+    def _with_delay_states(self) -> "LPVSS":
+        """The same model with its delay line as states, for what knows no `input_delay`."""
+        if not any(self.input_delay):
+            return self
+        m = with_delay_states(matrices(self), self.input_delay)
+        return self.replace(**from_matrices(m), input_delay=None, state_covariance=None)
+
+    @property
+    def _predictor(self) -> LinearPredictor | DelayedPredictor:
+        linear = LinearPredictor(matrices(self))
+        return DelayedPredictor(linear, self.input_delay) if any(self.input_delay) else linear
+
+    @property
+    def _rest(self) -> Float[numpy.ndarray, " states"]:
+        return numpy.zeros(self.nx + sum(self.input_delay))
+
+    @property
+    def _initial_samples(self) -> int:
+        return super()._initial_samples + max(self.input_delay, default=0)
+
+    def _x0(self, x0: ArrayLike | None) -> Float[Tensor, " states"]:
+        if x0 is not None and any(self.input_delay) and as_real("x0", x0).shape == (self.nx,):
+            x0 = jnp.append(as_real("x0", x0), self._rest[self.nx :])
+        return super()._x0(x0)
+
+    def _functions(self, p: Signal) -> Signal:
+        p = self._delays.lagged(p)
+        return p if self.basis is None else self.basis(p)
 
     @property
     def _state_moment(self) -> Float[Array, "nx nx"] | None:
         return self.state_covariance
 
     def _expanded(self, samples: Sample) -> Sample:
-        return samples if self.basis is None else samples._replace(p=self.basis(samples.p))
+        return samples._replace(p=self._functions(samples.p))
 
     def _extrapolation(self, p: Signal) -> list[str]:
         if self.p_range is None or is_traced(p, self.p_range):
@@ -318,12 +376,14 @@ def _stacks(**given: ArrayLike | None) -> dict[str, Tensor]:
 
 
 def _scheduling_names(
-    names: Iterable[str] | None, basis: Basis | None, terms: int
+    names: Iterable[str] | None, basis: Basis | None, terms: int, lags: int
 ) -> tuple[str, ...]:
     if basis is None:
-        return as_names("p", names, terms - 1)
+        if (terms - 1) % lags:
+            raise DataError(f"{terms - 1} terms after the constant do not divide into {lags} lags.")
+        return as_names("p", names, (terms - 1) // lags)
     names = ("p1",) if names is None else (names,) if isinstance(names, str) else tuple(names)
-    functions = jax.eval_shape(lambda: basis(jnp.zeros((1, len(names))))).shape[1]
+    functions = jax.eval_shape(lambda: basis(jnp.zeros((1, lags * len(names))))).shape[1]
     if functions != terms - 1:
         raise DataError(
             f"The basis makes {functions} functions of {list(names)}, but the matrices have "

@@ -9,7 +9,8 @@ from lpvjax.annotations import ArrayLike, Tensor
 from lpvjax.data.checks import as_count
 from lpvjax.errors import DataError, warn
 from lpvjax.models.base import as_parameter
-from lpvjax.models.lpvss import LPVSS
+from lpvjax.models.linear import LinearPredictor
+from lpvjax.models.lpvss import LPVSS, matrices
 from lpvjax.models.predictor import Sample
 from lpvjax.models.scheduled import Schedule, ScheduledPredictor, evaluated
 from lpvjax.models.state_space import AbstractStateSpace
@@ -55,6 +56,8 @@ class SelfScheduled(AbstractStateSpace):
             raise DataError(f"SelfScheduled takes an LPVSS, not a {type(lpvss).__name__}.")
         if lpvss.basis is not None:
             raise DataError("The LPVSS has a basis. Leave it out, and apply it in the schedule.")
+        if lpvss._delays.longest:
+            raise DataError("The LPVSS has a delay or lags of p. Shift the signals instead.")
         self.lpvss, self.schedule = lpvss, as_schedule(schedule)
         self.lags = as_count("lags", lags, least=0)
         self.measured = as_count("measured", measured, least=0)
@@ -118,7 +121,7 @@ class SelfScheduled(AbstractStateSpace):
 
     @property
     def _predictor(self) -> ScheduledPredictor:
-        return ScheduledPredictor(self.lpvss._predictor, self.schedule, self.lags)
+        return ScheduledPredictor(LinearPredictor(matrices(self.lpvss)), self.schedule, self.lags)
 
     @property
     def _source_shape(self) -> tuple[int, ...]:

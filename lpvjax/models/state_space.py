@@ -122,7 +122,8 @@ class AbstractStateSpace(AbstractModel):
 
         Args:
             data: the record.
-            samples: how many of its first samples to read. The default is 50, or 5 nx if more.
+            samples: how many of its first samples to read. The default is 50, or 5 nx if more,
+                after the longest dead time.
 
         Returns:
             An `x0` for `simulate` and `predict`.
@@ -137,7 +138,7 @@ class AbstractStateSpace(AbstractModel):
         """
         if not isinstance(data, Data):
             raise DataError("initial_state takes one lpvjax.Data record.")
-        count = initial_samples(self) if samples is None else as_count("samples", samples, least=1)
+        count = self._initial_samples if samples is None else as_count("samples", samples, least=1)
         data = arranged(data, self.labels, OTHER_SIGNALS)
         head = self._samples(data.u[:count], data.p[:count], data.y[:count])
         arguments = self._rest, self._expanded(head), self.noise_covariance, self._state_moment
@@ -147,6 +148,11 @@ class AbstractStateSpace(AbstractModel):
     def _rest(self) -> Float[Tensor, " states"]:
         """Where a run starts if it is not told."""
         return np.zeros(self.nx)
+
+    @property
+    def _initial_samples(self) -> int:
+        """How many `initial_state` reads."""
+        return max(INITIAL_SAMPLES, 5 * self.nx)
 
     @property
     def _state_moment(self) -> Float[Array, "nx nx"] | None:
@@ -183,10 +189,6 @@ class AbstractStateSpace(AbstractModel):
         if not is_traced(y) and not np.isfinite(np.asarray(y)[-1]).all():
             warn(f"The {what} overflowed: it is unstable along this scheduling signal.")
         return y
-
-
-def initial_samples(model: AbstractStateSpace) -> int:
-    return max(INITIAL_SAMPLES, 5 * model.nx)
 
 
 @eqx.filter_jit

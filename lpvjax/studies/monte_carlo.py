@@ -70,6 +70,8 @@ def monte_carlo(
     """
     if not isinstance(system, LPVSS) or system.basis is not None or not system.nu:
         raise DataError("monte_carlo takes an LPVSS that has an input and no scheduling basis.")
+    if system._delays.longest:
+        raise DataError("A Chain fits no delays. Leave the system's input_delay and p_lags out.")
     chain = Chain(nx=system.nx) if chain is None else chain
     seeds = seeds if isinstance(seeds, Iterable) else range(as_count("seeds", seeds, least=1))
     seeds = tuple(as_count("A seed", seed, least=0) for seed in seeds)

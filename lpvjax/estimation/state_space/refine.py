@@ -1,5 +1,6 @@
 """`refine`: Levenberg-Marquardt from a given state-space model."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -115,7 +116,8 @@ def refine(
         own = model.state_offset, model.output_offset
         has_offsets = not is_traced(own) and any(np.any(np.asarray(offset)) for offset in own)
         rules, offsets_open = {**rules, **OFFSETS["all" if has_offsets else "none"]}, False
-    recording = Recording(records, model.basis, parallel=use_parallel(parallel), spare=not traced)
+    aligned = model._delays.aligned(records)
+    recording = Recording(aligned, model.basis, parallel=use_parallel(parallel), spare=not traced)
     problem = Problem(recording, model.nx, rules, focus, ridge)
     problem.check()
     max_steps = as_count("max_steps", max_steps, least=0)
@@ -136,7 +138,11 @@ def refine(
             if level != "all":
                 simpler = simpler.with_end(steps=fit.end.steps + simpler.end.steps)
                 fit = simpler.continued(max_steps - simpler.end.steps, tolerance)
-        result = _delivered(fit, model, max_steps, tolerance)
+        result = _delivered(fit, model._undelayed(), max_steps, tolerance)
+    if model._delays.longest:
+        refined = result.model._delayed(model._delays, merged_labels(model, records[0])["p_names"])
+        x0 = jax.numpy.stack([refined.initial_state(record) for record in records])
+        result = dataclasses.replace(result, model=refined, x0=x0)
     if not is_traced(result.status):
         endings = {
             Status.MAX_STEPS: [f"The fit was still improving after max_steps = {max_steps}."],

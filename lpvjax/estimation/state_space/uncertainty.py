@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,8 +25,8 @@ from lpvjax.estimation.state_space.fits import with_initial_states
 from lpvjax.estimation.state_space.problem import FOCUSES, Problem, basis_moves
 from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.estimation.state_space.structure import PUBLIC_NAMES, Rules, as_structure, structure_of
-from lpvjax.models.linear import LinearPredictor, Matrices
-from lpvjax.models.lpvss import LPVSS, check_state_space, matrices
+from lpvjax.models.linear import Matrices
+from lpvjax.models.lpvss import LPVSS, check_state_space, from_matrices, matrices
 from lpvjax.models.predictor import Sample
 from lpvjax.numerics.levenberg import Point
 from lpvjax.numerics.recursion import use_parallel
@@ -150,27 +151,29 @@ class Uncertainty:
         if as_number("level", level, positive=True) >= 1:
             raise DataError(f"level is a probability below 1, such as 0.95, not {level}.")
         centre, variance = jax.device_get(
-            _propagate(function, matrices(self.model), self._deviations, arguments)
+            _propagate(function, self.model, self._deviations, arguments)
         )
         half = ndtri((1 + level) / 2) * np.sqrt(variance)
         return Band(centre - half, centre, centre + half)
 
 
-def _output(m: Matrices, x0: Array, samples: Sample) -> Array:
-    return LinearPredictor(m).run(x0, samples, use_parallel(None))[1]
+def _output(model: LPVSS, x0: Array, samples: Sample) -> Array:
+    return model._predictor.run(x0, samples, use_parallel(None))[1]
 
 
-def _polar(m: Matrices, mu: Array, z: Array) -> Array:
-    G = response(m, mu, z)
+def _polar(model: LPVSS, mu: Array, z: Array) -> Array:
+    G = response(model, mu, z)
     return jnp.stack([jnp.abs(G), jnp.unwrap(jnp.angle(G), axis=1)])
 
 
-@jax.jit(static_argnums=0)
+@eqx.filter_jit
 def _propagate(
-    function: Callable[..., Array], m: Matrices, deviations: Matrices, arguments: tuple
+    function: Callable[..., Array], model: LPVSS, deviations: Matrices, arguments: tuple
 ) -> tuple[Array, Array]:
     """A function of the model, and its variance to first order."""
-    centre, slope = jax.linearize(lambda m: function(m, *arguments), m)
+    centre, slope = jax.linearize(
+        lambda m: function(model.replace(**from_matrices(m)), *arguments), matrices(model)
+    )
     return centre, lax.scan(
         lambda total, change: (total + slope(change) ** 2, None), jnp.zeros_like(centre), deviations
     )[0]
@@ -207,7 +210,7 @@ def uncertainty(
     check_choice("focus", focus, FOCUSES)
     records = screen(check_state_space(model)._records(data))[0]
     m = matrices(jax.device_get(model))
-    recording = Recording(records, model.basis, parallel=use_parallel(None))
+    recording = Recording(model._delays.aligned(records), model.basis, parallel=use_parallel(None))
     rules = {**structure_of(m), **as_structure(structure, None)}
     problem = Problem(recording, model.nx, rules, focus)
     problem.check()

@@ -26,7 +26,7 @@ class Vertex(NamedTuple):
     """One vertex of a polytope of models.
 
     Attributes:
-        p: the scheduling value that it belongs to.
+        p: the scheduling value that it belongs to; with `p_lags`, at each lag in turn.
         mu: its weights on the terms of each matrix.
         model: the time-invariant model Σᵢ μᵢ Mᵢ.
 
@@ -54,7 +54,7 @@ def to_statespace(
             signals themselves, in place of deviations from an operating point.
 
     Returns:
-        A discrete-time `StateSpace` with the model's names.
+        A discrete-time `StateSpace` with the model's names. Dead time becomes further states.
 
     Raises:
         DataError: if `p` does not suit the model, or the system would have no input.
@@ -66,7 +66,8 @@ def to_statespace(
         array([[0.7]])
     """
     control = _import_control()
-    A, B, C, D, _, b, d = (np.asarray(M)[0] for M in matrices(check_state_space(model).frozen(p)))
+    at_p = check_state_space(model).frozen(p)._with_delay_states()
+    A, B, C, D, _, b, d = (np.asarray(M)[0] for M in matrices(at_p))
     inputs = model.u_names
     if offset_input:
         B, D, inputs = np.hstack([B, b]), np.hstack([D, d]), (*inputs, "one")
@@ -83,7 +84,8 @@ def to_nlsys(model: LPVSS) -> "control.NonlinearIOSystem":
         model: a state-space model.
 
     Returns:
-        A discrete-time nonlinear system with the inputs [u; p].
+        A discrete-time nonlinear system with the inputs [u; p]. Dead time becomes further states,
+        and after those comes p at each lag from 1 on, if the model has `p_lags`.
 
     Raises:
         DataError: if the model is not an `LPVSS`.
@@ -95,21 +97,25 @@ def to_nlsys(model: LPVSS) -> "control.NonlinearIOSystem":
         ['u1', 'p1']
     """
     control = _import_control()
-    terms = np.asarray(plant(matrices(check_state_space(model))))
+    model = check_state_space(model)._with_delay_states()
+    terms, past = np.asarray(plant(matrices(model))), max(model.p_lags) * model.np
 
     def evaluate(
-        rows: slice, t: float, x: np.ndarray, inputs: np.ndarray, params: object
+        rows: slice, t: float, state: np.ndarray, inputs: np.ndarray, params: object
     ) -> np.ndarray:
         u, p = np.split(np.asarray(inputs, dtype=float), [model.nu])
+        x, history = state[: model.nx], np.r_[p, state[model.nx :]]
+        p = history.reshape(max(model.p_lags) + 1, model.np)[list(model.p_lags)].ravel()
         functions = p if model.basis is None else np.asarray(model.basis(p[None]))[0]
-        return np.r_[1.0, functions] @ (terms[:, rows] @ np.r_[x, u, 1.0])
+        x, y = np.split(np.r_[1.0, functions] @ (terms @ np.r_[x, u, 1.0]), [model.nx])
+        return np.r_[x, history[:past], y][rows]
 
     return control.nlsys(
-        functools.partial(evaluate, slice(model.nx)),
-        functools.partial(evaluate, slice(model.nx, None)),
+        functools.partial(evaluate, slice(model.nx + past)),
+        functools.partial(evaluate, slice(model.nx + past, None)),
         inputs=_labels((*model.u_names, *model.p_names)),
         outputs=_labels(model.y_names),
-        states=model.nx,
+        states=model.nx + past,
         dt=model.dt or True,
     )
 
@@ -135,12 +141,13 @@ def vertices(model: LPVSS, *, low: Corner = None, high: Corner = None) -> list[V
         >>> [vertex.model.A.item() for vertex in lpv.export.vertices(model, low=-1, high=1)]
         [0.3, 0.7]
     """
-    grid, mu = enclosure(check_state_space(model).basis, as_box(model, low, high))
+    box = np.tile(as_box(check_state_space(model), low, high), len(model.p_lags))
+    grid, mu = enclosure(model.basis, box)
     terms = {name: np.asarray(M) for name, M in from_matrices(matrices(model)).items()}
 
     def combined(weights: np.ndarray) -> LPVSS:
         arrays = {name: np.tensordot(weights, M, axes=1) for name, M in terms.items()}
-        return model.replace(**arrays, basis=None, p_range=None, p_names=())
+        return model.replace(**arrays, basis=None, p_range=None, p_names=(), p_lags=None)
 
     return [Vertex(p, weights, combined(weights)) for p, weights in zip(grid, mu, strict=True)]
 

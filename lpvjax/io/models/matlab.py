@@ -13,6 +13,7 @@ from lpvjax.models.lpvss import LPVSS, matrices
 def mat_bytes(model: LPVSS) -> bytes:
     import scipy.io
 
+    model = model._with_delay_states()._undelayed()
     if model.basis is not None and type(model.basis) not in (Polynomial, PiecewiseLinear):
         warn(
             "A .mat file cannot hold your basis function, so the exported model is scheduled by "

@@ -20,15 +20,16 @@ from lpvjax.models.network import Network
 from lpvjax.models.self_scheduled import SelfScheduled, as_schedule
 
 FORMAT = "lpvjax-model"
-VERSION = 1
+VERSION = 2
 
 _SHARED = ("dt", "u_names", "p_names", "y_names", "noise_covariance")
 _DYNAMICS = ("A", "B", "C", "D", "K", "state_offset", "output_offset")
+_DELAYS = ("input_delay", "p_lags")
 
 # A kind is a class and the attributes that its constructor takes back as keywords. An attribute
 # may be a JSON value, an array, another kind, or a tuple of these.
 KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
-    "LPVSS": (LPVSS, (*_SHARED, "basis", "p_range", *_DYNAMICS, "state_covariance")),
+    "LPVSS": (LPVSS, (*_SHARED, "basis", "p_range", *_DYNAMICS, "state_covariance", *_DELAYS)),
     "LPVMAX": (LPVMAX, (*_SHARED, "np", "nb", "nc", "process", "noise")),
     "SelfScheduled": (SelfScheduled, ("lags", "measured", "rest_output", "schedule", "lpvss")),
     "Network": (Network, ("hidden_weight", "hidden_bias", "output_weight", "output_bias")),
@@ -105,7 +106,7 @@ def load(
         unused: dict[str, Callable | None] = {} if basis is None else {"basis": as_basis(basis)}
         unused |= {} if schedule is None else {"schedule": as_schedule(schedule)}
         try:
-            model = _decode(document, unused)
+            model = _decode(document if version > 1 else _from_version_1(document), unused)
         except DataError as error:
             raise DataError(f"Cannot load {path}: {error}") from error
     if not isinstance(model, LPVSS | LPVMAX | SelfScheduled):
@@ -114,6 +115,14 @@ def load(
         names = " and ".join(unused)
         raise DataError(f"{path} was saved without omitting such a function. Leave out {names}.")
     return model
+
+
+def _from_version_1(value: object) -> object:
+    """Version 1 had no delays."""
+    if not isinstance(value, dict):
+        return value
+    added = dict.fromkeys(_DELAYS) if value.get("kind") == "LPVSS" else {}
+    return added | {name: _from_version_1(field) for name, field in value.items()}
 
 
 def _encode(value: object, omit_function: bool) -> Any:

@@ -1,0 +1,152 @@
+"""Dead time on the inputs, and scheduling on past p: shifts of the signals ahead of a model."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from lpvjax.annotations import Tensor
+from lpvjax.data.checks import Signal, as_count, namespace
+from lpvjax.data.record import Data
+from lpvjax.errors import DataError
+from lpvjax.models.linear import LinearPredictor, Matrices
+from lpvjax.models.predictor import AbstractPredictor, Sample, Vector
+
+Counts = int | Sequence[int]
+
+
+class Delays(NamedTuple):
+    """The dead time of each input, and the lags at which p acts, in samples."""
+
+    input_delay: tuple[int, ...]
+    p_lags: tuple[int, ...] = (0,)
+
+    @classmethod
+    def checked(cls, input_delay: Counts | None, p_lags: Counts | None, nu: int) -> "Delays":
+        """One delay stands for every input, and one lag for all lags up to it."""
+        delays = _counts("An input's delay", 0 if input_delay is None else input_delay)
+        if not np.iterable(input_delay):
+            if not nu and delays[0]:
+                raise DataError("There is no input to delay.")
+            delays *= nu
+        if len(delays) != nu:
+            raise DataError(f"There are {len(delays)} delays for {nu} inputs. Give one an input.")
+        lags = _counts("A lag of p", 0 if p_lags is None else p_lags)
+        lags = lags if np.iterable(p_lags) else tuple(range(lags[0] + 1))
+        if not lags or sorted(set(lags)) != list(lags):
+            raise DataError(f"p_lags must be one or more lags in increasing order, not {lags}.")
+        return cls(delays, lags)
+
+    @property
+    def longest(self) -> int:
+        return max(self.input_delay + self.p_lags)
+
+    def p_names(self, names: Sequence[str]) -> list[str]:
+        """Those of the signals that `lagged` gives."""
+        return [name + f"[-{lag}]" * bool(lag) for lag in self.p_lags for name in names]
+
+    def lagged(self, p: Signal) -> Signal:
+        """p at each lag, side by side. Before its first sample it is taken to have stood still."""
+        if self.p_lags == (0,):
+            return p
+        time = np.arange(len(p))
+        return namespace(p).concat([p[np.maximum(time - lag, 0)] for lag in self.p_lags], axis=1)
+
+    def aligned(self, records: Sequence[Data], *, skip: int = 0) -> list[Data]:
+        """Records for a model without delays. Each loses the samples whose causes are not in it."""
+        if not (skip := max(skip, self.longest)):
+            return list(records)
+
+        def shifted(r: Data) -> Data:
+            delayed = [
+                r.u[skip - d : len(r) - d, j : j + 1] for j, d in enumerate(self.input_delay)
+            ]
+            u = namespace(r).concat([r.u[skip:, :0], *delayed], axis=1)
+            p, names = self.lagged(r.p)[skip:], self.p_names(r.p_names)
+            return r.with_signals(u=u, p=p, y=r.y[skip:], p_names=names)
+
+        if (longest := max(map(len, records))) <= skip:
+            raise DataError(f"There are only {longest} samples in a row, for a delay of {skip}.")
+        return [shifted(record) for record in records if len(record) > skip]
+
+
+def _counts(name: str, values: Any) -> tuple[int, ...]:
+    each: Iterable = values if np.iterable(values) and not isinstance(values, str) else [values]
+    return tuple(as_count(name, value, least=0) for value in each)
+
+
+def _gathers(delays: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Where the next delay line and the inputs that act now are in [line; u].
+
+    The line has each input's past in turn, oldest first.
+    """
+    ends = np.cumsum(delays, dtype=int)
+    queues = [
+        np.r_[end - d : end, sum(delays) + j]
+        for j, (d, end) in enumerate(zip(delays, ends, strict=True))
+    ]
+    return np.concat([queue[1:] for queue in queues]), np.array([queue[0] for queue in queues])
+
+
+def with_delay_states(m: Matrices, delays: tuple[int, ...]) -> Matrices:
+    """The same model in the state [x; line], where it has no delay."""
+    xp, (terms, nx, nu), n = namespace(m), m.B.shape, sum(delays)
+    moves, acts = (np.eye(n + nu)[places] for places in _gathers(delays))
+    line = np.eye(terms)[0, :, None, None] * np.pad(moves, [(0, 0), (nx, 0)])[None]
+    AB = xp.concat([xp.concat([m.A, m.B @ acts], axis=2), line], axis=1)
+    CD = xp.concat([m.C, m.D @ acts], axis=2)
+    K, b = (xp.pad(M, [(0, 0), (0, n), (0, 0)]) for M in (m.K, m.b))
+    (A, B), (C, D) = (xp.split(M, [nx + n], axis=2) for M in (AB, CD))
+    return Matrices(A, B, C, D, K, b, m.d)
+
+
+class DelayedPredictor(AbstractPredictor):
+    """A linear one behind a delay line, which follows x in the state."""
+
+    linear: LinearPredictor
+    delays: tuple[int, ...] = eqx.field(static=True)
+
+    def step(self, state: Vector, sample: Sample) -> tuple[Vector, Vector]:
+        x, line = self._parts(state)
+        line, u = (jnp.append(line, sample.u)[places] for places in _gathers(self.delays))
+        x, y_hat = self.linear.step(x, sample._replace(u=u))
+        return jnp.append(x, line), y_hat
+
+    def run(
+        self, state: Float[Tensor, " nx"], samples: Sample, parallel: bool = False
+    ) -> tuple[Float[Array, "time nx"], Float[Array, "time ny"]]:
+        """The inputs are shifted all at once, so a delay costs nothing."""
+        (x, line), time = self._parts(jnp.asarray(state)), jnp.arange(len(samples.u))
+        pasts = jnp.split(line, np.cumsum(self.delays)[:-1])
+        inputs = [jnp.append(past, u) for past, u in zip(pasts, samples.u.T, strict=True)]
+        u = jnp.stack([signal[: len(time)] for signal in inputs], axis=1)
+        states, y_hat = self.linear.run(x, samples._replace(u=u), parallel)
+        lines = (
+            u[time[:, None] + jnp.arange(d)[None]] for u, d in zip(inputs, self.delays, strict=True)
+        )
+        return jnp.concatenate([states, *lines], axis=1), y_hat
+
+    def initial_state(
+        self, rest: Vector, samples: Sample, variance: Vector, moment: Array | None
+    ) -> Vector:
+        """Before the record, each input wandered from its first value as it does after it."""
+        u = jnp.asarray(samples.u)
+        strides = jnp.sqrt(jnp.sum(jnp.diff(u, axis=0) ** 2, axis=0) / len(u) + 1e-300)
+        walks = [stride * jnp.tri(d).T for stride, d in zip(strides, self.delays, strict=True) if d]
+        x, root, believed = self.state_prior(self._parts(rest)[0], samples, variance, moment)
+        centre = jnp.append(x, jnp.repeat(u[0], np.array(self.delays)))
+        root = jax.scipy.linalg.block_diag(root, *walks)
+        believed = jnp.append(believed, jnp.ones(sum(self.delays)))
+
+        def residuals(z: Array) -> Array:
+            return jnp.append(self.errors(centre + root @ z, samples, variance), believed * z)
+
+        J, r = jax.jacfwd(residuals)(0 * centre), residuals(0 * centre)
+        return centre - root @ jnp.linalg.lstsq(J, r, rcond=1e-13)[0]
+
+    def _parts(self, state: Vector) -> list[Array]:
+        return jnp.split(state, [len(state) - sum(self.delays)])
