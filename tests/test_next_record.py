@@ -230,7 +230,7 @@ def test_held_out_runs_start_as_initial_state_does(rng):
     problem = Problem(Recording(records, None, parallel=False), 2, {"b": "zero", "d": "zero"})
     point = problem.point(type(problem.zeros)(*map(np.asarray, matrices(model))))
     delivered = problem.model(point, {})
-    errors = restarted_errors(problem, point, problem) * problem.frame.y.size
+    errors = restarted_errors(problem, point, problem.recording)[0] * problem.frame.y.size
     for record, found in zip(records, np.split(errors, 2), strict=True):
         y = oracles.loop(model, record.u, record.p, x0=delivered.initial_state(record))
         assert np.isnan(found[:50]).all()

@@ -9,7 +9,7 @@ from lpvjax.analysis.scores import Scores
 from lpvjax.estimation.state_space.fits import Fit, fitted
 from lpvjax.estimation.state_space.problem import scores_of
 from lpvjax.estimation.state_space.recording import MARGIN, Recording
-from lpvjax.estimation.state_space.restarts import restarted_errors
+from lpvjax.estimation.state_space.restarts import relative_error, restarted_errors
 from lpvjax.threads import concurrently
 
 # Each fit sees two thirds of the data. A single stretch at the end would be an extrapolation
@@ -18,12 +18,16 @@ FOLDS, STRETCHES = 3, 12
 
 
 class Holdout:
-    """The folds of a recording: whole records if the others can stand in, else stretches."""
+    """The folds of a recording: whole records where the others can stand in, else stretches."""
 
     def __init__(self, recording: Recording) -> None:
-        self.recording, self.stretches = recording, recording.in_windows(STRETCHES)
-        self.fold = _dealt(recording)
-        if not _interpolates(recording, self.fold):
+        self.recording, self.stretches = recording, recording.in_windows(STRETCHES, of_seen=True)
+        self.fold = _dealt(self.stretches)
+        records = _dealt(recording)
+        for fold in range(FOLDS):
+            if _can_be_left_out(recording, records == fold):
+                self.fold[records == fold] = fold
+        if np.bincount(self.fold, minlength=FOLDS).min() < len(recording) / FOLDS / 2:
             self.fold = _dealt(self.stretches)
         self.folds = [recording.hiding(self.fold == fold) for fold in range(FOLDS)]
 
@@ -35,17 +39,24 @@ class Holdout:
         """
 
         def of(fit: Fit) -> np.ndarray:
-            problem, runs = fit.problem, (self.recording, self.stretches)
+            problem = fit.problem
             if free_run:
-                return np.stack(
-                    [restarted_errors(problem, fit.point, problem.but(recording=r)) for r in runs]
-                )
+                return restarted_errors(problem, fit.point, self.recording, self.stretches)
             errors = problem.but(recording=self.recording).run(fit.point).errors
             return np.where(self.recording.seen, errors, np.nan)[None]
 
         errors = np.stack([of(fit) for fit in fits])
         unseen = errors[self.fold % len(fits), :, np.arange(len(self.fold))]
         return np.concat(unseen.swapaxes(0, 1))
+
+    def error(self, fits: Sequence[Fit]) -> float:
+        """The typical relative error of a stretch: the square of the mean of the roots.
+
+        A plain sum of squares would be that of the one stretch to which a fold has to extrapolate.
+        """
+        errors = self.errors(fits)
+        parts = np.array_split(errors[~np.isnan(errors).all(axis=1)], 2 * STRETCHES)
+        return float(np.mean([relative_error(part) ** 0.5 for part in parts]) ** 2)
 
     def refits(self, fit: Fit, steps: int) -> list[Fit]:
         """A fit again on each fold, from where it ended. That suits a minimum beyond doubt."""
@@ -67,17 +78,13 @@ def _dealt(recording: Recording) -> np.ndarray:
     return np.repeat(np.arange(len(recording.lengths)) % FOLDS, recording.lengths)
 
 
-def _interpolates(recording: Recording, fold: np.ndarray) -> bool:
-    """Whether the folds are alike in size, and each one's p is within the range of the rest.
+def _can_be_left_out(recording: Recording, samples: np.ndarray) -> bool:
+    """Whether these are at most half of the data, and their p is within the range of the rest.
 
     To leave out the only cold record would test an extrapolation that the whole fit never makes.
     """
-    if np.bincount(fold, minlength=FOLDS).min() < len(fold) / FOLDS / 2:
+    if not 0 < samples.mean() <= 0.5:
         return False
+    own, rest = recording.p[samples], recording.p[~samples]
     slack = MARGIN * np.ptp(recording.p, axis=0)
-    parts = ((recording.p[fold == k], recording.p[fold != k]) for k in range(FOLDS))
-    return all(
-        (own.min(axis=0) >= rest.min(axis=0) - slack).all()
-        and (own.max(axis=0) <= rest.max(axis=0) + slack).all()
-        for own, rest in parts
-    )
+    return bool(((own >= rest.min(axis=0) - slack) & (own <= rest.max(axis=0) + slack)).all())

@@ -14,7 +14,6 @@ from lpvjax.estimation.selection.orders import OrderEvidence
 from lpvjax.estimation.selection.routes import (
     EFFECTIVE_SAMPLES,
     ROUTES,
-    TOLERANCE,
     UNBOUND,
     WITHOUT_P,
     Entry,
@@ -27,6 +26,7 @@ from lpvjax.estimation.selection.search import START_NAMES, Starts
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.models.lpvss import LPVSS
+from lpvjax.numerics.levenberg import Status
 from lpvjax.threads import concurrently
 
 # A route is given up once its training error is this many times the best held-out one.
@@ -47,7 +47,7 @@ def by_holdout(
     predictors: dict[int, Candidate],
     options: Options,
 ) -> Selection:
-    """The entry with the least score, taken to its minimum on all the data."""
+    """The entry with the least score."""
     holdout, problem = Holdout(problem.recording), problem.but(pull=0.0)
     is_own = isinstance(options.start, LPVSS) or options.start in START_NAMES
     names = [UNBOUND] if is_own else [name for name in ROUTES if options.start in (None, name)]
@@ -75,12 +75,14 @@ def by_holdout(
     if not np.isfinite(best.training_error):
         raise FitError("No start led to a stable simulation. Try another nx, start or structure.")
 
-    fit = best.fit().continued(3 * options.budget.steps, TOLERANCE * best.fit().problem.values / 3)
+    if best.fit().end.status == Status.MAX_STEPS:
+        _race([best.continued()], judged)
+        best = min(judged, key=lambda entry: entry.score)
     sized = problem.but(nx=best.problem.nx)
     *_, plain = route(WITHOUT_P, sized, holdout, start_of(WITHOUT_P, source, sized), Options(None))
     nats = {nx: EFFECTIVE_SAMPLES * math.log(score) for nx, score in least.items()}
     return Selection(
-        fit=on_everything(fit, recording, options, best.window),
+        fit=on_everything(best.fit(), recording, options, best.window),
         start=best.route,
         window=best.window,
         reasons=_REASONS,

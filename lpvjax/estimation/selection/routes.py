@@ -23,7 +23,6 @@ from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.coordinates import fit_from
 from lpvjax.estimation.state_space.fits import Fit
 from lpvjax.estimation.state_space.problem import Problem
-from lpvjax.estimation.state_space.restarts import relative_error
 from lpvjax.estimation.state_space.structure import has_entries
 from lpvjax.models.linear import Matrices
 from lpvjax.threads import concurrently
@@ -124,12 +123,16 @@ class Entry:
     @functools.cached_property
     def training_error(self) -> float:
         failed = not np.isfinite(self.fit().nll)
-        return np.inf if failed else relative_error(self.holdout.errors([self.fit()]))
+        return np.inf if failed else self.holdout.error([self.fit()])
 
     @functools.cached_property
     def error(self) -> float:
         """On held-out samples. The fit on all the data may be a poorer minimum than the folds'."""
-        return max(relative_error(self.holdout.errors(self.folds)), self.training_error)
+        return max(self.holdout.error(self.folds), self.training_error)
+
+    def continued(self) -> "Entry":
+        """The same stage for longer. An early stop can be what made a fit hold."""
+        return dataclasses.replace(self, steps=2 * self.steps, before=self, _fits={})
 
     def expected(self) -> Scores:
         return self.holdout.scores(self.folds)

@@ -40,14 +40,14 @@ def with_gain(fit: Fit, steps: int = 20) -> tuple[Problem, Point]:
     The next is fitted for many horizons at once, and the rest are ever smaller shares of that.
     """
     problem, start, free = gain_problem(fit.problem, fit.point)
-    runs = problem.but(recording=problem.recording.in_windows(12))
-    plain = relative_error(restarted_errors(problem, start, runs))
+    runs = problem.recording.in_windows(12)
+    plain = relative_error(restarted_errors(problem, start, runs)[0])
 
     def is_harmless(point: Point) -> bool:
         return (
             problem.radius(point, predictor=True) <= max(problem.radius(start), 1)
             and _helps_ahead(problem, point)
-            and relative_error(restarted_errors(problem, point, runs)) <= _RESTART_SLACK * plain
+            and relative_error(restarted_errors(problem, point, runs)[0]) <= _RESTART_SLACK * plain
         )
 
     one_step = fitted(problem, start, steps, free=free, free_x0=False).point

@@ -43,14 +43,16 @@ class Recording:
     def starts(self) -> np.ndarray:
         return np.cumsum([0, *self.lengths[:-1]])
 
-    def in_windows(self, count: float) -> "Recording":
-        """Cut into about this many records, in the same units."""
-        parts = [max(1, round(count * length / len(self))) for length in self.lengths]
-        edges = (
-            np.linspace(0, n, min(k, n) + 1).astype(int)
-            for n, k in zip(self.lengths, parts, strict=True)
-        )
-        return self._but(lengths=np.concat(list(map(np.diff, edges))).tolist())
+    def in_windows(self, count: float, *, of_seen: bool = False) -> "Recording":
+        """Cut into about this many records, in the same units: even in time, or in outputs seen."""
+        weights = self.seen.any(axis=1) if of_seen else np.ones(len(self), dtype=bool)
+        total, lengths = weights.sum(), []
+        for own in np.split(weights, self.starts[1:]):
+            times = np.flatnonzero(own)
+            parts = int(np.clip(round(count * len(times) / total), 1, max(len(times), 1)))
+            inner = times[np.linspace(0, len(times), parts + 1).astype(int)[1:-1]]
+            lengths += np.diff(np.r_[0, inner, len(own)]).tolist()
+        return self._but(lengths=lengths)
 
     def hiding(self, samples: np.ndarray) -> "Recording":
         """With these outputs missing, in the same units."""

@@ -1,43 +1,64 @@
 """Free runs that start as a user's do: from the state that the first samples suggest."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from lpvjax.estimation.state_space.problem import Problem
+from lpvjax.estimation.state_space.recording import Recording
+from lpvjax.models.bases import with_constant
 from lpvjax.models.state_space import INITIAL_SAMPLES
 from lpvjax.numerics.levenberg import Point
 
 
 @np.errstate(all="ignore")
-def restarted_errors(fitted: Problem, point: Point, runs: Problem) -> Float[np.ndarray, "time ny"]:
-    """The errors of a free run over each record of `runs`, with NaN where they set its state.
+def restarted_errors(
+    fitted: Problem, point: Point, *cuts: Recording
+) -> Float[np.ndarray, "cuts time ny"]:
+    """The errors of a free run over each record of each cut, with NaN where they set its state.
 
-    This is `initial_state` for many records at once, on programs that are compiled already.
+    This is `initial_state` for many records at once, without a program to compile.
     """
-    recording, nx = runs.recording, runs.nx
     states, errors, _ = fitted.run(point)
     origin = point.x0[0] * fitted.shifts
     moment = (states - origin).T @ (states - origin) / len(states)
     deviation = np.sqrt((errors**2).sum(axis=0) / fitted.recording.seen.sum(axis=0)) + 1e-12
-    lengths = np.array(recording.lengths)
-    first = np.arange(min(max(INITIAL_SAMPLES, 5 * nx), lengths.max()))
-    is_read = first < lengths[:, None] // 2
-    heads = np.where(is_read, recording.starts[:, None] + first, 0)
 
-    def head_errors(x0: np.ndarray) -> np.ndarray:
-        errors = runs.run(Point(point.theta, np.tile(x0, (len(heads), 1)))).errors
-        return (errors[heads] * is_read[..., None] / deviation).reshape(len(heads), -1, 1)
+    def along(recording: Recording) -> np.ndarray:
+        runs, lengths = fitted.but(recording=recording), np.array(recording.lengths)
+        first = np.arange(min(max(INITIAL_SAMPLES, 5 * runs.nx), lengths.max()))
+        is_read = first < lengths[:, None] // 2
+        heads = np.where(is_read, recording.starts[:, None] + first, 0)
+        rows = _head_errors(runs, point, origin, heads) * is_read[..., None, None]
+        rows = (rows / deviation[:, None]).reshape(len(heads), -1, runs.nx + 1)
+        J, target = -rows[..., :-1], rows[..., -1:]
+        gram = J.mT @ J @ moment + np.eye(runs.nx)
+        if not (np.abs(gram) < 1e100).all():
+            return np.full(recording.y.shape, np.inf)
+        x0 = origin + (moment @ np.linalg.pinv(gram) @ J.mT @ target)[..., 0]
+        errors = runs.run(runs.without_gain(Point(point.theta, x0))).errors
+        errors = np.where(recording.seen, np.where(np.isnan(errors), np.inf, errors), np.nan)
+        errors[heads[is_read]] = np.nan
+        return errors
 
-    target = head_errors(origin)
-    J = target - np.concat([head_errors(origin + unit) for unit in np.eye(nx)], axis=2)
-    gram = J.mT @ J @ moment + np.eye(nx)
-    if not (np.abs(gram) < 1e100).all():
-        return np.full(errors.shape, np.inf)
-    x0 = origin + (moment @ np.linalg.pinv(gram) @ J.mT @ target)[..., 0]
-    errors = runs.run(runs.without_gain(Point(point.theta, x0))).errors
-    errors = np.where(recording.seen, np.where(np.isnan(errors), np.inf, errors), np.nan)
-    errors[heads[is_read]] = np.nan
-    return errors
+    return np.stack([along(recording) for recording in cuts])
+
+
+def _head_errors(
+    problem: Problem, point: Point, origin: np.ndarray, heads: Int[np.ndarray, "runs time"]
+) -> Float[np.ndarray, "runs time ny columns"]:
+    """The predictor's errors at these samples, as weights on [x0 − origin; 1]."""
+    r, frame, nx = problem.recording, problem.frame, problem.nx
+    mu = with_constant(frame.p.apply(r.functions[heads.T.ravel()])).reshape(*heads.T.shape, -1)
+    A, B, C, D, K, b, d = (np.tensordot(mu, M, axes=1) for M in problem.matrices(point))
+    u = frame.u.apply(r.u[heads.T.ravel()]).reshape(*heads.T.shape, r.nu, 1)
+    y = frame.y.apply(r.y[heads.T.ravel()]).reshape(*heads.T.shape, r.ny, 1)
+    last, seen = np.eye(nx + 1)[-1], ~np.isnan(y)
+    forcing, target = (B @ u + b) * last, np.nan_to_num(y - D @ u - d) * last
+    X, errors = np.c_[np.eye(nx), origin], []
+    for t in range(len(mu)):
+        errors.append((target[t] - C[t] @ X) * seen[t])
+        X = A[t] @ X + K[t] @ errors[-1] + forcing[t]
+    return np.stack(errors, axis=1)
 
 
 def relative_error(errors: Float[np.ndarray, "time ny"]) -> float:
