@@ -108,6 +108,7 @@ def _judging(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--report", metavar="REPORT.html", help="write the verdict and figures as one page")
     add("--horizon", type=_count, metavar="K", help="of the k-step prediction (default: 10)")
+    add("--robust", action=argparse.BooleanOptionalAction, help="set faulty samples aside")
     add("--lags", type=_count, metavar="N", help="of the residual tests (default: 20)")
 
 
@@ -143,6 +144,10 @@ def _fitting(command: argparse.ArgumentParser) -> None:
     add("--stable", action=argparse.BooleanOptionalAction, help="demand a certificate, or nothing")
     add("--pull", type=float, help="a further ridge on the dependence on p; inf for none at all")
     add("--window", type=int, metavar="N", help="the length of the free runs that are fitted")
+    add("--delay", metavar="N", help="dead time in samples: auto, 25, or 25,0 for each input")
+    add("--p-lags", metavar="N", help="schedule on past p too: 2 for lags up to 2, or 0,5")
+    add("--x0", choices=("rest", "free"), help="whether each record begins in a steady state")
+    add("--drift", action=argparse.BooleanOptionalAction, help="let the outputs' zeros move")
     add("--start", help="max, lti, lpv, or a saved model to start from")
 
 

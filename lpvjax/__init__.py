@@ -19,6 +19,7 @@ from lpvjax.analysis.stability import Stability as Stability
 from lpvjax.analysis.stability import stability as stability
 from lpvjax.analysis.validation import Validation as Validation
 from lpvjax.analysis.validation import validate as validate
+from lpvjax.data.faults import Fault as Fault
 from lpvjax.data.record import Data as Data
 from lpvjax.errors import DataError as DataError
 from lpvjax.errors import FitError as FitError

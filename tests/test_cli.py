@@ -140,7 +140,7 @@ def test_export_can_freeze_the_model(true, lpvjax):
         ("identify one.csv -y e --structure D", "D=zero"),
         ("identify one.csv -y e --start best", "or a model file"),
         ("validate one.csv test.csv", "model file"),
-        ("validate true.json test.csv -u b -u a", "The model takes u"),
+        ("validate true.json test.csv -u b", "The model takes u"),
         ("simulate true.json test.csv --dt 2", "dt = 0.5"),
         ("simulate true.json test.csv -o true.json", "would overwrite"),
         ("export true.json -o model.txt", ".mat"),
@@ -155,6 +155,31 @@ def test_a_mistake_is_named_before_any_work(line, cause, true, lpvjax):
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
+def test_columns_in_another_order_are_matched_by_name(true, lpvjax):
+    ours = lpvjax("simulate true.json test.csv")
+    assert ours[0] == 0 and lpvjax("simulate true.json test.csv -u b -u a") == ours
+
+
+def test_a_delay_and_a_bad_sample_go_through_every_command(true, lpvjax, rng):
+    late = true.replace(input_delay=(9, 4))
+    u, p = oracles.signals(rng, late, 600)
+    table = np.c_[u, p, late.simulate(u, p, e=0.02 * rng.normal(size=(600, 2)))]
+    table[300, 4] = -9999
+    np.savetxt("late.csv", table, delimiter=",", header="a,b,c,d,e,f", comments="")
+    found = strict(lpvjax(f"identify late.csv {COLUMNS} --nx 2 --delay auto -o m.json --json")[1])
+    assert found["model"]["input_delay"] == [9, 4]
+    assert found["identification"]["set_aside"] == [
+        {"signal": "e", "cause": "outlier", "record": 0, "samples": [300]}
+    ]
+    simulated = strict(lpvjax("simulate m.json late.csv --json")[1])["y"]
+    assert lpv.score(late.simulate(u, p), simulated).fit.min() > 97
+    for flag, verdict in {"": "fair", "--no-robust": "poor"}.items():
+        judged = strict(lpvjax(f"validate m.json late.csv --json {flag}")[1])
+        assert judged["validation"]["verdict"] == verdict
+    assert lpvjax("export m.json -o m.mat")[0] == 0
+    assert scipy.io.loadmat("m.mat")["A"].shape == (2 + 9 + 4, 2 + 9 + 4, 3)
+
+
 def test_flags_become_the_options_of_identify_and_read():
     def parsed(flags):
         return parser().parse_args(f"identify f -y e {flags}".split())
@@ -164,6 +189,13 @@ def test_flags_become_the_options_of_identify_and_read():
         "basis": lpv.Polynomial(3),
         "structure": {"C": "constant", "D": "zero"},
         "ridge": 0,
+    }
+    assert options.fitting(parsed("--delay 25,0 --p-lags 2 --x0 rest --no-drift --robust")) == {
+        "delay": [25, 0],
+        "p_lags": 2,
+        "x0": "rest",
+        "drift": False,
+        "robust": True,
     }
     assert options.fitting(parsed("--basis knots:5"))["basis"].knots == 5
     assert options.fitting(parsed("--basis knots:0,1:-2,3"))["basis"].knots == ((0, 1), (-2, 3))

@@ -85,7 +85,7 @@ def test_bursts_of_error_do_not_pass_as_noise(true, rng):
     data = oracles.record(rng, true, 1000)
     y = data.y + 0.3 * np.sin(np.arange(1000) / 9)[:, None]
     y[600:602] = 1e4
-    found = lpv.validate(true.replace(K=None), data.with_signals(y=y))
+    found = lpv.validate(true.replace(K=None), data.with_signals(y=y), robust=False)
     assert found.verdict == "poor" and not found.residuals["whiteness"].passed
 
 

@@ -9,14 +9,17 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from lpvjax.analysis import verdict
+from lpvjax.analysis.flaws import examined, unmodelled_delays
 from lpvjax.analysis.residuals import Residuals, ResidualTest
 from lpvjax.analysis.response import frequency_response, frozen_poles
-from lpvjax.analysis.runs import Run, predictor_diverges, run
+from lpvjax.analysis.runs import Run, predictor_diverges
 from lpvjax.analysis.scores import Scores, score
 from lpvjax.analysis.stability import Stability, stability
 from lpvjax.analysis.verdict import Verdict
-from lpvjax.data.checks import as_count, is_traced
-from lpvjax.data.record import Data, split_at_gaps
+from lpvjax.data.checks import as_count, check_choice, is_traced
+from lpvjax.data.excitation import weaknesses
+from lpvjax.data.faults import Fault
+from lpvjax.data.record import Data
 from lpvjax.errors import DataError
 from lpvjax.models.lpvss import LPVSS, check_state_space
 from lpvjax.models.polytope import sweep
@@ -48,7 +51,8 @@ class Validation:
         residuals: the residual tests by name. There are none if the predictor diverges.
         stability: over the p of the records and the model's `p_range` together.
         runs: the signals, one entry for each stretch without gaps.
-        warnings: reasons to doubt these figures.
+        warnings: reasons to doubt these figures. Those about the experiment lower the verdict.
+        set_aside: the faulty samples, which are left out of the scores and of `runs`.
 
     Example:
         >>> true = lpv.studies.benchmark_system()
@@ -67,6 +71,7 @@ class Validation:
     stability: Stability
     runs: tuple[Run, ...]
     warnings: tuple[str, ...]
+    set_aside: tuple[Fault, ...] = ()
 
     @functools.cached_property
     def p(self) -> Float[np.ndarray, "points np"]:
@@ -112,7 +117,12 @@ class Validation:
 
 
 def validate(
-    model: AbstractStateSpace, data: Data | Sequence[Data], *, horizon: int = 10, lags: int = 20
+    model: AbstractStateSpace,
+    data: Data | Sequence[Data],
+    *,
+    horizon: int = 10,
+    lags: int = 20,
+    robust: bool = True,
 ) -> Validation:
     """Judge a model on a record, or a list of them, best ones that it was not fitted to.
 
@@ -124,6 +134,7 @@ def validate(
         data: a record, or a list of them.
         horizon: how many samples ahead the k-step prediction looks.
         lags: how far back the residual tests look.
+        robust: whether outliers and the samples of a stuck or clipped sensor are set aside.
 
     Returns:
         The fits, the residual tests, the stability and a verdict.
@@ -139,8 +150,11 @@ def validate(
     if not isinstance(model, AbstractStateSpace):
         check_state_space(model)
     horizon, lags = as_count("horizon", horizon, least=1), as_count("lags", lags, least=1)
-    records, doubts = _stretches(model, data)
-    runs = tuple(run(model, record, horizon) for record in records)
+    check_choice("robust", robust, (True, False))
+    if is_traced(model, given := model._records(data)):
+        raise DataError("validate cannot be traced. Under jit, use simulate and score.")
+    runs, set_aside, flaws, doubts = examined(model, given, horizon, robust=robust)
+    records = [run.record for run in runs]
     y, p = (np.concat([getattr(record, name) for record in records]) for name in "yp")
     for name, signal in zip(model.y_names, y.T, strict=True):
         if len(np.unique(signal[~np.isnan(signal)])) < 2:
@@ -159,7 +173,10 @@ def validate(
     )
     stable, tests = _stability(model, p), _residual_tests(model, runs, lags)
 
-    doubts += model._extrapolation(p)
+    flaws += weaknesses(records)
+    if not all(test.passed for test in tests.values()) or (model.nu and simulation.fit.min() < 50):
+        flaws += unmodelled_delays(model, records)
+    doubts += flaws + model._extrapolation(p)
     peeked = sum(np.isfinite(record.y[: model._initial_samples]).sum() for record in records)
     if short := (share := peeked / np.isfinite(y).sum()) > 0.5:
         doubts.append(f"Initial states were fitted to {share:.0%} of y, which flatters the fit.")
@@ -173,7 +190,9 @@ def validate(
                 prediction.rmse <= _WORSE * simulation.rmse + _ROUNDING * np.nanmax(abs(y), axis=0)
             ).all()
         )
-        word, reason = verdict.judge(judged, tests, stable, short=short, predicts=predicts)
+        word, reason = verdict.judge(
+            judged, tests, stable, short=short, flawed=bool(flaws), predicts=predicts
+        )
     return Validation(
         model=model,
         verdict=word,
@@ -186,6 +205,7 @@ def validate(
         stability=stable,
         runs=runs,
         warnings=tuple(doubts),
+        set_aside=tuple(set_aside),
     )
 
 
@@ -215,20 +235,3 @@ def _residual_tests(
     terms = model.p_names if functions is p else [f"μ{i + 1}" for i in range(functions.shape[1])]
     residuals = Residuals(errors, u, np.asarray(functions), [len(r.record) for r in runs], lags)
     return residuals.tests(model.y_names, model.u_names, terms)
-
-
-def _stretches(
-    model: AbstractStateSpace, data: Data | Sequence[Data]
-) -> tuple[list[Data], list[str]]:
-    """The parts of the records that can be run and scored, and a sentence if some are left out."""
-    given = model._records(data)
-    if is_traced(model, given):
-        raise DataError("validate cannot be traced. Under jit, use simulate and score.")
-    parts = [part for r in given for part in split_at_gaps(r) if not np.isnan(part.y).all()]
-    if not parts:
-        raise DataError("No sample has u, p and an output all known.")
-    lost = sum(map(len, given)) - sum(map(len, parts))
-    doubt = (
-        f"Gaps leave out {lost} samples, and each stretch between them has its own initial state."
-    )
-    return parts, [doubt] if lost else []

@@ -21,6 +21,7 @@ def judge(
     stability: Stability,
     *,
     short: bool,
+    flawed: bool,
     predicts: bool,
 ) -> tuple[Verdict, str]:
     """The verdict "good", "fair" or "poor" on a run that stayed bounded, by its worst output."""
@@ -38,6 +39,8 @@ def judge(
         reservations.append("It is unstable in a part of the scheduling range.")
     if short:
         reservations.append("The data are too short to be sure.")
+    if flawed:
+        reservations.append("The experiment gives cause for doubt: see the warnings.")
     trusted = (is_noise or fit >= good) and not reservations
     return "good" if trusted else "fair", " ".join(
         [_reach(scores), _leftover(tests), *reservations]

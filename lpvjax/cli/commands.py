@@ -121,7 +121,9 @@ def _judge(
     result: lpv.Identification | None = None,
 ) -> lpv.Validation:
     _say(arguments, f"Judging the model on {sum(map(len, records))} samples")
-    validation = lpv.validate(model, records, **options.given(arguments, "horizon", "lags"))
+    validation = lpv.validate(
+        model, records, **options.given(arguments, "horizon", "lags", "robust")
+    )
     if arguments.report:
         lpv.plots.report(validation, arguments.report, identification=result)
         _say(arguments, f"Wrote {arguments.report}")

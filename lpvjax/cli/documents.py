@@ -29,6 +29,7 @@ def of_identification(result: Identification) -> dict[str, object]:
         "choices": {name: choice._asdict() for name, choice in result.choices.items()},
         "orders": result.orders and dataclasses.asdict(result.orders),
         "warnings": result.warnings,
+        "set_aside": [fault._asdict() for fault in result.set_aside],
     }
 
 
@@ -46,6 +47,7 @@ def of_validation(validation: Validation) -> dict[str, object]:
         },
         "stability": dataclasses.asdict(validation.stability),
         "warnings": validation.warnings,
+        "set_aside": [fault._asdict() for fault in validation.set_aside],
     }
 
 

@@ -43,8 +43,9 @@ def columns(arguments: Namespace, model: LPVSS, roles: str) -> dict[str, Any]:
 
 def fitting(arguments: Namespace) -> dict[str, Any]:
     options = given(arguments, "nx", "max_nx", "focus", "offsets", "ridge")
-    options |= given(arguments, "effort", "stable", "pull", "window")
+    options |= given(arguments, "effort", "stable", "pull", "window", "x0", "robust", "drift")
     parsers: dict[str, Callable] = {"basis": _basis, "structure": _structure, "start": _start}
+    parsers |= {"delay": _counts, "p_lags": _counts}
     return options | {
         name: parsers[name](text) for name, text in given(arguments, *parsers).items()
     }
@@ -70,6 +71,14 @@ def _basis(text: str) -> Basis | str:
     except ValueError:
         pass
     raise DataError(f"--basis is auto, or like poly:3, knots:5 or knots:0,0.2,1, not {text!r}.")
+
+
+def _counts(text: str) -> str | int | list[int]:
+    if text == "auto":
+        return text
+    if not all(word.strip().isdecimal() for word in text.split(",")):
+        raise DataError(f"--delay and --p-lags are whole numbers like 25 or 25,0, not {text!r}.")
+    return [int(word) for word in text.split(",")] if "," in text else int(text)
 
 
 def _structure(flags: list[str]) -> dict[str, str]:

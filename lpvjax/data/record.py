@@ -161,10 +161,19 @@ def as_records(data: Data | Sequence[Data]) -> list[Data]:
     return records
 
 
-def split_at_gaps(record: Data) -> list[Data]:
-    """The stretches of a record in which `u` and `p` are known throughout."""
+def stretches(record: Data) -> list[slice]:
+    """Those in which `u` and `p` are known throughout."""
     known = ~(np.isnan(record.u).any(axis=1) | np.isnan(record.p).any(axis=1))
-    if known.all():
-        return [record]
     edges = np.flatnonzero(np.diff(known, prepend=False, append=False))
-    return [record[start:stop] for start, stop in edges.reshape(-1, 2)]
+    return [slice(start, stop) for start, stop in edges.reshape(-1, 2).tolist()]
+
+
+def split_at_gaps(record: Data) -> list[Data]:
+    parts = stretches(record)
+    return [record] if parts == [slice(0, len(record))] else [record[part] for part in parts]
+
+
+def with_outputs(records: Sequence[Data], y: np.ndarray) -> list[Data]:
+    """The records with other outputs, which are given end to end."""
+    parts = np.split(y, np.cumsum([len(record) for record in records])[:-1])
+    return [record.with_signals(y=part) for record, part in zip(records, parts, strict=True)]

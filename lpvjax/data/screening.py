@@ -4,14 +4,12 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
 from lpvjax.data.checks import is_traced
-from lpvjax.data.record import Data, as_records, split_at_gaps
-from lpvjax.data.scaling import scale_of
+from lpvjax.data.excitation import is_constant, redundant, weaknesses
+from lpvjax.data.record import Data, as_records, split_at_gaps, stretches
 from lpvjax.errors import DataError, LPVError
-
-# A signal that others explain to this share of its variance adds nothing of its own.
-_DEPENDENT = 1e-6
 
 
 def screen(data: Data | Sequence[Data]) -> tuple[list[Data], list[str]]:
@@ -44,55 +42,19 @@ def screen(data: Data | Sequence[Data]) -> tuple[list[Data], list[str]]:
     for name, signal in zip(first.y_names, y.T, strict=True):
         if np.isnan(signal).all():
             raise DataError(f"The output {name} is missing (NaN) at every sample.")
-        if _is_constant(signal):
+        if is_constant(signal):
             raise DataError(f"The output {name} is constant, so there is nothing to identify.")
-    doubts += _redundant("scheduling signal", first.p_names, p) + _redundant(
-        "input", first.u_names, u
+    doubts += redundant("scheduling signal", first.p_names, p)
+    return records, [*doubts, *redundant("input", first.u_names, u), *weaknesses(records)]
+
+
+def origins_of(given: Sequence[Data]) -> Int[np.ndarray, "time 2"]:
+    """For each sample of the records that `screen` gives, its record and its place in that."""
+    return np.concat(
+        [
+            np.c_[np.full(part.stop - part.start, number), np.r_[part]]
+            for number, record in enumerate(given)
+            for part in stretches(record)
+            if not np.isnan(record.y[part]).all()
+        ]
     )
-    return records, doubts + _single_sines(first.u_names, np.asarray(max(records, key=len).u))
-
-
-def _is_constant(signal: np.ndarray) -> bool:
-    return np.nanmax(signal) - np.nanmin(signal) <= 1e-12 * np.nanmax(np.abs(signal))
-
-
-def _redundant(kind: str, names: Sequence[str], signals: np.ndarray) -> list[str]:
-    """Channels that are constant, or a linear function of those before them."""
-    scaled = scale_of(signals, centred=True).apply(signals)
-    gram = scaled.T @ scaled / len(scaled)
-    doubts: list[str] = []
-    kept: list[int] = []
-    for channel, name in enumerate(names):
-        weights = np.linalg.solve(gram[np.ix_(kept, kept)], gram[kept, channel])
-        if _is_constant(signals[:, channel]):
-            doubts.append(f"The {kind} {name} is constant, so its effect cannot be identified.")
-        elif gram[channel, channel] - gram[channel, kept] @ weights < _DEPENDENT:
-            others = " and ".join(
-                names[k] for k, w in zip(kept, weights, strict=True) if abs(w) > 1e-3
-            )
-            doubts.append(
-                f"The {kind} {name} duplicates {others}: their effects cannot be told apart."
-            )
-        else:
-            kept.append(channel)
-    return doubts
-
-
-def _single_sines(names: Sequence[str], u: np.ndarray) -> list[str]:
-    """A sine obeys u(t − k) + u(t + k) = a u(t) + c for every k. Richer signals do not."""
-
-    def is_sine(signal: np.ndarray, shift: int) -> bool:
-        middle, sides = signal[shift:-shift], signal[: -2 * shift] + signal[2 * shift :]
-        known = np.c_[middle, np.ones(len(middle))]
-        leftover = sides - known @ np.linalg.lstsq(known, sides)[0]
-        return np.mean(leftover**2) < 1e-3 * signal.var()
-
-    u = u[:20_000]
-    shifts = np.unique(np.geomspace(1, max(len(u) / 4, 1), 6).astype(int))
-    return [
-        f"The input {name} is a single sine or a ramp: it shows the system at one frequency only."
-        for name, signal in zip(names, u.T, strict=True)
-        if len(signal) >= 20
-        and not _is_constant(signal)
-        and all(is_sine((signal - signal.mean()) / signal.std(), shift) for shift in shifts)
-    ]

@@ -18,6 +18,9 @@ from lpvjax.models.predictor import AbstractPredictor, Sample, Vector
 
 Counts = int | Sequence[int]
 
+# For each record, the input at which it rested before it began, if it did.
+Rests = Sequence[np.ndarray | None]
+
 
 class Delays(NamedTuple):
     """The dead time of each input, and the lags at which p acts, in samples."""
@@ -56,22 +59,27 @@ class Delays(NamedTuple):
         time = np.arange(len(p))
         return namespace(p).concat([p[np.maximum(time - lag, 0)] for lag in self.p_lags], axis=1)
 
-    def aligned(self, records: Sequence[Data], *, skip: int = 0) -> list[Data]:
-        """Records for a model without delays. Each loses the samples whose causes are not in it."""
-        if not (skip := max(skip, self.longest)):
-            return list(records)
+    def lost(self, rest: np.ndarray | None) -> int:
+        """How many samples of a record have causes before it that are not known."""
+        return self.longest if rest is None else 0
 
-        def shifted(r: Data) -> Data:
-            delayed = [
-                r.u[skip - d : len(r) - d, j : j + 1] for j, d in enumerate(self.input_delay)
-            ]
-            u = namespace(r).concat([r.u[skip:, :0], *delayed], axis=1)
-            p, names = self.lagged(r.p)[skip:], self.p_names(r.p_names)
-            return r.with_signals(u=u, p=p, y=r.y[skip:], p_names=names)
+    def aligned(self, records: Sequence[Data], rests: Rests) -> list[tuple[Data, Any]]:
+        """The records for a model without delays, each with its rest. Short ones are left out."""
 
-        if (longest := max(map(len, records))) <= skip:
-            raise DataError(f"There are only {longest} samples in a row, for a delay of {skip}.")
-        return [shifted(record) for record in records if len(record) > skip]
+        def shifted(r: Data, rest: np.ndarray | None) -> Data:
+            xp, before = namespace(r), np.zeros(r.nu) if rest is None else rest
+            u = xp.concat([np.tile(before, (self.longest, 1)), r.u])
+            time = np.arange(self.lost(rest), len(r))
+            u = u[time[:, None] + self.longest - np.array(self.input_delay, int), np.arange(r.nu)]
+            p, names = self.lagged(r.p)[time], self.p_names(r.p_names)
+            return r.with_signals(u=u, p=p, y=r.y[time], p_names=names)
+
+        pairs = [
+            (r, rest) for r, rest in zip(records, rests, strict=True) if len(r) > self.lost(rest)
+        ]
+        if not pairs:
+            raise DataError(f"No record has more than the delay's {self.longest} samples in a row.")
+        return [(shifted(r, rest), rest) for r, rest in pairs] if self.longest else pairs
 
 
 def _counts(name: str, values: Any) -> tuple[int, ...]:

@@ -47,7 +47,7 @@ def report(
         check_kind(identification, Identification, "lpvjax.identify")
         if not np.array_equal(identification.model.A, model.A):
             raise DataError("The identification and the validation are of different models.")
-        notes += identification.warnings
+        notes += [note for note in identification.warnings if note not in notes]
         if _shares_samples(validation, identification):
             notes.insert(0, "The model was fitted to these data. Fresh data are a harder test.")
         try:
@@ -74,10 +74,15 @@ def report(
 
 
 def _shares_samples(validation: Validation, identification: Identification) -> bool:
+    records = identification._experiment.records
+    baselines = identification.baselines or [np.zeros(1)] * len(records)
     return any(
-        np.array_equal(run.record.y, record.y, equal_nan=True)
+        # The fit's outputs may have lost their drift and their faults.
+        run.record.y.shape == record.y.shape
+        and np.isclose(run.record.y, record.y + baseline, rtol=1e-9, atol=0).mean()
+        > np.isfinite(record.y).mean() / 2
         for run in validation.runs
-        for record in identification._records
+        for record, baseline in zip(records, baselines, strict=True)
     )
 
 

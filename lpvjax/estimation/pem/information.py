@@ -106,6 +106,6 @@ def _cell_gradients(objective: Objective, point: Point, x0_gain: Tensor, cell: T
 
 
 def inverse(matrix: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
-    """Of a definite matrix whose diagonal may span many decades."""
-    scale = np.abs(matrix.diagonal()) ** -0.5
-    return np.linalg.inv(matrix * np.outer(scale, scale)) * np.outer(scale, scale)
+    """Of a matrix that is definite but for rounding, and whose diagonal may span many decades."""
+    scale, rounding = np.abs(matrix.diagonal()) ** -0.5, 1e-15 * np.eye(len(matrix))
+    return np.linalg.inv(matrix * np.outer(scale, scale) + rounding) * np.outer(scale, scale)

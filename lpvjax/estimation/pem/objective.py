@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from lpvjax.annotations import Scalar, Tensor
 from lpvjax.data.checks import namespace
 from lpvjax.estimation.pem.chunks import Chunks
+from lpvjax.estimation.pem.rest import Rest
 from lpvjax.estimation.pem.sensitivity import Trajectory, normal_equations, trajectory
 from lpvjax.models.predictor import AbstractPredictor
 from lpvjax.numerics.levenberg import Point, Quadratic
@@ -87,10 +88,17 @@ class Objective(eqx.Module):
     prior: Prior
     penalty: AbstractPenalty | None = None
     growth_limit: Scalar = eqx.field(default=GROWTH_LIMIT, converter=np.asarray)
+    rest: Rest | None = None
+
+    def settled(self, point: Point) -> Point:
+        """With the x0 that follow from θ."""
+        if self.rest is None:
+            return point
+        return point._replace(x0=self.rest.states(self.predictor.at(point.theta), point.x0))
 
     def evaluate(self, point: Point) -> tuple[Float[Array, ""], tuple[Trajectory, Array]]:
         """The cost, which is infinite if the predictor is unstable; and what `linearise` needs."""
-        predictor = self.predictor.at(point.theta)
+        point, predictor = self.settled(point), self.predictor.at(point.theta)
         run = trajectory(predictor, point.x0, self.chunks)
         cost, whitener = negative_log_likelihood(run, self.chunks)
         cost += self.prior.cost(point) + (
@@ -104,8 +112,11 @@ class Objective(eqx.Module):
 
     def linearise(self, point: Point, evaluated: tuple[Trajectory, Array]) -> Quadratic:
         (run, whitener), predictor = evaluated, self.predictor.at(point.theta)
+        point = self.settled(point)
         data = normal_equations(predictor, run, self.chunks, whitener, len(point.x0))
         total = jax.tree.map(jnp.add, data, self.prior.quadratic(point))
+        if self.rest is not None:
+            total = self.rest.tied(total, predictor, point.x0)
         if self.penalty is None:
             return total
         hessian, gradient = self.penalty.derivatives(predictor, point.x0)

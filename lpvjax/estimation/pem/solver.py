@@ -65,9 +65,10 @@ def descend(
     damping: Scalar,
 ) -> Minimum:
     limits = {"max_steps": steps, "tolerance": tolerance, "damping": damping}
-    return minimise(
+    end = minimise(
         objective.evaluate, objective.linearise, start, free=free, reach=objective.reach, **limits
     )
+    return end._replace(point=objective.settled(end.point))
 
 
 def run_along(predictor: AbstractPredictor, x0: Tensor, chunks: Chunks) -> Trajectory:

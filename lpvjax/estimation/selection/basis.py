@@ -9,9 +9,8 @@ from lpvjax import progress
 from lpvjax.errors import LPVError
 from lpvjax.estimation.selection.chain import select
 from lpvjax.estimation.selection.chosen import Selection
-from lpvjax.estimation.selection.options import Options
 from lpvjax.estimation.selection.routes import FROM_LTI
-from lpvjax.estimation.state_space.recording import Recording
+from lpvjax.estimation.selection.survey import Survey
 from lpvjax.models.bases import PiecewiseLinear
 
 # Each scheduling function must lower the held-out error by this share.
@@ -20,12 +19,12 @@ PRICE_OF_A_FUNCTION = 0.02
 KNOTS = (3, 5)
 
 
-def select_with_basis(recording: Recording, options: Options) -> Selection:
+def select_with_basis(survey: Survey) -> Selection:
     """One signal after another gets more knots, and then each is dropped, where that pays.
 
     Every basis that is tried is piecewise linear, and so stays level outside the range of p.
     """
-    best = select(recording, options)
+    best, recording, options = select(survey), survey.recording, survey.options
     problem, p = best.fit.problem, np.asarray(recording.p)
     options = dataclasses.replace(options, nx=problem.nx)
     if best.start in FROM_LTI and problem.pull < math.inf:
@@ -46,9 +45,7 @@ def select_with_basis(recording: Recording, options: Options) -> Selection:
         progress.stage(f"{count} knots for p{signal + 1}")
         basis = PiecewiseLinear([_knots(*pair) for pair in zip(p.T, trial, strict=True)])
         try:
-            found = select(
-                Recording(recording.records, basis, parallel=recording.parallel), options
-            )
+            found = select(Survey(recording.with_basis(basis), options))
         except LPVError:  # too many parameters for the data
             return False
         if score(found) >= least:

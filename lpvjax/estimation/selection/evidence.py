@@ -114,6 +114,7 @@ def simplified(fit: Fit, options: Options) -> tuple[Fit, dict[str, str]]:
     Each step rests on a quadratic model of the loss or on a refit, and either can go astray. So the
     last check is against the fit that came in, and a step that fails it is undone.
     """
+    fit = fit if "K" in options.structure else _without_spurious_gain(fit)
     inflation, first, reasons = fit.inflation, fit, {}
     problem = fit.problem
     worst = fit.nll + inflation * problem.parameters * math.log(problem.values) / 2
@@ -155,6 +156,16 @@ def simplified(fit: Fit, options: Options) -> tuple[Fit, dict[str, str]]:
         ), reasons
     reasons["ridge"] = "kept weak, beside fixed entries or a given pull"
     return fit.continued(40), reasons
+
+
+def _without_spurious_gain(fit: Fit) -> Fit:
+    """A predictor that does not forget lets each x0 fit the noise. That is no evidence for a K."""
+    problem = fit.problem
+    if fit.run.growth <= 0 or fit.free_run.growth >= GROWTH_LIMIT:
+        return fit
+    plain = fit_from(problem.but(structure={**problem.structure, "K": "zero"}), *fit.unscaled)
+    flattery = len(problem.recording.lengths) * (1 + fit.run.growth) + chance(fit)
+    return plain if plain.nll - fit.nll < flattery else fit
 
 
 def contracted(fit: Fit) -> Fit:

@@ -11,43 +11,36 @@ from jaxtyping import Array
 from lpvjax import progress as bar
 from lpvjax.analysis.stability import stability
 from lpvjax.annotations import ArrayLike, Focus
-from lpvjax.data.checks import as_count, as_number, check_choice, is_traced
-from lpvjax.data.record import Data
-from lpvjax.data.screening import screen
+from lpvjax.data import faults
+from lpvjax.data.checks import as_count, as_number, as_real, check_choice, is_traced
+from lpvjax.data.record import Data, as_records
+from lpvjax.data.screening import origins_of, screen
 from lpvjax.errors import DataError, FitError, warn
 from lpvjax.estimation.selection.basis import select_with_basis
-from lpvjax.estimation.selection.candidates import leaves_noise
 from lpvjax.estimation.selection.chain import STAGES, select
-from lpvjax.estimation.selection.chosen import Selection
-from lpvjax.estimation.selection.doubts import doubts, notes
-from lpvjax.estimation.selection.options import BUDGETS, GIVEN, Choice, Effort, Options
+from lpvjax.estimation.selection.delivery import BY_LOSS, BY_TERM, TunedRidge, delivered
+from lpvjax.estimation.selection.options import BUDGETS, Effort, Options
+from lpvjax.estimation.selection.preparation import Preparation, prepared
 from lpvjax.estimation.selection.result import Identification
 from lpvjax.estimation.selection.routes import ROUTES
 from lpvjax.estimation.selection.search import as_start
-from lpvjax.estimation.state_space import coordinates
-from lpvjax.estimation.state_space.gain import with_gain, with_stable_predictor
-from lpvjax.estimation.state_space.problem import FOCUSES, Problem, scores_of
+from lpvjax.estimation.state_space.experiment import Beginning, Experiment, rests_of
+from lpvjax.estimation.state_space.problem import FOCUSES
 from lpvjax.estimation.state_space.recording import Recording
-from lpvjax.estimation.state_space.refine import merged_labels
 from lpvjax.estimation.state_space.structure import (
-    OFFSETS,
-    PUBLIC_NAMES,
     Offsets,
     Rules,
     as_structure,
     has_entries,
 )
 from lpvjax.models.bases import Basis, as_basis
+from lpvjax.models.delays import Counts, Delays
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.models.polytope import enclosure
-from lpvjax.numerics.levenberg import Point
 from lpvjax.numerics.recursion import use_parallel
-from lpvjax.numerics.vectors import packed
 from lpvjax.threads import single_threaded_blas
 
-# What is reported for a ridge that is not one number. Passed back, each stands for the default.
-TunedRidge = Literal["a weight for each term", "a weight for each loss"]
-_BY_TERM, _BY_LOSS = "a weight for each term", "a weight for each loss"
+Delay = Counts | Literal["auto"] | None
 
 
 def identify(
@@ -67,6 +60,11 @@ def identify(
     stable: bool | None = None,
     pull: float | None = None,
     window: int | None = None,
+    delay: Counts | Literal["auto"] | None = None,
+    p_lags: Counts | None = None,
+    x0: Beginning | ArrayLike | None = None,
+    robust: bool | None = None,
+    drift: bool | None = None,
 ) -> Identification:
     """The best LPV state-space model of a record, or of a list of records.
 
@@ -87,11 +85,18 @@ def identify(
         start: "max", "lti" or "lpv" to use only that start, or a model of your own.
         parallel: whether recursions are parallel in time. By default they are on an accelerator.
         progress: whether to show a bar. By default a long fit does, on a terminal.
-        effort: how wide the search is. "thorough" also chooses the basis, unless one is given.
+        effort: how wide the search is. "thorough" makes "auto" the default basis and delay.
         stable: true for a model that is certified over the range of p; false to impose nothing.
         pull: a further ridge on the dependence on p, in multiples of the first. Infinity gives a
             time-invariant model.
         window: the length of the free runs of a simulation loss, or 0 for whole records.
+        delay: the inputs' dead time in samples: one number, one for each input, or "auto". By
+            default there is none, and a warning says if one would help.
+        p_lags: the lags at which p acts, as (0, 2); or n for all up to n. By default only 0.
+        x0: "rest" if each record begins in a steady state, "free" if not, or the initial state:
+            one, or one for each record. Zeros are rest with u at zero.
+        robust: whether outliers and the samples of a stuck or clipped sensor are set aside.
+        drift: whether the outputs' zeros may drift, and differ from record to record.
 
     Returns:
         The model, what was chosen and why, its scores and any warnings.
@@ -107,54 +112,62 @@ def identify(
     """
     if is_traced(data, jax.device_put(0)):
         raise DataError("identify chooses as it goes and cannot be traced. Use Chain or refine.")
-    records, found = screen(start._records(data) if isinstance(start, LPVSS) else data)
-    nx = None if nx is None else as_count("nx", nx, least=1)
+    given = start._records(data) if isinstance(start, LPVSS) else as_records(data)
     check_choice("focus", focus, (None, *FOCUSES))
     check_choice("effort", effort, BUDGETS)
-    check_choice("stable", stable, (None, True, False))
-    is_auto = basis == "auto" if isinstance(basis, str) else basis is None and effort == "thorough"
-    given = None if is_auto else as_basis(basis)  # type: ignore[arg-type]
+    for name, value in {"stable": stable, "robust": robust, "drift": drift}.items():
+        check_choice(name, value, (None, True, False))
+    given, wild = (given, []) if robust is False else faults.without_wild_inputs(given)
+    records, found = screen(given)
+    nx = None if nx is None else as_count("nx", nx, least=1)
     if isinstance(start, LPVSS):
-        if (
-            nx not in (None, start.nx)
-            or (basis is not None and given != start.basis)
-            or (is_auto and basis)
-        ):
-            raise DataError(
-                f"The start sets nx = {start.nx} and the basis. Leave nx and basis out."
-            )
-        nx, given, is_auto = start.nx, start.basis, False
-    elif given is not None:
-        if not records[0].np:
-            raise DataError(
-                "A scheduling basis needs a scheduling signal, but the record has no p."
-            )
-        given = given.placed(np.concat([record.p for record in records]))
-    is_tuned = ridge is None or (isinstance(ridge, str) and ridge in (_BY_TERM, _BY_LOSS))
+        nx, basis, delay, p_lags = _set_by(start, nx, basis, delay, p_lags)
+    elif effort == "thorough":
+        basis, delay = ("auto" if value is None else value for value in (basis, delay))  # type: ignore[assignment]
+    delays = _delays(delay, p_lags, records[0])
+    rules = as_structure(structure, offsets)
+    if not isinstance(x0, str | None):
+        x0 = _initial_states(x0, nx, len(records), delays)
+        nx, rules = x0.shape[1], rules if x0.any() else {**rules, "b": "zero"}
+    is_tuned = ridge is None or (isinstance(ridge, str) and ridge in (BY_TERM, BY_LOSS))
     options = Options(
         nx=nx,
         max_nx=as_count("max_nx", max_nx, least=1),
         effort=effort,
         focus=focus,
         window=None if window is None else as_count("window", window, least=0),
-        structure=as_structure(structure, offsets),
+        structure=rules,
         ridge=None if is_tuned else float(as_number("ridge", ridge)),  # type: ignore[arg-type]
         pull=pull if pull in (None, math.inf) else float(as_number("pull", pull)),  # type: ignore[arg-type]
         stable=stable,
         start=start if isinstance(start, LPVSS | None) or str(start) in ROUTES else as_start(start),
+        delay=delay if isinstance(delay, str | None) else delays.input_delay,
+        p_lags=None if p_lags is None else delays.p_lags,
+        x0=x0,
+        robust=robust,
+        drift=drift,
     )
     if options.window and focus == "prediction":
         raise DataError(
             'A window is for the simulation loss: leave it out with focus="prediction".'
         )
-    recording = Recording(records, given, parallel=use_parallel(parallel))
+    origins = origins_of(given)
+    experiment = Experiment(records, delays, rests_of(records, x0, origins))
+    is_auto = isinstance(basis, str) and basis == "auto"
+    if isinstance(start, LPVSS):
+        placed = start.basis
+    else:
+        placed = _placed(None if is_auto else basis, experiment)
+    state = Preparation(experiment, options, placed, use_parallel(parallel), tuple(wild))
+    state = state.but(*faults.of_inputs(wild), *found)
     if stable:
-        _check_certifiable(recording)
+        _check_certifiable(state.survey.recording)
     is_auto = is_auto and bool(records[0].np) and not has_entries(options.structure)
     with single_threaded_blas(), bar.shown("identify", STAGES, progress):
-        selection = (select_with_basis if is_auto else select)(recording, options)
+        state = prepared(state, origins)
+        selection = (select_with_basis if is_auto else select)(state.survey)
         bar.stage("noise model", 2)
-        result, raised = delivered(selection, options, found)
+        result, raised = delivered(selection, state)
     if stable and (proof := stability(result.model)).status != "certified":
         raise FitError(f"The entries that are held allow no certificate. {proof.reason}")
     for doubt in raised:
@@ -162,81 +175,55 @@ def identify(
     return result
 
 
+def _set_by(
+    start: LPVSS, nx: int | None, basis: object, delay: Delay, p_lags: Counts | None
+) -> tuple[int, Basis | None, Delay, Counts]:
+    """The options that come with a start of the user's own."""
+    if (
+        nx not in (None, start.nx)
+        or (basis is not None and (isinstance(basis, str) or as_basis(basis) != start.basis))  # type: ignore[arg-type]
+        or (p_lags is not None and Delays.checked(None, p_lags, 0).p_lags != start.p_lags)
+    ):
+        raise DataError(
+            f"The start sets nx = {start.nx}, the basis and p_lags. Leave nx, basis and p_lags out."
+        )
+    own = start.input_delay if any(start.input_delay) else None
+    return start.nx, start.basis, own if delay is None else delay, start.p_lags
+
+
+def _delays(delay: Delay, p_lags: Counts | None, record: Data) -> Delays:
+    if isinstance(delay, str):
+        check_choice("delay", delay, ("auto",))
+    delays = Delays.checked(None if isinstance(delay, str) else delay, p_lags, record.nu)
+    if any(delays.p_lags) and not record.np:
+        raise DataError("p_lags needs a scheduling signal, but the record has no p.")
+    return delays
+
+
+def _initial_states(x0: ArrayLike, nx: int | None, records: int, delays: Delays) -> np.ndarray:
+    states = np.atleast_2d(as_real("x0", x0))
+    if states.shape not in [(rows, nx or states.shape[1]) for rows in (1, records)]:
+        raise DataError(
+            f"x0 has shape {np.shape(x0)}, not ({nx or 'nx'},) or ({records}, {nx or 'nx'}). Each "
+            "stretch between gaps counts as a record."
+        )
+    if not np.isfinite(states).all():
+        raise DataError("x0 holds NaN or infinite values.")
+    if delays.longest and states.any():
+        raise DataError('With a delay, x0 can only be "rest", "free" or zeros.')
+    return np.array(np.broadcast_to(states, (records, states.shape[1])))
+
+
+def _placed(basis: Any, experiment: Experiment) -> Basis | None:
+    if (given := as_basis(basis)) is None:
+        return None
+    if not experiment.records[0].np:
+        raise DataError("A scheduling basis needs a scheduling signal, but the record has no p.")
+    return given.placed(np.concat([experiment.delays.lagged(r.p) for r in experiment.records]))
+
+
 def _check_certifiable(recording: Recording) -> None:
     try:
         enclosure(recording.basis, np.array([recording.p.min(axis=0), recording.p.max(axis=0)]))
     except DataError as error:
         raise DataError(f"stable=True needs a model that can be certified. {error}") from error
-
-
-def delivered(
-    selection: Selection, options: Options, found: Sequence[str] = ()
-) -> tuple[Identification, list[str]]:
-    """The result, and the warnings to raise: those `found` so far, and the model's own."""
-    fit, recording = selection.fit, selection.fit.problem.recording
-    if fit.problem.focus == "simulation":
-        problem, point = with_gain(fit)
-    elif "K" not in options.structure or np.isnan(fit.problem.held.K[0]).all():
-        problem, point = with_stable_predictor(fit)
-    else:
-        problem, point = fit.problem, fit.point
-    if problem.shifts:  # the zero state is then where the first record began
-        m, x0 = coordinates.shifted(problem.matrices(point), point.x0, point.x0[0])
-        point = Point(packed(m), x0)
-
-    first, start = recording.records[0], options.start
-    labels = merged_labels(start, first) if isinstance(start, LPVSS) else first.labels
-    errors = problem.run(point).errors
-    simulation = scores_of(
-        recording.y, fit.free_run.errors, problem.frame, "simulation", labels["y_names"]
-    )
-    prediction = scores_of(recording.y, errors, problem.frame, "prediction", labels["y_names"])
-    is_white = leaves_noise(problem, errors)
-    raised = [*found, *doubts(selection, problem, point, simulation, prediction)]
-    result = Identification(
-        model=problem.model(point, labels),
-        x0=np.asarray(problem.unscaled(point)[1]),
-        choices=_choices(selection, problem, options),
-        attempts=selection.attempts,
-        orders=selection.orders,
-        simulation=simulation,
-        prediction=prediction,
-        explains=is_white,
-        warnings=(*raised, *notes(selection, is_white)),
-        _records=recording.records,
-        _expected=selection.expected,
-        _time_invariant=selection.time_invariant,
-    )
-    return result, raised
-
-
-def _choices(selection: Selection, delivered: Problem, options: Options) -> dict[str, Choice]:
-    """With values that `identify` takes."""
-    problem, rules = selection.fit.problem, delivered.structure
-    unruled = "varying" if problem.recording.terms > 1 and problem.pull < math.inf else "constant"
-    structure: dict[str, Any] = {name: rules.get(name, unruled) for name in "ABCDK"}
-    own = {name: rules.get(name, "varying") for name in "bd"}
-    offsets = next((level for level, same in OFFSETS.items() if str(own) == str(same)), "some")
-    if offsets == "some":
-        structure |= {
-            PUBLIC_NAMES[n]: r if isinstance(r, str) else r[..., 0] for n, r in own.items()
-        }
-    ridge: float | str = _BY_LOSS if selection.by_holdout else _BY_TERM
-    values = {
-        "nx": problem.nx,
-        "start": selection.start,
-        "focus": problem.focus,
-        "window": selection.window,
-        "basis": problem.recording.basis,
-        "pull": problem.pull,
-        "stable": bool(problem.barrier),
-        "offsets": offsets,
-        "structure": structure,
-        "ridge": ridge if options.ridge is None else options.ridge,
-    }
-    given = {name for name in values if getattr(options, name, None) is not None} - {"structure"}
-    given |= {"offsets"} if options.structure.keys() & {"b", "d"} else set()
-    return {
-        name: Choice(value, GIVEN if name in given else selection.reasons.get(name, "the default"))
-        for name, value in values.items()
-    }

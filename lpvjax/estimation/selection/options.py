@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
+
 from lpvjax.annotations import Focus
 from lpvjax.estimation.state_space.structure import Structure
 from lpvjax.models.lpvss import LPVSS
@@ -37,6 +39,11 @@ class Options:
     pull: float | None = None
     stable: bool | None = None
     start: LPVSS | str | None = None
+    delay: tuple[int, ...] | Literal["auto"] | None = None
+    p_lags: tuple[int, ...] | None = None
+    x0: np.ndarray | str | None = None
+    robust: bool | None = None
+    drift: bool | None = None
 
     @property
     def budget(self) -> Budget:

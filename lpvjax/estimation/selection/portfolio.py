@@ -26,7 +26,6 @@ from lpvjax.estimation.selection.search import START_NAMES, Starts
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.models.lpvss import LPVSS
-from lpvjax.numerics.levenberg import Status
 from lpvjax.threads import concurrently
 
 # A route is given up once its training error is this many times the best held-out one.
@@ -47,7 +46,7 @@ def by_holdout(
     predictors: dict[int, Candidate],
     options: Options,
 ) -> Selection:
-    """The entry with the least score."""
+    """The entry with the least score, as it was judged: an early stop may be what made it hold."""
     holdout, problem = Holdout(problem.recording), problem.but(pull=0.0)
     is_own = isinstance(options.start, LPVSS) or options.start in START_NAMES
     names = [UNBOUND] if is_own else [name for name in ROUTES if options.start in (None, name)]
@@ -75,9 +74,6 @@ def by_holdout(
     if not np.isfinite(best.training_error):
         raise FitError("No start led to a stable simulation. Try another nx, start or structure.")
 
-    if best.fit().end.status == Status.MAX_STEPS:
-        _race([best.continued()], judged)
-        best = min(judged, key=lambda entry: entry.score)
     sized = problem.but(nx=best.problem.nx)
     *_, plain = route(WITHOUT_P, sized, holdout, start_of(WITHOUT_P, source, sized), Options(None))
     nats = {nx: EFFECTIVE_SAMPLES * math.log(score) for nx, score in least.items()}

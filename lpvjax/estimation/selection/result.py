@@ -7,10 +7,11 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from lpvjax.analysis.scores import Scores
-from lpvjax.data.record import Data
+from lpvjax.data.faults import Fault
 from lpvjax.estimation.selection.options import Attempt, Choice
 from lpvjax.estimation.selection.orders import OrderEvidence
-from lpvjax.estimation.state_space.uncertainty import Uncertainty, uncertainty
+from lpvjax.estimation.state_space.experiment import Experiment
+from lpvjax.estimation.state_space.uncertainty import Uncertainty, uncertainty_of
 from lpvjax.models.bases import Basis, PiecewiseLinear
 from lpvjax.models.lpvss import LPVSS
 
@@ -30,6 +31,8 @@ class Identification:
         simulation, prediction: the model's scores on the training records, from `x0`.
         explains: whether its prediction errors on them pass as noise.
         warnings: reasons to doubt it.
+        set_aside: the faulty samples, which neither the fit nor the scores have seen.
+        baselines: for each record, the drift that was taken off its outputs; or None.
 
     Example:
         >>> data = lpv.studies.experiment(lpv.studies.benchmark_system(), 0, snr_db=20)
@@ -46,7 +49,9 @@ class Identification:
     prediction: Scores
     explains: bool
     warnings: tuple[str, ...]
-    _records: list[Data]
+    set_aside: tuple[Fault, ...]
+    baselines: tuple[np.ndarray, ...] | None
+    _experiment: Experiment
     _expected: Callable[[], Scores]
     _time_invariant: Callable[[], Scores]
 
@@ -68,13 +73,11 @@ class Identification:
         """The parameters' covariance, and confidence bands from it, as by `uncertainty`."""
         rules = self.choices["structure"].value
         entries = {name: rule for name, rule in rules.items() if not isinstance(rule, str)}
-        return uncertainty(
-            self.model, self._records, focus=self.choices["focus"].value, structure=entries
-        )
+        return uncertainty_of(self.model, self._experiment, self.choices["focus"].value, entries)
 
     def __repr__(self) -> str:
-        model, samples = self.model, sum(map(len, self._records))
-        records = f" in {len(self._records)} records" * (len(self._records) > 1)
+        model, lengths = self.model, [len(record) for record in self._experiment.records]
+        samples, records = sum(lengths), f" in {len(lengths)} records" * (len(lengths) > 1)
         signals = f"{', '.join(model.u_names) or 'noise'} -> {', '.join(model.y_names)}"
         scheduled = f", scheduled by {', '.join(model.p_names)}" if model.np else ", time-invariant"
         expected = [

@@ -130,10 +130,6 @@ class Entry:
         """On held-out samples. The fit on all the data may be a poorer minimum than the folds'."""
         return max(self.holdout.error(self.folds), self.training_error)
 
-    def continued(self) -> "Entry":
-        """The same stage for longer. An early stop can be what made a fit hold."""
-        return dataclasses.replace(self, steps=2 * self.steps, before=self, _fits={})
-
     def expected(self) -> Scores:
         return self.holdout.scores(self.folds)
 

@@ -13,10 +13,13 @@ from lpvjax.data.record import Data
 from lpvjax.data.scaling import Scale, inverse, scale_of
 from lpvjax.errors import DataError
 from lpvjax.estimation.selection.chain import select
-from lpvjax.estimation.selection.identify import delivered
+from lpvjax.estimation.selection.delivery import delivered
 from lpvjax.estimation.selection.options import Options
+from lpvjax.estimation.selection.preparation import Preparation
+from lpvjax.estimation.state_space.experiment import Experiment
 from lpvjax.estimation.state_space.frame import Frame
-from lpvjax.estimation.state_space.recording import Recording, filled
+from lpvjax.estimation.state_space.recording import filled
+from lpvjax.models.delays import Delays
 from lpvjax.models.linear import LinearPredictor, Matrices
 from lpvjax.models.lpvss import LPVSS, from_matrices, matrices
 from lpvjax.models.network import Network
@@ -150,10 +153,9 @@ def from_networks(
 
 def _identified(records: list[Data], nx: int | None) -> tuple[LPVSS, np.ndarray, np.ndarray]:
     """A model, its first states and all its states. Only the final model's faults are news."""
-    options = Options(nx, focus="prediction")
-    found = delivered(
-        select(Recording(records, None, parallel=use_parallel(None)), options), options
-    )[0]
+    experiment = Experiment(records, Delays((0,) * records[0].nu), [None] * len(records))
+    state = Preparation(experiment, Options(nx, focus="prediction"), None, use_parallel(None))
+    found = delivered(select(state.survey), state)[0]
     pairs = zip(records, found.x0, strict=True)
     x = np.concat([found.model.states(r.u, r.p, r.y, x0=x0) for r, x0 in pairs])
     return found.model, found.x0, x

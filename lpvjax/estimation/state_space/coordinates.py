@@ -5,6 +5,7 @@ import scipy.linalg
 
 from lpvjax.annotations import Tensor
 from lpvjax.data.checks import namespace
+from lpvjax.errors import FitError
 from lpvjax.estimation.state_space.contraction import barrier_cost
 from lpvjax.estimation.state_space.fits import Fit, fitted
 from lpvjax.estimation.state_space.problem import Problem
@@ -174,3 +175,18 @@ def sized(problem: Problem, m: Matrices, x0: Tensor | None = None) -> Problem:
     xp = namespace(states)
     power = (states**2).mean(axis=0)
     return problem.but(state_size=xp.sqrt(xp.where((power > 0) & xp.isfinite(power), power, 1.0)))
+
+
+def starting_at(fit: Fit, x0: np.ndarray) -> Fit:
+    """The fit with these initial states held, from the basis in which its own are nearest them."""
+    problem, (m, own) = fit.problem.but(barrier=0.0), fit.unscaled
+    if not has_entries(problem.structure):
+        centre = x0.mean(axis=0) * problem.shifts
+        m, own = shifted(m, own, np.mean(own, axis=0) * problem.shifts)
+        T = np.eye(problem.nx) + (np.linalg.pinv(own) @ (x0 - centre - own)).T
+        m = shifted(*transformed(m, own, T, np.linalg.pinv(T)), -centre)[0]
+    problem = sized(problem, m, x0)
+    held = fitted(problem, problem.stabilised(problem.point(m, x0)), 100, free_x0=False)
+    if not np.isfinite(held.nll):
+        raise FitError("No stable model starts at this x0. Check it, or leave it out.")
+    return held

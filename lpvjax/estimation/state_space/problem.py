@@ -18,6 +18,7 @@ from lpvjax.data.scaling import Scale
 from lpvjax.errors import DataError
 from lpvjax.estimation.pem.chunks import Chunks
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT, NOISE_FLOOR, Objective, Prior
+from lpvjax.estimation.pem.rest import Rest
 from lpvjax.estimation.pem.sensitivity import Trajectory, trajectory
 from lpvjax.estimation.pem.solver import run_along, undifferentiated, with_room
 from lpvjax.estimation.state_space.contraction import Contraction
@@ -27,6 +28,7 @@ from lpvjax.estimation.state_space.structure import Structure, has_entries, held
 from lpvjax.models.bases import with_constant
 from lpvjax.models.linear import LinearPredictor, Matrices
 from lpvjax.models.lpvss import LPVSS, from_matrices
+from lpvjax.models.predictor import Sample
 from lpvjax.models.words import check_memory
 from lpvjax.numerics.compiled import compiled
 from lpvjax.numerics.levenberg import Point
@@ -186,7 +188,17 @@ class Problem:
             if self.recording.spare
             else None
         )
-        return Objective(LinearPredictor(self.zeros), self.chunks, prior, barrier)
+        return Objective(LinearPredictor(self.zeros), self.chunks, prior, barrier, rest=self._rest)
+
+    @cached_property
+    def _rest(self) -> Rest | None:
+        r = self.recording
+        if r.rests is None:
+            return None
+        u = np.array([r.rests.get(start, r.u[start]) for start in r.starts])
+        before = Sample(self.frame.u.apply(u), self.frame.p.apply(r.functions[r.starts]))
+        rest = Rest(before, np.isin(r.starts, list(r.rests)))
+        return jax.tree.map(lambda rows: with_room(rows, self.chunks), rest)
 
     def radius(self, point: Point, *, predictor: bool = False) -> float:
         """The largest frozen pole of A, or of A − K C, over the scheduling values seen."""

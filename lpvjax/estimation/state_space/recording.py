@@ -14,6 +14,7 @@ from lpvjax.data.scaling import Scale, scale_of
 from lpvjax.errors import DataError
 from lpvjax.estimation.pem.chunks import Chunks, chunked
 from lpvjax.models.bases import Basis
+from lpvjax.models.delays import Rests
 from lpvjax.models.polytope import enclosure
 
 # Stability is imposed this share of its range beyond each end of p, where the next record may go.
@@ -27,7 +28,13 @@ class Recording:
     """Records without gaps, end to end. The model is affine in `functions`, which is basis(p)."""
 
     def __init__(
-        self, records: Sequence[Data], basis: Basis | None, *, parallel: bool, spare: bool = True
+        self,
+        records: Sequence[Data],
+        basis: Basis | None,
+        *,
+        parallel: bool,
+        spare: bool = True,
+        rests: Rests = (),
     ) -> None:
         self.records, self.basis, self.parallel, self.spare = list(records), basis, parallel, spare
         self.lengths = [len(record) for record in records]
@@ -37,6 +44,10 @@ class Recording:
         self.scales = [scale_of(s, centred=True) for s in (self.u, self.functions, self.y)]
         self.nu, self.terms, self.ny = self.u.shape[1], 1 + self.functions.shape[1], self.y.shape[1]
         self.seen = ~xp.isnan(self.y)
+        # By the sample at which a record begins. It is None unless some record ever did.
+        self.rests = {
+            int(t): u for t, u in zip(self.starts, rests, strict=False) if u is not None
+        } or None
         self._laid_out: dict[str, tuple[list[Scale], Chunks]] = {}
 
     @property
@@ -56,8 +67,19 @@ class Recording:
 
     def hiding(self, samples: np.ndarray) -> "Recording":
         """With these outputs missing, in the same units."""
-        y = np.where(samples[:, None], np.nan, self.y)
+        return self.with_outputs(np.where(samples.reshape(len(self), -1), np.nan, self.y))
+
+    def with_outputs(self, y: np.ndarray) -> "Recording":
+        """With other outputs, in the same units."""
         return self._but(y=y, seen=~np.isnan(y))
+
+    def not_at_rest(self) -> "Recording":
+        """With every initial state free, for the same compiled programs."""
+        return self._but(rests={}) if self.rests else self
+
+    def with_basis(self, basis: Basis) -> "Recording":
+        rests = [(self.rests or {}).get(start) for start in self.starts]
+        return Recording(self.records, basis, parallel=self.parallel, rests=rests)
 
     def _but(self, **changes: object) -> "Recording":
         other = copy.copy(self)
@@ -103,7 +125,7 @@ class Recording:
         scales, chunks = self.laid_out("upy")
         if self.seen.all():
             return chunks
-        y = np.concat([filled(np.asarray(record.y), scales[2].centre) for record in self.records])
+        y = np.concat([filled(y, scales[2].centre) for y in np.split(self.y, self.starts[1:])])
         return self._chunked(scales, y).reweighted(self.seen)
 
     def portion(self) -> "Recording":

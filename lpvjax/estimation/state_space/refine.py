@@ -1,6 +1,5 @@
 """`refine`: Levenberg-Marquardt from a given state-space model."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,16 +12,16 @@ from lpvjax import progress as bar
 from lpvjax.annotations import Focus, SameLibrary, Scalar, Tensor
 from lpvjax.data.checks import as_count, as_names, as_number, check_choice, is_traced
 from lpvjax.data.record import Data
-from lpvjax.data.screening import screen
+from lpvjax.data.screening import origins_of, screen
 from lpvjax.errors import DataError, FitError, warn
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT
 from lpvjax.estimation.pem.solver import differentiable
 from lpvjax.estimation.state_space import coordinates
+from lpvjax.estimation.state_space.experiment import Beginning, Experiment, rests_of
 from lpvjax.estimation.state_space.fits import Fit, fitted
 from lpvjax.estimation.state_space.gain import gain_problem, with_gain
 from lpvjax.estimation.state_space.offsets import choose_offsets
 from lpvjax.estimation.state_space.problem import FOCUSES, Problem
-from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.estimation.state_space.structure import OFFSETS, Rules, as_structure
 from lpvjax.models.lpvss import LPVSS, matrices
 from lpvjax.numerics.levenberg import Point, Status
@@ -71,6 +70,7 @@ def refine(
     tolerance: Scalar = 0.01,
     parallel: bool | None = None,
     progress: bool | None = None,
+    x0: Beginning | None = None,
 ) -> Refinement:
     """Fit a model's matrices and each record's x(0) by maximum likelihood, starting from the model.
 
@@ -89,6 +89,8 @@ def refine(
         tolerance: it stops when a step gains less than this in log-likelihood.
         parallel: whether recursions are parallel in time. By default they are on an accelerator.
         progress: whether to show a bar. By default a long fit does, on a terminal.
+        x0: whether the records begin at "rest" or "free". By default, as their signals show; under
+            `jit` they are always free.
 
     Returns:
         The model, the initial states and how the descent ended.
@@ -106,7 +108,8 @@ def refine(
     if not isinstance(model, LPVSS):
         raise DataError("refine takes an LPVSS. Realize a MAX model with ho_kalman first.")
     check_choice("focus", focus, FOCUSES)
-    records, doubts = screen(model._records(data))
+    check_choice("x0", x0, (None, "rest", "free"))
+    records, doubts = screen(given := model._records(data))
     ridge, tolerance = as_number("ridge", ridge), as_number("tolerance", tolerance)
     # Under jit even a computation on constants is traced.
     traced = is_traced(model, records, ridge, jax.device_put(0))
@@ -116,8 +119,11 @@ def refine(
         own = model.state_offset, model.output_offset
         has_offsets = not is_traced(own) and any(np.any(np.asarray(offset)) for offset in own)
         rules, offsets_open = {**rules, **OFFSETS["all" if has_offsets else "none"]}, False
-    aligned = model._delays.aligned(records)
-    recording = Recording(aligned, model.basis, parallel=use_parallel(parallel), spare=not traced)
+    if traced and x0 == "rest":
+        raise DataError('x0="rest" cannot be traced. Leave it out, or refine outside jit.')
+    rests = [None] * len(records) if traced else rests_of(records, x0, origins_of(given))
+    experiment = Experiment(records, model._delays, rests)
+    recording = experiment.recording(model.basis, parallel=use_parallel(parallel), spare=not traced)
     problem = Problem(recording, model.nx, rules, focus, ridge)
     problem.check()
     max_steps = as_count("max_steps", max_steps, least=0)
@@ -138,11 +144,7 @@ def refine(
             if level != "all":
                 simpler = simpler.with_end(steps=fit.end.steps + simpler.end.steps)
                 fit = simpler.continued(max_steps - simpler.end.steps, tolerance)
-        result = _delivered(fit, model._undelayed(), max_steps, tolerance)
-    if model._delays.longest:
-        refined = result.model._delayed(model._delays, merged_labels(model, records[0])["p_names"])
-        x0 = jax.numpy.stack([refined.initial_state(record) for record in records])
-        result = dataclasses.replace(result, model=refined, x0=x0)
+        result = _delivered(fit, model, experiment, max_steps, tolerance)
     if not is_traced(result.status):
         endings = {
             Status.MAX_STEPS: [f"The fit was still improving after max_steps = {max_steps}."],
@@ -154,7 +156,9 @@ def refine(
     return result
 
 
-def _delivered(fit: Fit, start: LPVSS, max_steps: int, tolerance: Scalar) -> Refinement:
+def _delivered(
+    fit: Fit, start: LPVSS, experiment: Experiment, max_steps: int, tolerance: Scalar
+) -> Refinement:
     """The fit in the user's units, with its K and its derivatives."""
     problem, recording = fit.problem, fit.problem.recording
     held = problem.point(*fit.unscaled)
@@ -172,8 +176,9 @@ def _delivered(fit: Fit, start: LPVSS, max_steps: int, tolerance: Scalar) -> Ref
             point = differentiable(gain.objective, gain.point, Point(gain_only, False), point)
         else:
             point = problem.point(fit.unscaled[0]._replace(K=jax.device_get(start.K)))
-    model = problem.model(point, merged_labels(start, recording.records[0]))
-    return Refinement(model, problem.unscaled(point)[1], loss, fit.end.steps, fit.end.status)
+    model = experiment.model(problem, point, merged_labels(start, experiment.records[0]))
+    x0 = experiment.initial_states(model, problem.unscaled(point)[1])
+    return Refinement(model, x0, loss, fit.end.steps, fit.end.status)
 
 
 def merged_labels(model: LPVSS, record: Data) -> dict[str, Any]:

@@ -15,16 +15,18 @@ from scipy.special import ndtri
 from lpvjax.analysis.response import on_unit_circle, points_of, response
 from lpvjax.annotations import ArrayLike, Focus
 from lpvjax.data.checks import as_number, check_choice
+from lpvjax.data.excitation import still_signals
 from lpvjax.data.record import Data
-from lpvjax.data.screening import screen
+from lpvjax.data.screening import origins_of, screen
 from lpvjax.errors import DataError, FitError, warn
 from lpvjax.estimation.pem.information import deviations
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT
 from lpvjax.estimation.state_space import coordinates
+from lpvjax.estimation.state_space.experiment import Beginning, Experiment, rests_of
 from lpvjax.estimation.state_space.fits import with_initial_states
 from lpvjax.estimation.state_space.problem import FOCUSES, Problem, basis_moves
-from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.estimation.state_space.structure import PUBLIC_NAMES, Rules, as_structure, structure_of
+from lpvjax.estimation.state_space.switching import extreme_outputs
 from lpvjax.models.linear import Matrices
 from lpvjax.models.lpvss import LPVSS, check_state_space, from_matrices, matrices
 from lpvjax.models.predictor import Sample
@@ -73,6 +75,7 @@ class Uncertainty:
 
     model: LPVSS
     _deviations: Matrices  # independent changes of one standard deviation, along a first axis
+    _still: Sequence[int] = ()  # the scheduling signals that were never seen to move
 
     @property
     def names(self) -> list[str]:
@@ -99,6 +102,9 @@ class Uncertainty:
     ) -> Band:
         """The band of the noise-free simulated output.
 
+        If a scheduling signal stood still in each training record, the band also spans the models
+        that differ only in how they answer a change of it.
+
         Args:
             u, p, x0: as for `LPVSS.simulate`.
             level: the probability that the band holds the true output at a sample.
@@ -119,7 +125,12 @@ class Uncertainty:
         samples = self.model._samples(u, p, None)
         for message in self.model._extrapolation(samples.p):
             warn(message)
-        return self._band(_output, level, self.model._x0(x0), self.model._expanded(samples))
+        x0 = self.model._x0(x0)
+        low, centre, high = self._band(_output, level, x0, self.model._expanded(samples))
+        if not (self._still and np.ptp(samples.p[:, self._still], axis=0).any()):
+            return Band(low, centre, high)
+        gaps = extreme_outputs(self.model, samples.u, samples.p, x0, self._still) - centre
+        return Band(low + gaps.min(axis=0, initial=0), centre, high + gaps.max(axis=0, initial=0))
 
     def frequency_band(
         self, p: ArrayLike, omega: ArrayLike, *, level: float = 0.95
@@ -185,6 +196,7 @@ def uncertainty(
     *,
     focus: Focus = "prediction",
     structure: Rules | None = None,
+    x0: Beginning | None = None,
 ) -> Uncertainty:
     """The covariance of a fitted model's parameters, and confidence bands from it.
 
@@ -193,6 +205,7 @@ def uncertainty(
         data: the record, or the list of records, that it was fitted to.
         focus: the loss that it was fitted with.
         structure: the entries that were held, as for `identify`.
+        x0: whether the records begin at "rest" or "free". By default, as their signals show.
 
     Returns:
         The covariance and the bands.
@@ -208,9 +221,18 @@ def uncertainty(
         (72, 72)
     """
     check_choice("focus", focus, FOCUSES)
-    records = screen(check_state_space(model)._records(data))[0]
+    given = check_state_space(model)._records(data)
+    records = screen(given)[0]
+    check_choice("x0", x0, (None, "rest", "free"))
+    experiment = Experiment(records, model._delays, rests_of(records, x0, origins_of(given)))
+    return uncertainty_of(model, experiment, focus, structure)
+
+
+def uncertainty_of(
+    model: LPVSS, experiment: Experiment, focus: Focus, structure: Rules | None
+) -> Uncertainty:
     m = matrices(jax.device_get(model))
-    recording = Recording(model._delays.aligned(records), model.basis, parallel=use_parallel(None))
+    recording = experiment.recording(model.basis, parallel=use_parallel(None))
     rules = {**structure_of(m), **as_structure(structure, None)}
     problem = Problem(recording, model.nx, rules, focus)
     problem.check()
@@ -239,4 +261,4 @@ def uncertainty(
     changes = jax.tree.map(
         lambda zero, *M: (np.stack(M) - zero) * sizes, unscaled(0 * theta[0]), *moved
     )
-    return Uncertainty(model, changes)
+    return Uncertainty(model, changes, still_signals(experiment.records))

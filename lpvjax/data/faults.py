@@ -1,0 +1,259 @@
+"""Samples that show a sensor's or a logger's fault, and not the plant.
+
+The signals alone only raise suspicions: a plateau may be a steady state, and a spike a response.
+A model that was fitted without the suspects then confirms them or not.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from lpvjax.annotations import Tensor
+from lpvjax.data.record import Data
+
+Cause = Literal["outlier", "stuck", "clipped"]
+
+# In robust standard deviations: how far off a single sample must be, and a suspect stretch.
+_OUTLIER, _STRETCH = 6.0, 3.0
+_DEVIATION = 1.4826  # of a normal distribution, over its median size
+
+# Outliers call for a robust loss once they make up this share of the squared error.
+_MATTERS = 0.1
+
+# Beyond the quartiles by this many times their distance, a value is wild.
+_WILD_OUTPUT, _WILD_INPUT = 5.0, 50.0
+
+_WINDOW = 11  # of the running median, which passes over bursts of up to half as many samples
+_REACTION = 50  # samples within which a plant is taken to answer
+
+
+class Fault(NamedTuple):
+    """Samples of one signal that were set aside.
+
+    Attributes:
+        signal: its name.
+        cause: "outlier", "stuck" or "clipped".
+        record: the record's place in the list, from 0.
+        samples: their places in that record, from 0.
+
+    Example:
+        >>> true = lpv.studies.benchmark_system()
+        >>> data = lpv.studies.experiment(true, 0, snr_db=20)
+        >>> y = data.y.copy()
+        >>> y[517, 0] = -9999
+        >>> lpv.validate(true, data.with_signals(y=y)).set_aside
+        (Fault(signal='y1', cause='outlier', record=0, samples=array([517])),)
+    """
+
+    signal: str
+    cause: Cause
+    record: int
+    samples: Int[np.ndarray, " samples"]
+
+
+class Suspect(NamedTuple):
+    """Samples of the records end to end."""
+
+    cause: Cause
+    channel: int
+    samples: Int[np.ndarray, " samples"]
+
+
+def masked(suspects: Sequence[Suspect], like: np.ndarray) -> Bool[np.ndarray, "time ny"]:
+    mask = np.zeros(like.shape, dtype=bool)
+    for suspect in suspects:
+        mask[suspect.samples, suspect.channel] = True
+    return mask
+
+
+def without_wild_inputs(records: Sequence[Data]) -> tuple[list[Data], list[Fault]]:
+    """With a gap wherever u or p has a wild value to which the outputs do not answer."""
+    cleaned, faults = list(records), []
+    for number, record in enumerate(records):
+        signals = np.c_[record.u, record.p]
+        for channel, name in enumerate(record.u_names + record.p_names):
+            runs = [
+                run
+                for run in _wild_runs(signals[:, channel], _WILD_INPUT, share=0.05)
+                if not _is_unusual(record.y, slice(run[-1] + 1, run[-1] + _REACTION))
+            ]
+            if runs:
+                faults.append(Fault(name, "outlier", number, np.concat(runs)))
+                signals[np.concat(runs), channel] = np.nan
+                u, p = np.split(signals, [record.nu], axis=1)
+                cleaned[number] = record.with_signals(u=u, p=p)
+    return cleaned, faults
+
+
+def wild_outputs(records: Sequence[Data]) -> list[Suspect]:
+    """Values that would ruin even a first fit, and that nothing in u or p accounts for."""
+    u, p, y = (np.concat([getattr(record, name) for record in records]) for name in "upy")
+    longest = max(min(map(len, records)) // 2, _WINDOW)  # a whole record may lie at another level
+    return [
+        Suspect("outlier", channel, run)
+        for channel, signal in enumerate(y.T)
+        for run in _wild_runs(signal, _WILD_OUTPUT, share=0.25)
+        if len(run) <= longest
+        and (
+            np.abs(signal[run]).min() > 100 * np.abs(np.nanquantile(signal, [0.25, 0.75])).max()
+            or not _is_unusual(np.c_[u, p], slice(max(run[0] - _REACTION, 0), run[-1] + 1))
+        )
+    ]
+
+
+def plateaus(y: Float[np.ndarray, "time ny"]) -> Iterator[Suspect]:
+    """Values that pile up at either end of an output's range, or repeat for unusually long."""
+    for channel, signal in enumerate(y.T):
+        time = np.flatnonzero(~np.isnan(signal))
+        levels, counts = np.unique(signal[time], return_counts=True)
+        if len(levels) < _WINDOW:
+            continue
+        for level, (count, *inner) in ((levels[0], counts[:4]), (levels[-1], counts[:-5:-1])):
+            if count >= 5 * max(inner):
+                yield Suspect("clipped", channel, np.flatnonzero(signal == level))
+        edges = np.flatnonzero(np.diff(signal[time], prepend=np.nan, append=np.nan))
+        lengths = np.diff(edges)
+        repeats = np.clip(np.mean(lengths > 1), 0.01, 0.99)
+        for run in np.flatnonzero(lengths > np.log(1e-3 / len(lengths)) / np.log(repeats)):
+            yield Suspect("stuck", channel, time[edges[run] : edges[run + 1]])
+
+
+def confirmed(
+    suspects: Sequence[Suspect],
+    y: Float[np.ndarray, "time ny"],
+    y_hat: Float[np.ndarray, "time ny"],
+    *,
+    first_y_hat: Float[np.ndarray, "time ny"] | None = None,
+    eager: bool = False,
+) -> list[Suspect]:
+    """The suspects that a model's output speaks against, and the outliers that it shows.
+
+    A stretch stays that `first_y_hat` explains, which is the output of a fit with the suspects in.
+    """
+    errors = y - y_hat
+    others = np.where(masked(suspects, y), np.nan, errors)
+    first = errors if first_y_hat is None else y - first_y_hat
+    found, floors = list[Suspect](), [_resolution(signal) for signal in y.T]
+    taken = np.zeros(y.shape, dtype=bool)
+    for channel, floor in enumerate(floors):
+        if np.isnan(others[:, channel]).all():
+            continue
+        limit = _STRETCH * max(_DEVIATION * np.nanmedian(np.abs(others[:, channel])), floor)
+        for suspect in (s for s in suspects if s.channel == channel):
+            own = suspect.samples[~taken[suspect.samples, channel]]
+            if len(own) and min(_size(errors[own, channel]), _size(first[own, channel])) > limit:
+                found.append(suspect._replace(samples=own))
+                taken[own, channel] = True
+        time = np.flatnonzero(np.isfinite(errors[:, channel]) & ~taken[:, channel])
+        spikes = _spikes(errors[time, channel], y_hat[time, channel], floor, eager)
+        found += [Suspect("outlier", channel, time[spikes])] if spikes.any() else []
+    return found
+
+
+def reported(
+    found: Sequence[Suspect],
+    y: Float[np.ndarray, "time ny"],
+    y_hat: Float[np.ndarray, "time ny"],
+    names: Sequence[str],
+    origins: Int[np.ndarray, "time 2"],
+) -> tuple[list[Fault], list[str]]:
+    """By the record and the sample that each came from, and a sentence on each kind."""
+    faults, sentences = [], []
+
+    def place(sample: int) -> str:
+        record, index = origins[sample]
+        return f"{index} of record {record + 1}" if origins[-1, 0] else str(index)
+
+    for channel, cause in sorted({(suspect.channel, suspect.cause) for suspect in found}):
+        groups = [s.samples for s in found if (s.channel, s.cause) == (channel, cause)]
+        samples, name, signal = np.sort(np.concat(groups)), names[channel], y[:, channel]
+        records, indices = origins[samples].T
+        faults += [Fault(name, cause, int(r), indices[records == r]) for r in np.unique(records)]
+        if cause == "outlier":
+            worst = samples[
+                np.argsort(-np.abs(signal - np.nan_to_num(y_hat[:, channel]))[samples])[:3]
+            ]
+            where = ", ".join(f"{place(k)} ({signal[k]:.4g})" for k in worst)
+            what = f"has outliers, the worst at sample {where}"
+        elif cause == "stuck":
+            run = max(groups, key=len)
+            what = f"is stuck, frozen at {signal[run[0]]:.4g} from sample {origins[run[0], 1]} to "
+            what += place(run[-1]) + f", and {len(groups) - 1} times more" * (len(groups) > 1)
+        else:
+            levels = " and ".join(f"{level:.4g}" for level in np.unique(signal[samples]))
+            what = f"is clipped at {levels}, first at sample {place(samples[0])}"
+        sentences.append(
+            f"The output {name} {what}. Of its samples, {len(samples)} were set aside. Check the "
+            "sensor and its range, or pass robust=False if these values are real."
+        )
+    return faults, sentences
+
+
+def of_inputs(faults: Sequence[Fault]) -> list[str]:
+    """A sentence on each of the faults that `without_wild_inputs` found."""
+    return [
+        f"The signal {fault.signal} has wild values in record {fault.record + 1}, first at sample "
+        f"{fault.samples[0]}, which were taken as gaps. Pass robust=False if they are real."
+        for fault in faults
+    ]
+
+
+def _wild_runs(signal: np.ndarray, distance: float, share: float) -> list[np.ndarray]:
+    """Runs far outside the signal's middle, which it enters and leaves at a jump."""
+    time = np.flatnonzero(~np.isnan(signal))
+    if len(time) < 2 * _WINDOW:
+        return []
+    low, high = np.quantile(signal[time], [share, 1 - share])
+    excess = np.maximum(signal[time] - high, low - signal[time])
+    is_far = (excess > distance * (high - low)) & (high > low)
+    runs = np.flatnonzero(np.diff(is_far, prepend=False, append=False)).reshape(-1, 2)
+    jumps = np.abs(np.diff(signal[time], prepend=np.inf, append=np.inf))
+    return [time[a:b] for a, b in runs if min(jumps[a], jumps[b]) > excess[a:b].max() / 2]
+
+
+def _is_unusual(signals: Tensor, during: slice) -> bool:
+    """Whether any of the signals is then well outside its own middle."""
+    for signal in signals.T[~np.isnan(signals).all(axis=0)]:
+        low, high = np.nanquantile(signal[:: 1 + len(signal) // 20_000], [0.25, 0.75])
+        if (np.maximum(signal[during] - high, low - signal[during]) > 3 * (high - low)).any():
+            return True
+    return False
+
+
+def _spikes(
+    errors: np.ndarray, y_hat: np.ndarray, floor: float, eager: bool
+) -> Bool[np.ndarray, " time"]:
+    """Errors that stand out from their neighbours: Hampel's filter, on a scale that follows them.
+
+    What a model lacks shows as smooth errors, as bursts, or where its output moves fast.
+    """
+    from scipy.ndimage import maximum_filter1d, median_filter
+
+    if len(errors) < 2 * _WINDOW:
+        return np.zeros(len(errors), dtype=bool)
+    size = np.abs(errors - median_filter(errors, _WINDOW, mode="mirror"))
+    steps = np.abs(np.diff(errors, prepend=errors[1])) / 2**0.5
+    pace = maximum_filter1d(np.abs(np.diff(y_hat, prepend=y_hat[0])), 3)
+    fastest = pace >= np.quantile(pace, 0.9)
+    by_pace = pace * np.median(size[fastest]) / (np.median(pace[fastest]) + 1e-300)
+    by_steps = np.maximum(median_filter(steps, 4 * _WINDOW + 1, mode="mirror"), np.median(steps))
+    spikes = size > _OUTLIER * np.maximum(_DEVIATION * np.maximum(by_steps, by_pace), floor)
+    return spikes & (eager or np.sum(size[spikes] ** 2) > _MATTERS * np.sum(errors**2))
+
+
+def _resolution(signal: np.ndarray) -> float:
+    """An error that means nothing: half a step of a quantised signal, or else next to none."""
+    levels = np.unique(signal[~np.isnan(signal)])
+    if len(levels) < 2:
+        return np.inf
+    return max(
+        np.quantile(np.diff(levels), 0.1) / 2, 1e-5 * np.ptp(np.quantile(levels, [0.1, 0.9]))
+    )
+
+
+def _size(errors: np.ndarray) -> float:
+    """Infinite if the model gave no output there, so that a suspicion stands."""
+    known = errors[~np.isnan(errors)]
+    return float(np.sqrt(np.mean(known**2))) if len(known) else np.inf

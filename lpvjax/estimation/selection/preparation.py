@@ -1,0 +1,180 @@
+"""Take out of the records what is not the plant's, before any model of it is chosen.
+
+In turn: wild values, dead time, an initial state that is known, faulty samples and drift. Each is
+checked against the best predictor so far, and where one is found, that is sought again.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lpvjax import progress
+from lpvjax.data import faults
+from lpvjax.data.dead_time import dead_times
+from lpvjax.data.record import with_outputs
+from lpvjax.estimation.pem.objective import GROWTH_LIMIT
+from lpvjax.estimation.selection import timing
+from lpvjax.estimation.selection.drift import baseline
+from lpvjax.estimation.selection.options import Options
+from lpvjax.estimation.selection.survey import Survey
+from lpvjax.estimation.state_space.coordinates import fit_from
+from lpvjax.estimation.state_space.experiment import Experiment
+from lpvjax.estimation.state_space.fits import Fit, fitted, with_initial_states
+from lpvjax.models.bases import Basis
+
+# A record that seems to begin at rest does not, if a free initial state leaves this share of the
+# error. What a model lacks alone would make a plain significance test say so.
+_NOT_AT_REST = 0.75
+
+_ROUNDS = 5  # of setting samples aside and fitting the rest
+_LEAST_DELAY = 2  # a shorter one is no cause for a warning
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Preparation:
+    """The experiment as it stands, and what was done to it."""
+
+    experiment: Experiment
+    options: Options
+    basis: Basis | None
+    parallel: bool
+    set_aside: tuple[faults.Fault, ...] = ()
+    baseline: np.ndarray | None = None
+    warnings: tuple[str, ...] = ()
+
+    @cached_property
+    def survey(self) -> Survey:
+        return Survey(self.experiment.recording(self.basis, parallel=self.parallel), self.options)
+
+    def but(self, *warnings: str, **changes: Any) -> "Preparation":
+        other = dataclasses.replace(self, warnings=self.warnings + warnings, **changes)
+        if "experiment" not in changes and "survey" in vars(self):
+            vars(other)["survey"] = self.survey
+        return other
+
+    def with_outputs(self, y: np.ndarray) -> "Preparation":
+        if np.array_equal(y, self.experiment.y, equal_nan=True):
+            return self
+        return self.but(
+            experiment=self.experiment.but(records=with_outputs(self.experiment.records, y))
+        )
+
+    def with_delays(self, lags: Sequence[int]) -> "Preparation":
+        delays = self.experiment.delays._replace(input_delay=tuple(lags))
+        is_same = delays == self.experiment.delays
+        return self if is_same else self.but(experiment=self.experiment.but(delays=delays))
+
+
+def prepared(given: Preparation, origins: np.ndarray) -> Preparation:
+    """`origins` has the user's record and sample for each of the experiment's."""
+    options, y = given.options, given.experiment.y
+    wild = [] if options.robust is False else faults.wild_outputs(given.experiment.records)
+    state = given.with_outputs(np.where(faults.masked(wild, y), np.nan, y))
+    if options.delay in (None, "auto"):
+        state = _with_dead_time(state)
+    if options.x0 is None and state.survey.problem.recording.rests:
+        state = _with_rest_confirmed(state)
+    if options.robust is not False:
+        state = _without_faults(state, y, wild, origins)
+    return state if options.drift is False else _without_drift(state)
+
+
+def _with_dead_time(state: Preparation) -> Preparation:
+    """Delayed if that is asked for and helps; or else with a warning that it would."""
+    is_auto, delays = state.options.delay == "auto", dead_times(state.experiment.records)
+    if max(delays, default=0) < (1 if is_auto else _LEAST_DELAY):
+        return state
+    progress.stage("dead time")
+    delayed = state.with_delays(delays)
+    if is_auto:
+        fit = delayed.survey.best.fit
+        delays = timing.tuned(
+            delays, fit, lambda lags: state.with_delays(lags).survey, fewer=not state.options.nx
+        )
+        fit = (delayed := delayed.with_delays(delays)).survey.best.fit
+        plain = timing.raced(state.survey, fit.problem.nx)
+        return delayed if timing.clearly_better(fit, plain) else state
+    plain = state.survey.best.fit
+    if not timing.clearly_better(timing.raced(delayed.survey, plain.problem.nx), plain):
+        return state
+    names = state.experiment.records[0].u_names
+    late = " and ".join(f"{n} by about {d}" for n, d in zip(names, delays, strict=True) if d)
+    return state.but(
+        f"The output lags {late} samples of dead time, which states model badly. Pass "
+        f'delay={delays[0] if len(delays) == 1 else delays}, or delay="auto".'
+    )
+
+
+def _with_rest_confirmed(state: Preparation) -> Preparation:
+    fit = state.survey.best.fit
+    loose = fit.problem.but(recording=fit.problem.recording.not_at_rest())
+    if fitted(loose, fit.point, 20).nll - fit.nll > loose.values * np.log(_NOT_AT_REST):
+        return state
+    return state.but(experiment=state.experiment.but(rests=[None] * len(state.experiment.records)))
+
+
+def _without_faults(
+    state: Preparation, y: np.ndarray, wild: list[faults.Suspect], origins: np.ndarray
+) -> Preparation:
+    """Set samples aside and fit the rest, by turns, until the same ones are found again."""
+    recording, fit, kept = state.survey.recording, state.survey.best.fit, state.experiment.kept
+    problem = fit.problem.but(recording=recording)
+    if fit.problem.recording is not recording:
+        fit = with_initial_states(problem, problem.point(fit.unscaled[0]))
+    suspects = [*wild, *faults.plateaus(state.experiment.y)]
+    first = y_hat = _outputs(fit, kept)
+    hidden, found = faults.masked(wild, y), suspects
+    for _ in range(_ROUNDS):
+        if (changed := faults.masked(found, y) != hidden).any():
+            progress.stage("faulty samples")
+            hidden ^= changed
+            fewer = problem.but(recording=recording.hiding(hidden[kept]))
+            if fewer.values < 2 * fewer.parameters:
+                found = wild  # too little is left to judge the rest by
+                break
+            fit = fit_from(fewer, *fit.unscaled, steps=20)
+            y_hat = _outputs(fit, kept)
+        eager = bool(state.options.robust)
+        found = faults.confirmed(suspects, y, y_hat, first_y_hat=first, eager=eager)
+        if (faults.masked(found, y) == hidden).all():
+            break
+    names = recording.records[0].y_names
+    listed, sentences = faults.reported(found, y, y_hat, names, origins)
+    state = state.with_outputs(np.where(faults.masked(found, y), np.nan, y))
+    return state.but(*sentences, set_aside=state.set_aside + tuple(listed))
+
+
+@np.errstate(all="ignore")
+def _outputs(fit: Fit, kept: np.ndarray) -> np.ndarray:
+    """Also where y is missing: those of the free run, or of the predictor if that diverges."""
+    problem, r = fit.problem, fit.problem.recording
+    states = (fit.free_run if r.nu and fit.free_run.growth < GROWTH_LIMIT else fit.run).states
+    m, known = (
+        problem.matrices(fit.point),
+        np.c_[states, problem.frame.u.apply(r.u), np.ones(len(r))],
+    )
+    terms = zip(problem.mu.T, np.concat([m.C, m.D, m.d], axis=2), strict=True)
+    y_hat = sum(mu[:, None] * (known @ M.T) for mu, M in terms)
+    outputs = np.zeros((len(kept), r.ny))
+    outputs[kept], outputs[~kept] = y_hat * problem.frame.y.size + problem.frame.y.centre, np.nan
+    return outputs
+
+
+def _without_drift(state: Preparation) -> Preparation:
+    w = baseline(state.survey, forced=bool(state.options.drift))
+    if w is None:
+        return state
+    time, r = np.arange(len(kept := state.experiment.kept)), state.survey.recording
+    whole, sentences = w[np.minimum(np.searchsorted(time[kept], time), len(w) - 1)], []
+    for name, signal in zip(r.records[0].y_names, w.T, strict=True):
+        within = max(map(np.ptp, np.split(signal, r.starts[1:])))
+        how = "drifts" if within > np.ptp(signal) / 2 else "differs from record to record"
+        sentences += [
+            f"The zero of {name} {how}, by {np.ptp(signal):.3g} in all. That was taken off for the "
+            "fit, and the model does not predict it. Zero the sensor, or pass drift=False if this "
+            "is the plant."
+        ] * bool(signal.any() and not state.options.drift)
+    return state.with_outputs(state.experiment.y - whole).but(*sentences, baseline=whole)

@@ -1,0 +1,68 @@
+"""The inputs' dead times: a regression proposes them, and fits decide."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from lpvjax import progress
+from lpvjax.estimation.selection.candidates import lowest
+from lpvjax.estimation.selection.search import race
+from lpvjax.estimation.selection.survey import Survey
+from lpvjax.estimation.state_space.coordinates import fit_from
+from lpvjax.estimation.state_space.fits import Fit
+
+Lags = tuple[int, ...]
+
+# A delay clearly helps if it lowers the one-step error by this share, or the free run's by that.
+_ONE_STEP, _FREE_RUN = 0.03, 0.1
+
+_MOST_MOVES = 12
+
+
+def raced(survey: Survey, nx: int) -> Fit:
+    """A quick fit of one order."""
+    problem, source = survey.problem.but(nx=nx), survey.source
+    models = source.models(problem, source.subspace_names) or {"": problem.zeros}
+    return lowest(race(problem, models, steps=20)).fit
+
+
+def clearly_better(fit: Fit, other: Fit) -> bool:
+    gain = _error(other) - _error(fit)
+    with np.errstate(all="ignore"):
+        ours, theirs = (np.mean(f.free_run.errors**2 / f.problem.y_variance) for f in (fit, other))
+    is_large = gain > _ONE_STEP or (ours < (1 - _FREE_RUN) ** 2 * min(theirs, 1))
+    return is_large and gain * fit.problem.values > fit.problem.parameters / 4 + 10
+
+
+def tuned(delays: Lags, fit: Fit, survey_at: Callable[[Lags], Survey], *, fewer: bool) -> Lags:
+    """Move to the best neighbouring delays while that pays, with `fewer` states if allowed."""
+    values, tried = fit.problem.values, {delays}
+    price = math.log(math.log(max(values, 16))) / values
+
+    def criterion(fit: Fit) -> float:
+        return _error(fit) + price * fit.problem.parameters
+
+    def refitted(trial: Lags) -> Fit:
+        progress.stage(f"delays {trial}")
+        survey, nx = survey_at(trial), fit.problem.nx
+        fits = [fit_from(survey.problem.but(nx=nx), fit.unscaled[0], steps=20), raced(survey, nx)]
+        return min(fits + ([raced(survey, nx - 1)] if fewer and nx > 1 else []), key=criterion)
+
+    # With feedthrough, every input acts a sample sooner than the regression takes it to.
+    moves = np.r_[np.eye(len(delays)), -np.eye(len(delays)), np.ones((1, len(delays)))].astype(int)
+    for _ in range(_MOST_MOVES):
+        trials = {tuple(lags.tolist()) for lags in delays + moves if lags.min() >= 0} - tried
+        tried |= trials
+        fits = {trial: refitted(trial) for trial in sorted(trials)}
+        best = min(fits, key=lambda trial: criterion(fits[trial]), default=None)
+        # The two see a sample more or less, which alone moves the criterion by some nats.
+        if best is None or criterion(fits[best]) > criterion(fit) - 4 / values:
+            break
+        delays, fit = best, fits[best]
+    return delays
+
+
+def _error(fit: Fit) -> float:
+    """The logarithm of the one-step error, in the user's units."""
+    return fit.nll / fit.problem.values + np.log(fit.problem.frame.y.size).mean()
