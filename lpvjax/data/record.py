@@ -7,11 +7,19 @@ import equinox as eqx
 import numpy as np
 
 from lpvjax.annotations import ArrayLike
-from lpvjax.data.checks import Signal, as_names, as_sample_time, as_signals, is_traced
+from lpvjax.data.checks import (
+    Signal,
+    as_names,
+    as_sample_time,
+    as_signals,
+    check_choice,
+    is_traced,
+)
 from lpvjax.data.names import by_name, labels_of, places
 from lpvjax.errors import DataError
 
 SAMPLE_TIME_SLACK = 0.01
+SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
 
 class Data(eqx.Module):
@@ -24,6 +32,8 @@ class Data(eqx.Module):
         p: the scheduling signals, if there are any. NaN is a gap here too.
         y: the outputs. NaN is a missing sample.
         dt: the sample time.
+        time_unit: that of `dt`: "ns", "us", "ms", "s", "min", "h" or "d". By default it is "s", or
+            the unit of the record that `dt` was taken from. A model has its own `dt` in seconds.
         u_names: one name an input. By default "u1", "u2", …, or a frame's own names. Names
             that a frame has pick its columns.
         p_names: likewise for the scheduling signals.
@@ -42,6 +52,7 @@ class Data(eqx.Module):
     p: Signal
     y: Signal
     dt: float | None = eqx.field(static=True)
+    time_unit: str = eqx.field(static=True)
     u_names: tuple[str, ...] = eqx.field(static=True)
     p_names: tuple[str, ...] = eqx.field(static=True)
     y_names: tuple[str, ...] = eqx.field(static=True)
@@ -53,6 +64,7 @@ class Data(eqx.Module):
         p: ArrayLike | None = None,
         y: ArrayLike,
         dt: float | None = None,
+        time_unit: str | None = None,
         u_names: Iterable[str] | None = None,
         p_names: Iterable[str] | None = None,
         y_names: Iterable[str] | None = None,
@@ -63,7 +75,9 @@ class Data(eqx.Module):
         self.u, self.p, self.y = map(_private_copy, signals)
         if self.ny == 0:
             raise DataError("y has no channels: a record needs an output.")
-        self.dt = as_sample_time(dt)
+        self.time_unit = getattr(dt, "time_unit", "s") if time_unit is None else time_unit
+        check_choice("time_unit", self.time_unit, tuple(SECONDS))
+        self.dt = _in_unit(as_sample_time(dt), self.time_unit)
         self.u_names = as_names("u", u_names, self.nu)
         self.p_names = as_names("p", p_names, self.np)
         self.y_names = as_names("y", y_names, self.ny)
@@ -93,12 +107,16 @@ class Data(eqx.Module):
             >>> data.with_signals(y=data.y - 3).y.ravel()
             array([0., 1.])
         """
-        return Data(**{"u": self.u, "p": self.p, "y": self.y, **self.labels, **signals})
+        kept = {"u": self.u, "p": self.p, "y": self.y, **self.labels, "dt": self.dt}
+        return Data(**kept | signals)
 
     @property
     def labels(self) -> dict[str, Any]:
-        """The sample time and the names, as keywords for a record or a model."""
-        return {name: getattr(self, name) for name in ("dt", "u_names", "p_names", "y_names")}
+        """The sample time in seconds and the names, as keywords for a record or a model."""
+        dt = self.dt
+        if dt is not None and self.time_unit != "s":
+            dt = float(f"{dt * SECONDS[self.time_unit]:.15g}")  # 9 ms is 0.009 s to the last digit
+        return {"dt": dt, **{f"{role}_names": getattr(self, f"{role}_names") for role in "upy"}}
 
     @property
     def nu(self) -> int:
@@ -114,6 +132,27 @@ class Data(eqx.Module):
     def np(self) -> int:
         """The number of scheduling signals."""
         return self.p.shape[-1]
+
+
+class _Step(float):
+    """A sample time that takes its unit along, so that `Data(..., dt=other.dt)` keeps it."""
+
+    time_unit: str
+
+
+def _in_unit(dt: float | None, time_unit: str) -> float | None:
+    if dt is None or time_unit == "s":
+        return dt
+    step = _Step(dt)
+    step.time_unit = time_unit
+    return step
+
+
+def lacks_unit(dt: float | None, record: Data) -> bool:
+    """Whether a model's `dt` is the record's own number, which does not count seconds."""
+    if record.time_unit == "s" or not (dt and record.dt):
+        return False
+    return abs(dt / record.dt - 1) <= SAMPLE_TIME_SLACK
 
 
 def _private_copy(signal: Signal) -> Signal:
@@ -148,10 +187,11 @@ def arranged(record: Data, labels: dict[str, Any], complaint: str) -> Data:
 
 
 def as_records(data: Data | Sequence[Data]) -> list[Data]:
-    """One record or several, checked to be of the same plant."""
+    """One record or several, checked to be of the same plant, with `dt` in seconds."""
     records: list[Any] = list(data) if isinstance(data, list | tuple) else [data]
     if not records or not all(isinstance(record, Data) for record in records):
         raise DataError("Expected a lpvjax.Data(u=..., p=..., y=...) or a list of them.")
+    records = [r if r.time_unit == "s" else r.with_signals(**r.labels) for r in records]
     for k, record in enumerate(records):
         complaint = f"Record {k + 1} has {{signal}} = {{theirs}}, but record 1 has {{ours}}."
         records[k] = arranged(record, records[0].labels, complaint)

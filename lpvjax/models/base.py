@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 from lpvjax.annotations import ArrayLike
 from lpvjax.data.checks import Signal, as_real, as_signals, is_traced
 from lpvjax.data.names import by_name
-from lpvjax.data.record import SAMPLE_TIME_SLACK, Data, arranged, as_records
-from lpvjax.errors import DataError
+from lpvjax.data.record import SAMPLE_TIME_SLACK, Data, arranged, as_records, lacks_unit
+from lpvjax.errors import DataError, warn
 
 OTHER_SIGNALS = "The model takes {signal} = {ours}, but the record has {theirs}."
 
@@ -48,6 +48,14 @@ class AbstractModel(eqx.Module):
     def _records(self, data: Data | Sequence[Data]) -> list[Data]:
         """With their channels in the model's order. Other signals or another dt are refused."""
         records = as_records(data)
+        for k, record in enumerate(data if isinstance(data, Sequence) else [data]):
+            if lacks_unit(self.dt, record):
+                warn(
+                    f"The model's dt = {self.dt:g} seems to be in {record.time_unit}, as the "
+                    "record's is, but plots and exports take it as seconds. Give the model "
+                    f"dt = {records[k].dt:g}."
+                )
+                records[k] = records[k].with_signals(dt=self.dt)
         for record in records:
             if self.dt and record.dt and abs(self.dt / record.dt - 1) > SAMPLE_TIME_SLACK:
                 raise DataError(

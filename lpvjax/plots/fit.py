@@ -92,7 +92,7 @@ def outputs(
         fit = getattr(validation, kind).fit[channel]
         top.set_title(f"{kind} fit {fit:.1f} %", loc="right", fontsize="medium")
         bottom.set_ylabel("error")
-    grid[-1, 0].set(xlabel="time" if dt else "sample", xlim=(0, starts[-1] * (dt or 1)))
+    grid[-1, 0].set(xlabel="time (s)" if dt else "sample", xlim=(0, starts[-1] * (dt or 1)))
     legend(figure, entries)
     return figure
 
