@@ -49,6 +49,8 @@ FORMS = {
     "bars": CLEAN.replace(",", " | "),
     "spaces": 'time current "temp °C" voltage\n' + BODY.replace(",", "   "),
     "spaces and units": '# time (s) current [A] "temp °C" voltage\n' + BODY.replace(",", " "),
+    "full-width brackets": CLEAN.replace("current", "current（A）"),
+    "padded quotes": "".join(f'"{row}"\n'.replace(",", '", "') for row in CLEAN.splitlines()),
     "padded": CLEAN.replace(",", " , "),
     "decimal commas": EUROPEAN,
     "decimal commas and tabs": EUROPEAN.replace(";", "\t"),
@@ -205,6 +207,6 @@ def test_signals_without_an_output(tmp_path):
 
 
 def test_importing_lpvjax_leaves_the_readers_unloaded():
-    heavy = {"pandas", "scipy.io", "h5py", "openpyxl", "pymatreader", "control"}
+    heavy = {"pandas", "scipy.io", "h5py", "openpyxl", "matio", "nptdms", "control"}
     code = f"import sys, lpvjax; print(sorted({heavy} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

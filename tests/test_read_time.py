@@ -47,7 +47,8 @@ def test_rounding_in_the_stamps_does_not_reach_dt(dt, start):
 
 def test_a_spreadsheets_day_numbers_are_pointed_out():
     with pytest.warns(lpv.LPVWarning, match="in days.*dt = 5 "):
-        read(45363.5 + 5 * np.arange(20) / 86400)
+        days = read(45363.5 + 5 * np.arange(20) / 86400)
+    assert days.labels["dt"] == pytest.approx(5)
     assert read(45363.5 + 0.01 * np.arange(20)).dt == 0.01
 
 
@@ -114,3 +115,42 @@ def test_resampling_keeps_slow_signals_in_phase_and_drops_what_would_alias(step)
     np.testing.assert_allclose(
         read(time, 300 + time, resample=step).y[[0, 1], 0], [300, 300 + step]
     )
+
+
+@pytest.mark.parametrize(
+    ("name", "unit"),
+    [
+        *[(name, "ms") for name in ("Time (ms)", "t [msec]", "time/ms", "time_ms", "millis")],
+        *[
+            ("TimeUS", "us"),
+            ("t (µs)", "us"),
+            ("Zeit [min]", "min"),
+            ("t（ms）", "ms"),
+            ("Time (hours)", "h"),
+        ],
+        *[(name, "s") for name in ("t", "Time (s)", "items", "Time of day", "time (UTC)")],
+    ],
+)
+def test_the_unit_of_time_is_taken_from_the_name(name, unit):
+    data = lpv.read(pd.DataFrame({name: [0, 10, 20], "y": 1}), y="y", time=name)
+    assert (data.dt, data.time_unit) == (10, unit)
+
+
+@pytest.mark.parametrize(
+    ("head", "options"),
+    [("t,y\n[ms],V\n", {"time": "t"}), ("# Step: 10 ms\nt,y\n", {"dt": "Step"})],
+)
+def test_the_unit_of_time_is_taken_from_the_header(tmp_path, head, options):
+    (tmp_path / "log.csv").write_text(head + "0,1\n10,2\n20,4\n30,3\n")
+    data = lpv.read(tmp_path / "log.csv", y="y", **options)
+    assert (data.dt, data.time_unit, data.labels["dt"]) == (10, "ms", 0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "start", "message"),
+    [("t (ticks)", 0, "'ticks' is no unit of time"), ("stamp", 1.7e12, "too high for seconds")],
+)
+def test_a_time_that_may_not_be_in_seconds_is_pointed_out(name, start, message):
+    frame = pd.DataFrame({name: start + 10 * np.arange(5), "y": 1})
+    with pytest.warns(lpv.LPVWarning, match=f"{message}.*taken as seconds"):
+        assert lpv.read(frame, y="y", time=name).labels["dt"] == 10

@@ -1,7 +1,7 @@
 """Numbers as people and spreadsheets write them."""
 
-import contextlib
 import datetime
+import itertools
 import math
 import numbers
 import re
@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float
 
-from lpvjax.io.tables.table import Column
+from lpvjax.io.tables.table import Column, as_text
 
 _WORDS = dict.fromkeys(("", "nan", "-nan", "nat", "na", "n/a", "#n/a", "null", "none"), math.nan)
 _WORDS |= {"true": 1.0, "false": 0.0, "inf": math.inf, "+inf": math.inf, "-inf": -math.inf}
@@ -25,10 +25,22 @@ _NUMBER = {
     for mark, other in (".,", ",.")
 }
 _PLAIN = {mark: str.maketrans(f"{mark}d", ".e", other + _SPACERS) for mark, other in (".,", ",.")}
-_STAMP = re.compile(
-    r"(\d{1,4}[-/. ](\d\d?|[a-z]{3,9})[-/. ]\d{1,4}|[a-z]{3,9}\.? \d\d?,? \d{4})"
-    r"(,?[ t]+\d+:\d\d.*)?|(\d+ days?,? )?\d+:\d\d[\d:.,]*( ?[ap]m)?"
+STAMP = re.compile(
+    r"""\s* (?=\S)
+    (?: (?P<date> \d{1,4} [-/.\ ] (?:\d\d?|[a-z]{3,9}) [-/.\ ] \d{1,4}
+                | [a-z]{3,9} \.?\ \d\d? ,?\ \d{4} ) (?: ,? [\ t]+ (?=\d) | (?=\s*$) )
+      | (?P<days>-?\d+) (?: \ ? d (?:ays?)? ,? \ +\+? (?=\d) | \. (?=\d+:\d\d:) ) )?
+    (?: (?: (?P<hours>\d+) : )? (?P<minutes>\d+) : (?P<seconds> \d\d | (?(hours)\d|(?!)) )
+        (?: [.,] (?P<fraction>\d+) )? \ * (?P<half>[ap]m)? \ * (?:z|utc|gmt)?
+        (?: (?P<sign>[+-]) (?P<zone>\d\d) :? (?P<zone_minutes>\d\d)? )?
+        (?P<unknown> [a-z]{2,5} | :\d+ )? )? \s*""",
+    re.IGNORECASE | re.VERBOSE,
 )
+LONGEST_STAMP = 64  # characters
+
+_VOTERS = 1000  # cells that are asked for the decimal mark
+_CORRECT = "Correct it, or leave it empty."
+_FORMULA = "is a formula with no saved value. Open the file in a spreadsheet, and save it again."
 
 
 def number(cell: object, decimal: str) -> float | None:
@@ -36,7 +48,7 @@ def number(cell: object, decimal: str) -> float | None:
     if not isinstance(cell, str):
         if isinstance(cell, numbers.Real | np.bool_):
             return float(cell)
-        return math.nan if cell is None else number(str(cell), ".")
+        return math.nan if cell is None else number(as_text(cell), ".")
     text = cell.strip().lower().replace("\N{MINUS SIGN}", "-")
     if _NUMBER[decimal].fullmatch(text):
         return float(text.translate(_PLAIN[decimal]))
@@ -52,18 +64,16 @@ def sort_of(cell: object) -> Literal["missing", "value", "text"]:
 
 
 def is_stamp(cell: object) -> bool:
-    if isinstance(cell, str):
-        return bool(_STAMP.fullmatch(cell.strip().lower()))
+    if isinstance(cell, str | bytes):
+        return len(cell) <= LONGEST_STAMP and bool(STAMP.fullmatch(as_text(cell)))
     return isinstance(cell, datetime.date | datetime.time | datetime.timedelta)
 
 
 def decimal_mark(cells: Iterable[object]) -> str | None:
     """The mark that most of the telling cells use. 1.5 and 1.234,5 tell; 15 and 1,234 do not."""
-    votes = sum(
-        (number(cell, ",") is None) - (number(cell, ".") is None)
-        for cell in cells
-        if isinstance(cell, str)
-    )
+    marked = (cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell))
+    opinions = ((number(cell, ",") is None) - (number(cell, ".") is None) for cell in marked)
+    votes = sum(itertools.islice(filter(None, opinions), _VOTERS))
     return "." if votes > 0 else "," if votes < 0 else None
 
 
@@ -73,27 +83,18 @@ def as_numbers(
     """The column's values. `decimal` is the user's word, and `seen` the rest of the table's."""
     if column.cells.dtype.kind in "Mmc":
         column.refuse(0, "is not a real number.")
-    values = _plain_numbers(column.cells) if (decimal or seen) != "," else None
-    if values is None:
+    if column.cells.dtype.kind in "biuf":
+        values = column.cells.astype(float, copy=False)
+    else:
         mark = decimal or decimal_mark(column.cells) or _undecided_mark(column, seen)
         parsed = [number(cell, mark) for cell in column.cells]
         if None in parsed:
-            column.refuse(parsed.index(None), "is not a number. Correct it, or leave it empty.")
+            is_formula = as_text(column.cells[index := parsed.index(None)]).startswith("=")
+            column.refuse(index, _FORMULA if is_formula else f"is not a number. {_CORRECT}")
         values = np.array(parsed, dtype=float)
     if np.isinf(values).any():
-        column.refuse(np.isinf(values).argmax(), "is infinite. Correct it, or leave it empty.")
+        column.refuse(np.isinf(values).argmax(), f"is infinite. {_CORRECT}")
     return values
-
-
-def _plain_numbers(cells: np.ndarray) -> np.ndarray | None:
-    """The fast way, for a column that is spelt as Python spells numbers."""
-    if cells.dtype.kind in "biuf":
-        return cells.astype(float)
-    with contextlib.suppress(TypeError, ValueError):
-        # float() would read 1_2 as twelve.
-        if "_" not in "".join(cells):
-            return np.array([float(cell or "nan") for cell in cells])
-    return None
 
 
 def _undecided_mark(column: Column, seen: str | None) -> str:

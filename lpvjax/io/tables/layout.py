@@ -1,25 +1,25 @@
-"""Find the table in rows of cells: its header, where its samples start and where they end."""
+"""Find the table in a file's first rows: its names, where its samples start, and its settings."""
 
 import collections
+import dataclasses
 import itertools
 import re
 import statistics
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpvjax.errors import DataError, warn
-from lpvjax.io.tables.cells import decimal_mark, sort_of
-from lpvjax.io.tables.table import Column, Key, Table, matches, unnamed
+from lpvjax.errors import DataError
+from lpvjax.io.tables.cells import decimal_mark, is_stamp, sort_of
+from lpvjax.io.tables.table import Column, Request, Table, matches, unnamed
 
-HEAD = 400  # rows that the layout is judged from
+HEAD = 1000  # rows that the layout is judged from
+_TYPICAL = 200  # of those, the most that show what a sample looks like
 
 # A spreadsheet's error values, such as #N/A and #DIV/0!, are cells and not comments.
 COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|#+$)|%(?= \w))[#\s]*")
-_SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average)\W*", re.IGNORECASE)
-
-Item = TypeVar("Item")
+_QUANTITY = re.compile(r"(\S*[\d.]) ?([^\W\d]*)")
 
 
 class Row(NamedTuple):
@@ -29,84 +29,134 @@ class Row(NamedTuple):
     cells: list[Any]
     is_comment: bool = False
 
+    @property
+    def indent(self) -> int:
+        """The number of empty cells that it starts with."""
+        return next((at for at, cell in enumerate(self.cells) if cell != ""), len(self.cells))
 
-def table_from_rows(
-    source: str,
-    rows: Iterable[Row],
-    *,
-    wanted: Sequence[Key],
-    header: int | None,
-    spaced: bool = False,
-    note: str = "",
-) -> Table:
-    """`wanted` names help to tell the header from a title. `spaced` rows have no empty cells."""
-    filled = (row for row in rows if row.cells.count("") < len(row.cells))
-    rest = itertools.dropwhile(lambda row: row.number < (header or 0), filled)
-    head = list(itertools.islice(rest, HEAD))
-    typical = latter_half([row for row in head if not row.is_comment])
-    if not typical:
+    @property
+    def is_blank(self) -> bool:
+        return self.indent == len(self.cells)
+
+    @property
+    def is_labels(self) -> bool:
+        has_values = any(sort_of(cell) == "value" for cell in self.cells)
+        return not has_values and sum(sort_of(cell) == "text" for cell in self.cells) > 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """What the first rows say of the rest."""
+
+    source: str
+    names: list[str]
+    units: list[str]  # the row under the names
+    start: int  # the number of the first sample's row
+    numeric: list[int]  # the columns of numbers or stamps
+    dated: list[int]  # those of stamps
+    indent: int  # in a nested table, a row that is indented less belongs to an outer level
+    decimal: str | None
+    settings: list[Column]
+    has_header: bool
+
+    @property
+    def least(self) -> int:
+        """The number of cells in a row that has all its values."""
+        return max(self.numeric, default=0) + 1
+
+    def column(self, position: int, cells: np.ndarray, rows: np.ndarray) -> Column:
+        return Column(self.source, self.names[position], cells, rows, self.units[position])
+
+    def table(self, fetch: Callable[[Sequence[int]], list[Column]], note: str) -> Table:
+        note = note if self.has_header else "It has no header, so give the columns by number."
+        return Table(self.source, self.names, fetch, self.decimal, note, self.settings)
+
+
+def detect(source: str, rows: Iterator[Row], request: Request) -> Layout:
+    """The wanted names help to tell the header from a title."""
+    header, before = request.header, collections.deque[Row](maxlen=HEAD)
+    head: list[Row] = []
+    for row in rows:
+        if not row.is_blank:
+            (before if row.number < (header or 0) else head).append(row)
+        if len(head) == HEAD:
+            break
+    samples = [row for row in head if not row.is_comment]
+    if not (typical := samples[first_typical(samples) :]):
         raise DataError(f"{source} holds no table.")
-    numeric = _numeric_columns(typical)
-    above = [] if header == 0 else _rows_above_samples(head, numeric, given=bool(header))
+    indent = _nested_indent([*before, *head], typical)
+    head, typical = ([row for row in rows if row.indent >= indent] for rows in (head, typical))
+    columns = list(itertools.zip_longest(*(row.cells for row in typical), fillvalue=""))
+    sorts = [collections.Counter(map(sort_of, column)) for column in columns]
+    numeric = [at for at, n in enumerate(sorts) if n["value"] >= max(n["text"], n.total() / 10)]
+    above = [] if header == 0 else _above_samples(head, numeric, bool(sorts[0]["text"]), header)
     body = head[len(above) :]
-    title = above[0] if header else _header(above, numeric, wanted)
+    title = above[0] if header else _header(above, numeric, request.names)
     if title is None and header is None:
         _check_first_row(source, body, numeric)
     width = statistics.mode(len(row.cells) for row in typical)
     labels = [_label(cell) for cell in title.cells] if title else [""] * width
-    names = [label or unnamed(position) for position, label in enumerate(labels)]
-    least = max(numeric, default=0) + 1
-
-    def fetch(positions: Sequence[int]) -> list[Column]:
-        samples = (row for row in itertools.chain(body, rest) if not row.is_comment)
-        checked = _checked(
-            source, _without_footer(source, samples, numeric), len(names), least, spaced
-        )
-        numbers: list[int] = []
-        columns: list[list[object]] = [[] for _ in positions]
-        for row in checked:
-            numbers.append(row.number)
-            for column, position in zip(columns, positions, strict=True):
-                column.append(row.cells[position])
-        return [
-            Column(source, names[position], np.array(column, dtype=object), numbers)
-            for position, column in zip(positions, columns, strict=True)
-        ]
-
-    seen = decimal_mark(cell for row in typical for cell in row.cells)
-    note = note if title else "It has no header, so give the columns by number."
-    return Table(source, names, fetch, seen, note)
+    alike = [row for row in above if title and row.is_comment <= title.is_comment]
+    below = alike[alike.index(title) + 1 :] if title else []
+    units = next((row.cells for row in below if list(map(_label, row.cells)) != labels), [])
+    return Layout(
+        source,
+        names=[label or unnamed(position) for position, label in enumerate(labels)],
+        units=[*map(_label, units), *[""] * len(labels)],
+        start=above[-1].number + 1 if above else 1,
+        numeric=numeric,
+        dated=[at for at in numeric if any(map(is_stamp, columns[at]))],
+        indent=indent,
+        decimal=decimal_mark(cell for row in typical for cell in row.cells),
+        settings=list(_settings(source, [*before, *above], title, labels, numeric)),
+        has_header=title is not None,
+    )
 
 
-def latter_half(rows: list[Item]) -> list[Item]:
-    """The first rows may be titles, so the later ones show what a sample looks like."""
-    return rows[len(rows) // 2 :]
+def first_typical(rows: Sequence[Row]) -> int:
+    """Where the rows start that show what a sample looks like.
+
+    Titles come first, so this is the latter half, or what is under the last header in that half.
+    """
+
+    def is_values(row: Row) -> bool:
+        sorts = collections.Counter(map(sort_of, row.cells))
+        return sorts["value"] > max(sorts["text"], 1)
+
+    least = max(len(rows) // 2, len(rows) - _TYPICAL)
+    for at in range(len(rows) - 2, least, -1):
+        if rows[at - 1].is_labels and is_values(rows[at]) and is_values(rows[at + 1]):
+            return at
+    return least
 
 
-def _numeric_columns(rows: list[Row]) -> list[int]:
-    columns = itertools.zip_longest(*(row.cells for row in rows), fillvalue="")
-    counts = [collections.Counter(map(sort_of, column)) for column in columns]
-    return [
-        position
-        for position, count in enumerate(counts)
-        if count["value"] >= max(count["text"], len(rows) / 10)
-    ]
+def _nested_indent(rows: list[Row], typical: list[Row]) -> int:
+    """A nested table has a header for each level, each indented more than the one above."""
+    indent = statistics.mode(row.indent for row in typical)
+    for outer, inner, first in zip(rows, rows[1:], rows[2:], strict=False):
+        is_stairs = first.indent <= outer.indent < inner.indent == indent
+        if is_stairs and outer.is_labels and inner.is_labels and not first.is_labels:
+            return indent
+    return 0
 
 
 def _sorts(row: Row, positions: list[int]) -> collections.Counter[str]:
     return collections.Counter(sort_of(row.cells[at]) for at in positions if at < len(row.cells))
 
 
-def _rows_above_samples(head: list[Row], numeric: list[int], *, given: bool) -> list[Row]:
+def _above_samples(
+    head: list[Row], numeric: list[int], led_by_text: bool, header: int | None
+) -> list[Row]:
     """Up to the last row of labels. A row that mixes text and values may be a faulty sample."""
     if not numeric:
         return head[:1]
-    end = int(given)
+    end = int(bool(header))
     for index, row in enumerate(head[end:], start=end):
         sorts = _sorts(row, numeric)
-        if row.is_comment:
+        is_setting = not led_by_text and sort_of(row.cells[0]) == "text"
+        if row.is_comment or (index == end > 0 and _numbers_channels(head[index:], numeric)):
             end = index + 1
-        elif sorts["value"] and not sorts["text"] and sorts.total() == len(numeric):
+        elif sorts["value"] and not (sorts["text"] or is_setting) and sorts.total() == len(numeric):
             break
         elif sorts["text"] and not sorts["value"]:
             with_units = all(re.match(r"[+-]?\d(?!/)", str(cell)) for cell in row.cells)
@@ -116,18 +166,30 @@ def _rows_above_samples(head: list[Row], numeric: list[int], *, given: bool) -> 
     return head[:end]
 
 
-def _header(above: list[Row], numeric: list[int], wanted: Sequence[Key]) -> Row | None:
-    """The row with the wanted names; or else the first to label every column of numbers."""
+def _numbers_channels(rows: list[Row], numeric: list[int]) -> bool:
+    """Whether the first row counts 1, 2, 3, … and shows two more signs of being no sample."""
+    filled = [str(cell) for cell in rows[0].cells if cell != ""]
+    if len(rows) < 3 or filled != [str(n + 1) for n in range(len(filled))]:
+        return False
+    row, first, second = rows[:3]
+    has_holes = _sorts(row, numeric)["value"] < _sorts(first, numeric)["value"]
+    is_set_off = first.number - row.number > second.number - first.number
+    return has_holes + is_set_off + (len(filled) > 2) >= 2
 
-    def merit(row: Row) -> tuple[int, int, bool, bool]:
+
+def _header(above: list[Row], numeric: list[int], wanted: Sequence[str]) -> Row | None:
+    """The row with the wanted names; or else the first under the settings to label every column."""
+    settled = max((row.number for row in above if _sorts(row, numeric)["value"]), default=0)
+
+    def merit(row: Row) -> tuple[bool, int, int, bool, bool, bool]:
         labels = [_label(cell) for cell in row.cells]
-        named = sum(bool(matches(str(key), labels)) for key in wanted if sort_of(key) == "text")
+        named = sum(bool(matches(key, labels)) for key in wanted if sort_of(key) == "text")
         units = all(label[0] in "[(" for label in labels if label)
         labelled = _sorts(row, numeric)["text"]
-        return named, labelled, not units, not row.is_comment
+        return bool(labelled), named, labelled, not units, not row.is_comment, row.number >= settled
 
     best = max(above, key=merit, default=None)
-    if best is None or (numeric and not merit(best)[0] and 2 * merit(best)[1] <= len(numeric)):
+    if best is None or (numeric and not merit(best)[1] and 2 * merit(best)[2] <= len(numeric)):
         return None
     return best
 
@@ -146,55 +208,22 @@ def _check_first_row(source: str, body: list[Row], numeric: list[int]) -> None:
         )
 
 
-def _without_footer(source: str, rows: Iterator[Row], numeric: list[int]) -> Iterator[Row]:
-    last = collections.deque(itertools.islice(rows, 10))
+def _settings(
+    source: str, rows: list[Row], title: Row | None, labels: list[str], numeric: list[int]
+) -> Iterator[Column]:
+    """Numbers above the samples: after their name, or under one that heads no samples."""
     for row in rows:
-        last.append(row)
-        yield last.popleft()
-    footer = []
-    while len(last) > 1 and _is_footer(last[-1], numeric):
-        footer.append(last.pop())
-    yield from last
-    if footer:
-        number, cells, _ = footer[-1]
-        message = (
-            f"{source}: what follows from row {number} ({cells[0]!r}) was left out as a footer."
-        )
-        warn(message)
-
-
-def _is_footer(row: Row, numeric: list[int]) -> bool:
-    """Totals, or a remark that does not have the shape of a sample with a faulty cell."""
-    if _SUMMARY.fullmatch(str(row.cells[0])):
-        return True
-    if sort_of(row.cells[0]) != "text" or "value" in map(sort_of, row.cells):
-        return False
-    stands_alone = len(numeric) > 1 and numeric[0] == 0 and not any(row.cells[1:])
-    return stands_alone or len(row.cells) <= max(numeric, default=0)
-
-
-def _checked(
-    source: str, rows: Iterator[Row], width: int, least: int, spaced: bool
-) -> Iterator[Row]:
-    """Rows of at least `width` cells. With cells to spare or lacking, columns may have shifted."""
-    short = []
-    for row in rows:
-        count = len(row.cells)
-        if (spaced and count != width) or any(cell != "" for cell in row.cells[width:]):
-            raise DataError(
-                f"{source}, row {row.number} has {count} cells, but the table has {width} columns. "
-                "Look for a stray separator, a missing one or a decimal comma, "
-                "or set delimiter or header."
-            )
-        if count < least:
-            short.append(row.number)
-        row.cells.extend([""] * (width - count))
-        yield row
-    if short:
-        warn(
-            f"{source}: {len(short)} rows end early, first row {short[0]}. "
-            "Their last cells were read as missing."
-        )
+        words = [word for cell in row.cells for word in re.split("[:=]", str(cell)) if word.strip()]
+        pairs = [(name, words[at + 1]) for at, name in enumerate(words[:-1][:HEAD])]
+        pairs = [pair for pair in pairs if sort_of(pair[0]) == "text" and pair[0] not in labels]
+        if title and row.number > title.number:
+            under = enumerate(zip(labels, map(str, row.cells), strict=False))
+            pairs += [pair for at, pair in under if at not in numeric]
+        for name, value in pairs:
+            parts = _QUANTITY.fullmatch(value.strip()[:80])
+            if parts and sort_of(parts[1]) == "value":
+                cells = np.array([parts[1]], dtype=object)
+                yield Column(source, _label(name), cells, [row.number], parts[2])
 
 
 def _label(cell: object) -> str:

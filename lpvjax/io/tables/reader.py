@@ -1,33 +1,46 @@
-"""A record from a file or a pandas frame."""
+"""A record from a file or a frame."""
 
+import functools
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from numbers import Real
+from pathlib import PurePath
 from types import SimpleNamespace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from lpvjax import progress
 from lpvjax.data.checks import as_count, as_sample_time, check_choice
 from lpvjax.data.record import Data
 from lpvjax.errors import DataError, warn
 from lpvjax.files import SIZE_LIMIT
-from lpvjax.io.tables import sampling, stamps
+from lpvjax.io.tables import clocks, grids
 from lpvjax.io.tables.cells import as_numbers
 from lpvjax.io.tables.formats import Source, open_table
-from lpvjax.io.tables.table import Column, Key, as_keys
+from lpvjax.io.tables.table import Column, Key, Request, Table, as_keys
 
 Keys = Key | Iterable[Key] | None
 
 
 class Signals(NamedTuple):
-    """Arrays and their channels' names, by role. `time` is in seconds from 0 if it was dates."""
+    """Arrays and their channels' names, by role. `time` is in seconds from 0 if it was dates.
+
+    `pauses` describes each long pause by the first sample after it, if they were asked for.
+    """
 
     values: dict[str, Float[np.ndarray, "time channel"]]
     names: dict[str, tuple[str, ...]]
     dt: float | None
     time: Float[np.ndarray, " time"] | None
+    time_unit: str
+    pauses: dict[int, str]
+
+    def record(self, **more: np.ndarray) -> Data:
+        """`more` stands in for the signals that were not read."""
+        names: dict[str, Any] = {f"{role}_names": names for role, names in self.names.items()}
+        return Data(**more | self.values, **names, dt=self.dt, time_unit=self.time_unit)
 
 
 def read(
@@ -36,7 +49,7 @@ def read(
     u: Keys = None,
     p: Keys = None,
     y: Keys,
-    time: Key | None = None,
+    time: Keys = None,
     dt: float | str | None = None,
     resample: bool | float = False,
     sheet: Key | None = None,
@@ -47,16 +60,18 @@ def read(
     date_format: str | None = None,
     max_bytes: int = SIZE_LIMIT,
 ) -> Data:
-    """A record from a text table, an .xlsx, .npz or .mat file, or a pandas frame.
+    """A record from a text table, a workbook, a measurement file or a frame.
 
-    The layout is detected, and an error says when it needs one of the options from `sheet` on.
+    Beside text, the formats are .xlsx, .mat, .npz, HDF5, Parquet, MDF and TDMS. The layout is
+    detected, and an error says when it needs one of the options from `sheet` on.
 
     Args:
-        source: a path, or a frame.
+        source: a path, or a pandas or polars frame.
         u: the columns of the inputs, by name or by number from 0.
         p: likewise the scheduling signals.
         y: likewise the outputs.
         time: a column of numbers or dates that gives the sample time. Uneven stamps give a warning.
+            Signals at different rates take one such column each, and are moved to one grid.
         dt: in place of `time`, the sample time, or the name of one in the file.
         resample: True moves the signals to an even grid, and a number to one of that step, with
             anti-aliasing.
@@ -65,11 +80,12 @@ def read(
         delimiter: what separates the cells.
         decimal: the decimal mark.
         encoding: that of a text file.
-        date_format: that of the stamps, for `strptime`.
+        date_format: that of the stamps, or of their dates alone, for `strptime`.
         max_bytes: the limit on the size of the file, unpacked.
 
     Returns:
-        The record, with the columns' names. Empty cells are missing samples.
+        The record, with the columns' names. Empty cells are missing samples. `dt` is in the unit
+        of the time column, and `time_unit` is that unit.
 
     Raises:
         DataError: if the file is unreadable or too large, a column is missing or ambiguous, or a
@@ -83,104 +99,122 @@ def read(
     """
     if not (y := as_keys("y", y)):
         raise DataError("y names no column: a record needs an output.")
-    signals = read_signals(**locals())
-    names = {f"{role}_names": names for role, names in signals.names.items()}
-    return Data(**signals.values, **names, dt=signals.dt)
+    return read_signals(**locals()).record()
 
 
-def read_signals(source: Source, **given: object) -> Signals:
+def read_signals(
+    source: Source, *, quiet: bool = False, find_pauses: bool = False, **given: object
+) -> Signals:
     """As `read`, with its keywords and their defaults, for those of u, p and y that are given."""
     call = inspect.signature(read).bind_partial(source, **given)
     call.apply_defaults()
     options = SimpleNamespace(**call.arguments)
-    time, dt, resample = options.time, options.dt, options.resample
-    roles = {role: given[role] for role in "upy" if role in given}
+    roles = {role: as_keys(role, given[role]) for role in "upy" if role in given}
+    dt, times = _number_or_name(options.dt), as_keys("time", options.time)
+    request = _request(options, roles, times, dt)
+    title = f"Reading {PurePath(source).name if isinstance(source, str | PurePath) else 'a frame'}"
+    with progress.shown(title, 100, False if quiet else None):
+        table = open_table(source, request)
+        columns, time_columns, dt_columns = _fetch(table, roles, times, dt)
+        numbers = functools.partial(_numbers, decimal=options.decimal, seen=table.decimal)
+        signals = [column for group in columns.values() for column in group]
+        timed_by = _timed_by(signals, time_columns, own=dt is None)
+        series, unit = list(map(numbers, signals)), "s"
+        if isinstance(dt, str):
+            dt = _only_value(dt, np.concatenate(list(map(numbers, dt_columns))))
+            unit = clocks.unit_of(dt_columns[0])
+        if timed_by:
+            timers = clocks.clocks_of(timed_by, numbers, options.date_format if times else None)
+            outputs = len(columns.get("y") or signals)
+            grid = grids.from_clocks(
+                signals, series, timers, outputs, options.resample, find_pauses
+            )
+        else:
+            grid = grids.from_step(series, dt, unit, options.resample)
+    # A warning would be drawn over by the progress bar.
+    for doubt in grid.doubts:
+        warn(f"{table.source}: {doubt}")
+    length, rest = len(grid.series[0]), iter(grid.series)
+    return Signals(
+        {role: _matrix([next(rest) for _ in group], length) for role, group in columns.items()},
+        {role: tuple(column.name for column in group) for role, group in columns.items()},
+        grid.dt,
+        grid.time,
+        grid.unit,
+        grid.pauses,
+    )
+
+
+def _request(
+    options: SimpleNamespace, roles: dict[str, list[Key]], times: list[Key], dt: float | str | None
+) -> Request:
+    """The options, checked before any work is done."""
+    resample = options.resample
     check_choice("decimal", options.decimal, (None, ".", ","))
-    if time is not None and dt is not None:
+    if times and dt is not None:
         raise DataError("Give time or dt, not both. To change the sample time, set resample.")
     if resample is not False and not (isinstance(resample, Real) and 0 < float(resample) < np.inf):
         raise DataError(f"resample must be True, False or a positive step, not {resample!r}.")
-    if resample is not False and time is None and dt is None:
-        raise DataError("Resampling needs time or dt.")
-    dt = _number_or_name(dt)
-    clock = {"dt": dt} if isinstance(dt, str) else {"time": time}
-    keys = {role: as_keys(role, named) for role, named in {**roles, **clock}.items()}
-    if not any(keys[role] for role in roles):
+    if not (wanted := [key for keys in roles.values() for key in keys]):
         raise DataError(f"Name at least one column for {' or '.join(roles)}.")
-    table = open_table(
-        source,
-        wanted=[key for group in keys.values() for key in group],
+    return Request(
+        wanted=[*wanted, *([dt] if isinstance(dt, str) else times)],
+        dated=times if options.date_format else [],
         sheet=options.sheet,
         header=None if options.header is None else as_count("header", options.header, least=0),
         delimiter=options.delimiter,
+        decimal=options.decimal,
         encoding=options.encoding,
         limit=as_count("max_bytes", options.max_bytes, least=1),
     )
+
+
+def _fetch(
+    table: Table, roles: dict[str, list[Key]], times: list[Key], dt: float | str | None
+) -> tuple[dict[str, list[Column]], list[Column], list[Column]]:
+    """The columns of each role, of the time, and of a sample time that was given by name."""
+    settings = table.setting(dt) if isinstance(dt, str) else []
+    step: list[Key] = [dt] if isinstance(dt, str) and not settings else []
+    keys = {**roles, "time": times, "dt": step}
     positions = {
-        role: [at for key in group for at in table.find(key)] for role, group in keys.items()
+        role: [at for key in group for at in table.find(key, several=role == "time")]
+        for role, group in keys.items()
     }
     fetched = iter(table.fetch([at for group in positions.values() for at in group]))
     columns = {role: [next(fetched) for _ in group] for role, group in positions.items()}
-    length = _common_length([c for role, group in columns.items() if role != "dt" for c in group])
-
-    def numbers(column: Column) -> np.ndarray:
-        values = as_numbers(column, decimal=options.decimal, seen=table.decimal)
-        if np.isnan(values).all():
-            raise DataError(f"{column.source}: the column {column.name!r} holds no numbers.")
-        return values
-
-    series = {role: [numbers(column) for column in columns[role]] for role in roles}
-    instants = None
-    doubts: list[str] = []
-    if isinstance(dt, str):
-        dt = _only_value(dt, np.concatenate([numbers(column) for column in columns["dt"]]))
-    elif time is not None:
-        instants, dt, doubts = _clock(columns["time"], numbers, options.date_format)
-    if resample is not False and dt is not None:
-        step = dt if resample is True else float(resample)
-        old = dt * np.arange(length) if instants is None else instants
-        series = {
-            role: [sampling.resampled(old, values, dt=dt, step=step) for values in group]
-            for role, group in series.items()
-        }
-        length = next(len(values) for group in series.values() for values in group)
-        doubts = [doubt for doubt in doubts if doubt.startswith("gaps")]
-        instants, dt = old[0] + step * np.arange(length), step
-    if doubts:
-        outcome = _AS_THEY_ARE.format(dt=dt) if resample is False else _BRIDGED
-        message = f"{table.source}: the time has {' and '.join(doubts)}. {outcome}"
-        warn(message)
-    return Signals(
-        {role: np.reshape(group, (len(group), length)).T for role, group in series.items()},
-        {role: tuple(column.name for column in columns[role]) for role in roles},
-        dt,
-        instants,
-    )
+    return {role: columns[role] for role in roles}, columns["time"], settings or columns["dt"]
 
 
-_AS_THEY_ARE = "The rows were kept as if {dt:.6g} apart; set resample to put them on an even grid."
-_BRIDGED = (
-    f"Gaps of up to {sampling.LONGEST_BRIDGE} steps were bridged by straight lines, "
-    "and longer ones left missing."
-)
+def _timed_by(signals: list[Column], times: list[Column], *, own: bool) -> list[Column]:
+    """Each signal's column of time: among `times`, or its `own`. Empty if one has none."""
+    if times:
+        found = [clocks.time_of(signal, times) for signal in signals]
+    else:
+        found = [signal.clock for signal in signals if own and signal.clock]
+    is_timed = len(found) == len(signals)
+    groups = [list(pair) for pair in zip(signals, found, strict=True)] if is_timed else [signals]
+    for group in groups:
+        if len({len(column.cells) for column in group}) > 1:
+            lengths = {column.name: len(column.cells) for column in group}
+            raise DataError(
+                f"{group[0].source}: the columns have unequal lengths: {lengths}. "
+                "If their rates differ, each needs its own time, and dt cannot be given."
+            )
+        if len(group[0].cells) == 0:
+            raise DataError(f"{group[0].source} has names but no samples.")
+    return found if is_timed else []
 
 
-def _clock(
-    columns: list[Column], numbers: Callable[[Column], np.ndarray], date_format: str | None
-) -> tuple[Float[np.ndarray, " time"], float, list[str]]:
-    """The instants, the sample time, and what is irregular about them."""
-    if len(columns) != 1:
-        raise DataError(f"time must be one column, not {len(columns)}.")
-    (column,) = columns
-    is_dated = date_format or stamps.holds_stamps(column)
-    instants = stamps.elapsed(column, date_format) if is_dated else numbers(column)
-    dt = sampling.sample_time(instants, column)
-    if sampling.counts_days(instants, dt):
-        warn(
-            f"{column.source}: {column.name!r} looks like a spreadsheet's dates, so dt = {dt:.4g} "
-            f"is in days. For seconds, give dt = {86400 * dt:.2g} in place of time."
-        )
-    return instants, dt, sampling.irregularities(instants, dt, column)
+def _numbers(column: Column, *, decimal: str | None, seen: str | None) -> np.ndarray:
+    values = as_numbers(column, decimal=decimal, seen=seen)
+    if np.isnan(values).all():
+        raise DataError(f"{column.source}: the column {column.name!r} holds no numbers.")
+    return values
+
+
+def _matrix(series: list[np.ndarray], length: int) -> np.ndarray:
+    """A single signal is not copied."""
+    return np.reshape(series[0] if len(series) == 1 else series, (len(series), length)).T
 
 
 def _number_or_name(dt: float | str | None) -> float | str | None:
@@ -196,13 +230,3 @@ def _only_value(name: str, values: np.ndarray) -> float | None:
     if len(distinct) > 1:
         raise DataError(f"dt = {name!r} holds several values. If they are stamps, give it as time.")
     return as_sample_time(distinct.item())
-
-
-def _common_length(columns: list[Column]) -> int:
-    lengths = {column.name: len(column.cells) for column in columns}
-    source, length = columns[0].source, len(columns[0].cells)
-    if len(set(lengths.values())) > 1:
-        raise DataError(f"{source}: the columns have unequal lengths: {lengths}.")
-    if length == 0:
-        raise DataError(f"{source} has names but no samples.")
-    return length

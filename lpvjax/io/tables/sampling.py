@@ -1,6 +1,7 @@
 """From time stamps to a sample time, and from uneven samples to an even grid."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -33,10 +34,10 @@ def sample_time(time: Series, column: Column) -> float:
             (steps == 0).argmax() + 1,
             "repeats, as most stamps do: they are too coarse. Give dt in place of time.",
         )
-    usual = np.quantile(steps[steps > 0], 0.5, method="lower")
+    usual = np.quantile(steps[steps > 0], 0.5, method="lower", overwrite_input=True)
     regular = steps[abs(steps - usual) < usual / 2]
     mean = regular.mean()
-    doubt = (np.ptp(regular) + 2 * np.spacing(abs(time).max())) / len(regular)
+    doubt = (np.ptp(regular) + 2 * np.spacing(abs(time[[0, -1]]).max())) / len(regular)
     roundings = (float(f"{mean:.{digits}g}") for digits in range(1, 18))
     return next(dt for dt in roundings if abs(dt - mean) <= max(doubt, 1e-14 * mean))
 
@@ -52,9 +53,12 @@ def counts_days(time: Series, dt: float) -> bool:
     )
 
 
-def irregularities(time: Series, dt: float, column: Column) -> list[str]:
-    """A phrase for each way in which the stamps stray from an even grid."""
+def irregularities(
+    time: Series, dt: float, column: Column, *, pauses: Sequence[int] = ()
+) -> list[str]:
+    """A phrase for each way in which the stamps stray from an even grid, but for these pauses."""
     steps = np.diff(time) / dt
+    steps[[at - 1 for at in pauses]] = 1
     kinds = {
         "repeated stamps": steps == 0,
         f"gaps of up to {steps.max() * dt:.4g}": steps > 1.5,
@@ -72,9 +76,9 @@ def irregularities(time: Series, dt: float, column: Column) -> list[str]:
 
 
 def resampled(
-    time: Series, values: Series, *, dt: float, step: float
+    time: Series, values: Series, *, dt: float, step: float, span: tuple[float, float]
 ) -> Float[np.ndarray, " grid"]:
-    """Samples about `dt` apart, on a grid of `step` from the first stamp.
+    """Samples about `dt` apart, on a grid of `step` over `span`.
 
     They are interpolated linearly and, if the grid is coarser, filtered without delay so that
     nothing aliases. Where the signal is unknown for long, the result is NaN.
@@ -83,13 +87,13 @@ def resampled(
     whole = abs(ratio - round(ratio)) < 1e-3
     # Between whole ratios, interpolation leaves images of the signal that a finer grid keeps apart.
     factor = 1 if ratio < 1.001 else round(ratio) if whole else math.ceil(4 * ratio)
-    time = time - time[0]
-    if not step <= time[-1] < _MOST_SAMPLES * step / factor:
+    time, duration = time - span[0], span[1] - span[0]
+    if not step <= duration < _MOST_SAMPLES * step / factor:
         raise DataError(
-            f"Resampling a record of duration {time[-1]:g} with the step {step:g} would take "
-            f"{time[-1] / step * factor:.3g} samples. Choose a step in the unit of its time."
+            f"Resampling a record of duration {duration:g} with the step {step:g} would take "
+            f"{duration / step * factor:.3g} samples. Choose a step in the unit of its time."
         )
-    fine = np.arange(math.floor(time[-1] / step * factor + 1e-3) + 1) * (step / factor)
+    fine = np.arange(math.floor(duration / step * factor + 1e-3) + 1) * (step / factor)
     known = ~np.isnan(values)
     stamps, which = np.unique(time[known], return_inverse=True)
     means = np.bincount(which, values[known]) / np.bincount(which)

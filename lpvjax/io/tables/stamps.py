@@ -1,92 +1,163 @@
-"""Dates and clock times as seconds."""
+"""Dates and clock times as seconds.
 
+A column's stamps have few shapes, such as 0000-00-00 00:00:00. Each shape is matched once, and
+then says where the digits are in all the stamps that have it.
+"""
+
+import dataclasses
 import datetime
+import functools
 import re
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from lpvjax.io.tables.cells import is_stamp, sort_of
-from lpvjax.io.tables.table import Column
+from lpvjax.io.tables.cells import LONGEST_STAMP, STAMP, is_stamp, sort_of
+from lpvjax.io.tables.table import Column, as_text
 
 _DAY = 86400.0
-
-_PARTS = re.compile(
-    r"(?:(?P<days>\d+) DAYS?)?(?P<date>.*?)[,\sT]*"
-    r"(?:(?:(?P<hours>\d+):)?(?P<minutes>\d\d?):(?P<seconds>[0-5]\d(?:[.,]\d+)?)"
-    r"\s*(?P<half>[AP]M)?\s*(?:Z|UTC|GMT)?(?:(?P<sign>[+-])(?P<zone>\d\d):?(?P<zone_minutes>\d\d)?)?)?"
-)
+_BATCH = 1 << 14  # stamps that are taken apart at a time
 _DATES = (
     *("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y"),
     *("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y"),
 )
-_HOW = "Set date_format, as in '%d/%m/%Y %H:%M:%S'."
+_SEPARATOR = re.compile(r"[-/., ]+")
+_HOW = "Correct it, or set date_format to the strptime format of the stamps."
 
 
 def holds_stamps(column: Column) -> bool:
-    if column.cells.dtype.kind in "Mm":
-        return True
+    if column.cells.dtype.kind in "Mmf":
+        return column.cells.dtype.kind != "f"
     return is_stamp(next((cell for cell in column.cells if sort_of(cell) != "missing"), None))
 
 
-def elapsed(column: Column, date_format: str | None) -> Float[np.ndarray, " time"]:
-    """Seconds since the first stamp."""
-    if column.cells.dtype.kind in "Mm":
-        return (column.cells - column.cells[0]) / np.timedelta64(1, "s")
-    texts = [_text(column, index, date_format) for index in range(len(column.cells))]
-    dates, seconds = zip(*(_split(column, *item) for item in enumerate(texts)), strict=True)
-    clock = np.array(seconds)
-    # A clock without a date starts again at midnight.
-    midnights = np.cumsum(np.diff(clock, prepend=clock[0]) < -_DAY / 2)
-    days = _days(column, dates) if any(dates) else midnights
-    return np.round(_DAY * days + (clock - clock[0]), 9)
+def elapsed(column: Column, date_format: str | None) -> tuple[float, Float[np.ndarray, " time"]]:
+    """The first stamp in seconds, since 1970 if it has a date, and the seconds since that one."""
+    cells = column.cells
+    has_clock = re.search("%[HIMSTXc]", date_format or "")
+    if date_format and cells.dtype.kind not in "Mm" and (has_clock or not holds_stamps(column)):
+        cells = _formatted(column, date_format)
+    if cells.dtype.kind in "Mm":
+        second, zero = np.timedelta64(1, "s"), np.zeros((), cells.dtype)
+        return (cells[0] - zero) / second, (cells - cells[0]) / second
+    if cells.dtype.kind != "S":
+        texts = [as_text(cell)[: LONGEST_STAMP + 1].encode(errors="replace") for cell in cells]
+        column = dataclasses.replace(column, cells=np.array(texts))
+    dates: dict[str, int] = {}
+    batches = (_split(column, start, dates) for start in range(0, len(cells), _BATCH))
+    firsts, clock = map(np.concatenate, zip(*batches, strict=True))
+    if any(dates):
+        days = _days(column, dates, firsts, clock, date_format)
+    else:
+        # A clock without a date starts again at midnight.
+        days = np.cumsum(np.diff(clock, prepend=clock[0]) < -_DAY / 2)
+    return _DAY * days[0] + clock[0], np.round(_DAY * (days - days[0]) + (clock - clock[0]), 9)
 
 
-def _text(column: Column, index: int, date_format: str | None) -> str:
-    cell = column.cells[index]
-    if date_format and not isinstance(cell, datetime.date | datetime.time | datetime.timedelta):
+def _formatted(column: Column, date_format: str) -> np.ndarray:
+    import pandas as pd
+
+    # A workbook's own dates and times need no format.
+    if isinstance(column.cells[0], datetime.date | datetime.time | datetime.timedelta):
+        return column.cells
+    parts = []
+    for start in range(0, len(column.cells), _BATCH):
+        texts = list(map(as_text, column.cells[start : start + _BATCH].tolist()))
         try:
-            cell = datetime.datetime.strptime(str(cell), date_format)
-        except (ValueError, re.error):
-            column.refuse(index, f"does not fit date_format {date_format!r}.")
-    return str(cell).strip().upper()
+            parts.append(pd.to_datetime(texts, format=date_format, errors="coerce", utc=True))
+        except (ValueError, re.error) as error:
+            column.refuse(start, f"does not fit date_format {date_format!r}: {error}.")
+        if parts[-1].hasnans:
+            first = start + parts[-1].isna().argmax()
+            column.refuse(first, f"does not fit date_format {date_format!r}.")
+    return np.concatenate([part.tz_localize(None).to_numpy() for part in parts])
 
 
-def _split(column: Column, index: int, text: str) -> tuple[str, float]:
-    """The date, still as text, and the seconds since its midnight in UTC."""
-    parts = _PARTS.fullmatch(text)
-    if parts is None or not is_stamp(text):
-        column.refuse(index, f"is not a date or a time. {_HOW}")
-    days, hours, minutes, seconds, zone, zone_minutes = (
-        float((parts[name] or "0").replace(",", "."))
-        for name in ("days", "hours", "minutes", "seconds", "zone", "zone_minutes")
-    )
+def _split(column: Column, start: int, dates: dict[str, int]) -> tuple[np.ndarray, np.ndarray]:
+    """Of each stamp in a batch: the first row with its date, and the seconds since its midnight.
+
+    `dates` gathers those first rows, by the date's text.
+    """
+    texts = np.ascontiguousarray(column.cells[start : start + _BATCH])
+    codes = texts.view(np.uint8).reshape(len(texts), -1)
+    zero = np.uint8(ord("0"))
+    digits = (codes - zero) * (codes - zero < 10)
+    shapes, _, which = _distinct((codes - digits).view(texts.dtype).ravel())
+    clock, day = np.zeros(len(texts)), np.zeros_like(codes)
+    for index, shape in enumerate(shapes):
+        rows = which == index if len(shapes) > 1 else slice(None)
+        parts = STAMP.fullmatch(shape.decode("latin-1"))
+        if parts is None or parts["unknown"]:
+            clock[rows] = np.nan
+            break
+        clock[rows] = _seconds(parts, digits[rows])
+        day[rows, : len(parts["date"] or "")] = codes[rows, slice(*parts.span("date"))]
+    if np.isnan(clock).any():
+        column.refuse(start + np.isnan(clock).argmax(), f"is not a date or a time. {_HOW}")
+    days, firsts, which = _distinct(day.view(texts.dtype).ravel())
+    known = [dates.setdefault(as_text(d), start + at) for d, at in zip(days, firsts, strict=True)]
+    return np.array(known, np.int32)[which], clock
+
+
+def _distinct(texts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct texts, the first place of each, and which one stands in every place."""
+    # Neighbours are mostly alike, and comparing them is far quicker than sorting them.
+    runs = np.flatnonzero(np.r_[True, texts[1:] != texts[:-1]])
+    values, first, which = np.unique(texts[runs], return_index=True, return_inverse=True)
+    return values, runs[first], np.repeat(which, np.diff(runs, append=len(texts)))
+
+
+def _seconds(parts: re.Match[str], digits: np.ndarray) -> np.ndarray:
+    """Since midnight in UTC, for the digits of stamps of one shape. NaN if invalid."""
+
+    def field(name: str) -> Any:
+        places = digits.T[slice(*parts.span(name))]
+        return functools.reduce(lambda value, digit: 10 * value + digit, places, np.float64(0))
+
+    hours, minutes, seconds = field("hours"), field("minutes"), field("seconds")
+    seconds = np.where(seconds < 60, seconds, np.nan)
+    seconds += field("fraction") / 10.0 ** len(parts["fraction"] or "")
     # Of two fields, 12:30 is taken as a time of day and 12:30.5 as minutes and seconds.
-    if parts["hours"] is None and (parts["seconds"] or "").isdecimal():
-        hours, minutes, seconds = minutes, seconds, 0.0
+    if not (parts["hours"] or parts["fraction"]):
+        hours, minutes, seconds = minutes, seconds, hours
     if parts["half"]:
-        hours = hours % 12 + 12 * (parts["half"] == "PM")
-    ahead = (60 * zone + zone_minutes) * (-1 if parts["sign"] == "-" else 1)
-    return parts["date"], _DAY * days + 60 * (60 * hours + minutes - ahead) + seconds
+        hours = hours % 12 + 12 * (parts["half"].lower() == "pm")
+    days = field("days") * (-1 if "-" in (parts["days"] or "") else 1)
+    ahead = (60 * field("zone") + field("zone_minutes")) * (-1 if parts["sign"] == "-" else 1)
+    return np.broadcast_to(_DAY * days + 60 * (60 * hours + minutes - ahead) + seconds, len(digits))
 
 
-def _days(column: Column, dates: tuple[str, ...]) -> np.ndarray:
-    """Days since the first date, on which all formats that fit every date must agree."""
-    distinct = list(dict.fromkeys(dates))
-    attempts = [_ordinals(distinct, date_format) for date_format in _DATES]
-    readings = {
-        tuple(np.subtract(days, days[0])) for days in attempts if len(days) == len(distinct)
-    }
+def _days(
+    column: Column, dates: dict[str, int], firsts: np.ndarray, clock: np.ndarray, given: str | None
+) -> np.ndarray:
+    """Days since 1970, on whose steps all the plausible formats must agree."""
+    texts = sorted(dates, key=dates.__getitem__)
+    rows = np.array([dates[text] for text in texts])
+    formats = [_SEPARATOR.sub(" ", given)] if given else _DATES
+    attempts = {form: _ordinals(texts, form) for form in formats}
+    readings = {form: np.array(days) for form, days in attempts.items() if len(days) == len(texts)}
     if not readings:
-        column.refuse(dates.index(distinct[max(map(len, attempts))]), f"is not a date. {_HOW}")
-    # A reading in which time runs backwards is no rival to one in which it does not.
-    readings = {days for days in readings if list(days) == sorted(days)} or {readings.pop()}
-    if len(readings) > 1:
-        column.refuse(
-            dates.index(distinct[1]), f"is ambiguous: the day or the month may come first. {_HOW}"
-        )
-    day = dict(zip(distinct, readings.pop(), strict=True))
-    return np.array([day[date] for date in dates])
+        problem = f"does not fit date_format {given!r}." if given else f"is not a date. {_HOW}"
+        column.refuse(rows[max(map(len, attempts.values()))], problem)
+
+    def plausibility(form: str) -> tuple[bool, bool]:
+        """Time runs forwards, and a log that passes midnight goes on the next day."""
+        steps = _DAY * np.diff(readings[form]) + clock[rows[1:]] - clock[rows[1:] - 1]
+        return (forwards := bool((steps >= 0).all())), forwards and bool((steps < _DAY).all())
+
+    best = max(readings, key=plausibility)
+    for form, days in readings.items():
+        if plausibility(form) == plausibility(best) >= (True,) and np.ptp(days - readings[best]):
+            spelt = "{}".join(["", *_SEPARATOR.findall(texts[0]), ""]).format
+            column.refuse(
+                rows[1],
+                "is ambiguous: the day or the month may come first. Set date_format to "
+                f"{spelt(*best.split())!r} or {spelt(*form.split())!r}.",
+            )
+    by_row = np.zeros(len(firsts), np.int32)
+    by_row[rows] = readings[best]
+    return by_row[firsts]
 
 
 def _ordinals(dates: list[str], date_format: str) -> list[int]:
@@ -94,8 +165,8 @@ def _ordinals(dates: list[str], date_format: str) -> list[int]:
     days = []
     for date in dates:
         try:
-            moment = datetime.datetime.strptime(re.sub(r"[-/., ]+", " ", date), date_format)
-        except ValueError:
+            moment = datetime.datetime.strptime(_SEPARATOR.sub(" ", date), date_format)
+        except (ValueError, re.error):
             break
-        days.append(moment.toordinal())
+        days.append((moment - datetime.datetime(1970, 1, 1)).days)
     return days

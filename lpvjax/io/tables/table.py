@@ -14,20 +14,49 @@ from lpvjax.errors import DataError
 Key = str | int
 
 _MOST_LISTED = 60
+_UNIT = re.compile(r"[(（].{0,80}[)）]$|\[(?!\d+\]).{0,80}\]$")
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What the user asks of a file. `wanted` is every key, and `dated` those of `date_format`."""
+
+    wanted: Sequence[Key]
+    dated: Sequence[Key]
+    sheet: Key | None
+    header: int | None
+    delimiter: str | None
+    decimal: str | None
+    encoding: str | None
+    limit: int
+
+    @property
+    def names(self) -> list[str]:
+        return [key for key in self.wanted if isinstance(key, str)]
 
 
 @dataclasses.dataclass(frozen=True)
 class Column:
-    """Cells as the file has them, and for each the row number that its owner would look for."""
+    """Cells as the file has them, and for each the row number that its owner would look for.
+
+    `unit` is what the file states apart from the name. `clock` is the channel's own time, in
+    formats that keep one.
+    """
 
     source: str
     name: str
     cells: np.ndarray
-    rows: Sequence[int]
+    rows: Sequence[int] | np.ndarray
+    unit: str = ""
+    clock: "Column | None" = None
+
+    @classmethod
+    def counted(cls, source: object, name: str, cells: np.ndarray, **more: Any) -> "Column":
+        return cls(str(source), name, cells, range(1, len(cells) + 1), **more)
 
     def refuse(self, index: SupportsIndex, problem: str) -> NoReturn:
         where = f"{self.source}, row {self.rows[int(index)]}, column {self.name!r}"
-        raise DataError(f"{where}: {str(self.cells[int(index)])[:60]!r} {problem}")
+        raise DataError(f"{where}: {as_text(self.cells[int(index)])[:60]!r} {problem}")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +64,7 @@ class Table:
     """Named columns. `fetch` takes their positions and is called once, as it may read a stream.
 
     `decimal` is the mark that the table's text is seen to use. `note` helps when a name is wrong.
+    `settings` are the named values that the file keeps beside its samples.
     """
 
     source: str
@@ -42,11 +72,29 @@ class Table:
     fetch: Callable[[Sequence[int]], list[Column]]
     decimal: str | None = None
     note: str = ""
+    settings: Sequence[Column] = ()
 
-    def find(self, key: Key) -> list[int]:
-        """The position of a column, or those of all the columns of a matrix."""
+    @classmethod
+    def of(cls, path: object, columns: Sequence[Column], note: str = "", **more: Any) -> "Table":
+        """The table of columns that are in memory already."""
+        if not columns:
+            raise DataError(f"{path} holds no vectors or matrices. {note}".strip())
+        names = [column.name for column in columns]
+        return cls(str(path), names, lambda at: [columns[i] for i in at], note=note, **more)
+
+    def setting(self, key: Key) -> list[Column]:
+        names = [setting.name for setting in self.settings]
+        return [self.settings[at] for at in matches(str(key), names)]
+
+    def find(self, key: Key, *, several: bool = False) -> list[int]:
+        """The position of a column, or those of all the columns of a matrix.
+
+        With `several`, the key may fit a column in each of several groups or structs.
+        """
         if isinstance(key, str):
             found = matches(key, self.names)
+            if several and len({parents(self.names[at]) for at in found}) == len(found) > 1:
+                return found
             if len(found) > 1:
                 raise DataError(
                     f"{key!r} is ambiguous in {self.source}: it fits the columns "
@@ -83,16 +131,32 @@ def as_keys(role: str, keys: Any) -> list[Key]:
 def matches(key: str, names: Sequence[str]) -> list[int]:
     """The names that `key` spells, under the strictest reading that any of them meets."""
     loose = fold(key)
+    is_word = not loose.isdecimal()
     readings: list[Callable[[str], bool]] = [
         lambda name: name == key,
         lambda name: fold(name) == loose,
-        lambda name: fold(re.sub(r"\(.*\)$|\[(?!\d+\]).*\]$", "", name)) == loose,
-        lambda name: fold(name).endswith(f".{loose}") and not loose.isdecimal(),
+        lambda name: fold(_UNIT.sub("", name)) == loose,
+        lambda name: is_word and fold(name).endswith(f".{loose}"),
+        lambda name: is_word and _path(name).endswith(_path(key)),
+        lambda name: is_word and "/" in name and _path(key) in _path(name),
     ]
     for fits in readings:
         if found := [position for position, name in enumerate(names) if fits(name)]:
             return found
     return []
+
+
+def parents(name: str) -> tuple[str, ...]:
+    """The structs or groups that hold the column of this name."""
+    return tuple(re.split(r"[./]", name)[:-1])
+
+
+def _path(name: str) -> str:
+    return f"/{fold(name).replace('.', '/').strip('/')}/"
+
+
+def as_text(cell: object) -> str:
+    return cell.decode(errors="replace").strip() if isinstance(cell, bytes) else str(cell)
 
 
 def fold(text: str) -> str:

@@ -1,19 +1,30 @@
-"""Text tables: from bytes to rows of cells, whatever the encoding and the separator."""
+"""Text files, packed or not: their encoding, and their lines as a stream."""
 
+import bz2
 import codecs
 import contextlib
-import csv
+import dataclasses
+import gzip
 import io
-import itertools
+import lzma
 import re
-import statistics
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
+from pathlib import Path
+from typing import Any
 
+from lpvjax import progress
 from lpvjax.errors import DataError
-from lpvjax.io.tables.cells import sort_of
-from lpvjax.io.tables.layout import COMMENT, HEAD, Row, latter_half, table_from_rows
-from lpvjax.io.tables.table import Key, Table, fold
+from lpvjax.files import check_size, parsing
+from lpvjax.io.tables import bulk
+from lpvjax.io.tables.layout import detect
+from lpvjax.io.tables.lines import delimiter_of, rows
+from lpvjax.io.tables.table import Column, Request, Table, fold
 
+_PACKED: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -26,126 +37,114 @@ _GUESSES = (
     *("cp1252", "utf-8", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257"),
     *("cp932", "gb18030", "cp949", "cp950", "cp850", "mac_roman"),
 )
-
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
-
-# Spaces part cells, except in quotes, between a date and its time, and before a name's unit.
-_SPACED_CELL = re.compile(
-    r'"([^"]*)"|(\d+[-/.]\d+[-/.]\d+ \d+:\S+(?: [AP]M)?|[^\s(\[]+ (?:\([^)]*\)|\[[^\]]*\])|\S+)'
-)
+_HEAD_BLOCK, _LONGEST_LINE = 1 << 19, 1 << 21  # characters
 
 
-def text_table(
-    source: str,
-    content: bytes,
-    *,
-    wanted: Sequence[Key],
-    encoding: str | None,
-    delimiter: str | None,
-    header: int | None,
-) -> Table:
-    text, note = _decode(source, content, encoding, wanted)
-    # Some loggers fill their last block with NUL, and DOS programs end with Ctrl-Z.
-    text = text.lstrip("\ufeff").rstrip("\0\x1a")
-    if len(_CONTROL.findall(text[:4096])) > len(text[:4096]) / 20:
-        raise DataError(f"{source} is not a text table, nor an .xlsx, .npz or .mat file.")
-    delimiter = {r"\t": "\t", "tab": "\t"}.get(delimiter or "", delimiter) or _delimiter(text)
-    if not isinstance(delimiter, str) or len(delimiter) != 1:
-        raise DataError(f"delimiter must be one character, not {delimiter!r}.")
-    rows = _rows(source, io.StringIO(text, newline=None), delimiter)
-    spaced = delimiter == " "
-    return table_from_rows(source, rows, wanted=wanted, header=header, spaced=spaced, note=note)
+@dataclasses.dataclass(frozen=True)
+class _Text:
+    """A file that is known to decode, and its size once unpacked."""
+
+    path: Path
+    opener: Callable[..., Any]
+    size: int
+    encoding: str
+
+    def blocks(self, size: int) -> Generator[str]:
+        """Whole lines, about `size` characters at a time."""
+        with self.opener(self.path, "rt", encoding=self.encoding, errors="replace") as file:
+            while block := file.read(size):
+                rest = file.readline(_LONGEST_LINE)
+                if len(rest) == _LONGEST_LINE and rest.strip("\0"):
+                    raise DataError(f"{self.path} has a line of over {len(rest)} characters.")
+                progress.stage("", 100 * file.buffer.tell() // self.size)
+                # Some loggers fill their last block with NUL, and DOS programs end with Ctrl-Z.
+                block = (block + rest).lstrip("\ufeff").rstrip("\0\x1a")
+                yield block if block.endswith("\n") else block + "\n"
+
+    def lines(self, most: int) -> Iterator[str]:
+        """The first lines, up to the end of the block after the one that holds line `most`."""
+        count = 0
+        for block in self.blocks(_HEAD_BLOCK):
+            yield from io.StringIO(block)
+            if count >= most:
+                return
+            count += block.count("\n")
 
 
-def _decode(
-    source: str, content: bytes, encoding: str | None, wanted: Sequence[Key]
-) -> tuple[str, str]:
+def text_table(path: Path, request: Request) -> Table:
+    text, note = _open(path, request)
+    source, header = str(path), request.header or 1
+    start = next(text.blocks(4096), "")[:4096]
+    if len(_CONTROL.findall(start)) > len(start) / 20:
+        raise DataError(f"{path} is not a text table, nor of another format that lpvjax reads.")
+    delimiter = {r"\t": "\t", "tab": "\t"}.get(request.delimiter or "", request.delimiter)
+    under = (line for number, line in enumerate(text.lines(header), 1) if number >= header)
+    delimiter = delimiter or delimiter_of(under)
+    if not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n':
+        raise DataError(f"delimiter must be one character within a row, not {delimiter!r}.")
+    layout = detect(source, rows(source, text.lines(header), delimiter), request)
+
+    def fetch(positions: Sequence[int]) -> list[Column]:
+        dated = {*layout.dated, *(at for key in request.dated for at in table.find(key))}
+        with contextlib.closing(text.blocks(bulk.BLOCK)) as blocks:
+            return bulk.columns(blocks, layout, delimiter, request.decimal, positions, dated)
+
+    table = layout.table(fetch, note)
+    return table
+
+
+def _open(path: Path, request: Request) -> tuple[_Text, str]:
     """The text, and a note if its encoding was a guess."""
-    if encoding := encoding or _marked_encoding(content):
+    with path.open("rb") as file:
+        start = file.read(8)
+    opener = next((opener for mark, opener in _PACKED.items() if start.startswith(mark)), open)
+    with parsing(path, "a text table"), opener(path, "rb") as file:
+        start = file.read(65536)
+        file.seek(0)
+        encoding, note = request.encoding or _marked_encoding(start), ""
         try:
-            return content.decode(encoding), ""
+            "".encode(encoding or "utf-8")  # Some codecs, such as hex, are not for text.
+            for _ in codecs.iterdecode(_chunks(path, file, request.limit), encoding or "utf-8"):
+                pass
         except (LookupError, UnicodeError) as error:
-            raise DataError(f"{source} cannot be read as {encoding}: {error}.") from error
-    with contextlib.suppress(UnicodeDecodeError):
-        return content.decode(), ""
-    # Digits are alike in every code page, so only names are at stake. A few letters are too
-    # little for a statistical detector, but the names that were asked for settle it.
-    names = [fold(key) for key in wanted if isinstance(key, str)]
+            if encoding:
+                raise DataError(f"{path} cannot be read as {encoding}: {error}.") from error
+            encoding = _code_page(start, request.names)
+            note = (
+                f"It is not valid UTF-8 and was read as {encoding}; "
+                "if the names look wrong, set encoding."
+            )
+            for _ in _chunks(path, file, request.limit):
+                pass
+        return _Text(path, opener, file.tell(), encoding or "utf-8"), note
+
+
+def _chunks(path: Path, file: io.BufferedIOBase, limit: int) -> Iterator[bytes]:
+    while chunk := file.read(1 << 20):
+        check_size(path, file.tell(), limit)
+        progress.tick()
+        yield chunk
+
+
+def _code_page(start: bytes, wanted: Sequence[str]) -> str:
+    """Digits are alike in every code page, so only names are at stake.
+
+    A few letters are too little for a statistical detector, but the wanted names settle it.
+    """
 
     def names_found(page: str) -> int:
-        head = fold(content[:65536].decode(page, errors="replace"))
-        return sum(name in head for name in names)
+        head = fold(start.decode(page, errors="replace"))
+        return sum(fold(name) in head for name in wanted)
 
-    page = max(_GUESSES, key=names_found)
-    note = f"It is not valid UTF-8 and was read as {page}; if the names look wrong, set encoding."
-    return content.decode(page, errors="replace"), note
+    return max(_GUESSES, key=names_found)
 
 
-def _marked_encoding(content: bytes) -> str | None:
+def _marked_encoding(start: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
-        if content.startswith(mark):
+        if start.startswith(mark):
             return encoding
-    even, odd = (content[start:2000:2].count(0) for start in (0, 1))
-    if abs(even - odd) > min(len(content), 2000) / 4:
+    even, odd = (start[at:2000:2].count(0) for at in (0, 1))
+    if abs(even - odd) > min(len(start), 2000) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
-
-
-def _delimiter(text: str) -> str:
-    """A tab, semicolon or bar that parts values wins, since a comma may be a decimal mark."""
-    lines = (line for line in io.StringIO(text, newline=None) if line.strip())
-    samples = (line for line in lines if not COMMENT.match(line))
-    typical = latter_half(list(itertools.islice(samples, HEAD)))
-
-    def share_of_values(delimiter: str) -> float:
-        try:
-            rows = [row.cells for row in _rows("", typical, delimiter)]
-        except DataError:
-            return 0.0
-        if not rows or statistics.median_high(map(len, rows)) < 2:
-            return 0.0
-        # The small constant ranks a split into text above no split at all.
-        return 1e-9 + statistics.mean(sort_of(cell) == "value" for row in rows for cell in row)
-
-    shares = {delimiter: share_of_values(delimiter) for delimiter in "\t;|, "}
-    for delimiter in "\t;|":
-        if shares[delimiter] > 1e-6:
-            return delimiter
-    words = (cell for row in _rows("", typical, " ") for cell in row.cells)
-    if shares[","] and any("," in word and sort_of(word) == "text" for word in words):
-        return ","
-    return max(",\t;| ", key=shares.__getitem__)
-
-
-def _rows(source: str, lines: Iterable[str], delimiter: str) -> Iterator[Row]:
-    """Rows are numbered by the line on which they start."""
-    lines = iter(lines)
-    number = 0
-    for line in lines:
-        number += 1
-        if comment := COMMENT.match(line):
-            line = line[comment.end() :]
-        extra = 0
-        if delimiter == " ":
-            cells = [quoted or bare for quoted, bare in _SPACED_CELL.findall(line)]
-        elif '"' not in line:
-            cells = line.split(delimiter)
-        else:
-            # A quoted cell may go on over the following lines.
-            onward = [line] if comment else itertools.chain([line], lines)
-            reader = csv.reader(onward, delimiter=delimiter, skipinitialspace=True)
-            try:
-                cells = next(reader)
-            except csv.Error as error:
-                raise DataError(f"{source}, row {number}: a quote is never closed.") from error
-            extra = reader.line_num - 1
-            if any(_holds_samples(cell, delimiter) for cell in cells if "\n" in cell):
-                raise DataError(f"{source}, row {number}: a quote is not closed on its row.")
-        yield Row(number, list(map(str.strip, cells)), bool(comment))
-        number += extra
-
-
-def _holds_samples(cell: str, delimiter: str) -> bool:
-    """Whether a stray quote has swallowed the rows after it."""
-    later = (line.split(delimiter) for line in cell.split("\n")[1:])
-    return any(sum(sort_of(part) == "value" for part in parts) > 1 for parts in later)

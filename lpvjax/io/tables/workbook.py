@@ -1,36 +1,47 @@
 """Excel workbooks."""
 
 import contextlib
+import datetime
 import io
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from lpvjax import progress
 from lpvjax.errors import DataError
 from lpvjax.files import check_size, parsing
-from lpvjax.io.tables.layout import COMMENT, Row, table_from_rows
-from lpvjax.io.tables.table import Key, Table
+from lpvjax.io.tables.layout import COMMENT, Row, detect
+from lpvjax.io.tables.samples import samples
+from lpvjax.io.tables.table import Column, Request, Table
+
+_FIRST_DATE = 1000  # days; a smaller number in the style of a time is a duration
 
 
-def workbook_table(
-    path: Path, *, wanted: Sequence[Key], sheet: Key | None, header: int | None, limit: int
-) -> Table:
-    """The table on `sheet`, or on the only sheet that has the wanted columns."""
-    import openpyxl
-
-    with _reading(path):
-        book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True)
+def workbook_table(path: Path, request: Request) -> Table:
+    """The table on the sheet that was named, or on the only one that has the wanted columns."""
+    book, sheet = _book(path, formulas=False), request.sheet
     pages = book.worksheets
     titles = [page.title for page in pages]
 
     def table(page: Any) -> Table:
-        source = f"{path}, sheet {page.title!r}"
-        note = f"The sheets are {titles}." if len(titles) > 1 else ""
-        rows = _rows(path, page, limit)
-        found = table_from_rows(source, rows, wanted=wanted, header=header, note=note)
-        for key in wanted:
-            found.find(key)
+        rows = _rows(path, page, request.limit)
+        layout = detect(f"{path}, sheet {page.title!r}", iter(rows), request)
+
+        def fetch(positions: Sequence[int]) -> list[Column]:
+            kept: list[Row] = list(samples(layout, (r for r in rows if r.number >= layout.start)))
+            numbers = np.array([row.number for row in kept])
+            return [
+                layout.column(at, np.array([row.cells[at] for row in kept], object), numbers)
+                for at in positions
+            ]
+
+        found = layout.table(fetch, f"The sheets are {titles}." if len(titles) > 1 else "")
+        for key in request.wanted:
+            if not found.setting(key):
+                found.find(key, several=True)
         return found
 
     if sheet is not None:
@@ -52,28 +63,73 @@ def workbook_table(
     return tables.popitem()[1]
 
 
-def _rows(path: Path, page: Any, limit: int) -> list[Row]:
-    # The size that a sheet states for itself is often wrong.
-    page.reset_dimensions()
-    rows: list[Row] = []
-    width = 0
+def _book(path: Path, *, formulas: bool) -> Any:
+    import openpyxl
+
     with _reading(path):
-        for number, values in enumerate(page.iter_rows(values_only=True), start=1):
-            cells = [_cell(value) for value in values]
+        content = io.BytesIO(path.read_bytes())
+        book = openpyxl.load_workbook(content, read_only=True, data_only=not formulas)
+    # openpyxl would round dates to milliseconds, and turn a duration of over a day into a date.
+    book._date_formats = set()
+    return book
+
+
+def _rows(path: Path, page: Any, limit: int) -> list[Row]:
+    rows: dict[int, Row] = {}
+    width, unsaved, timed = 0, set(), dict[str, bool]()
+    with _reading(path):
+        for number, cells in _numbered(page):
             width = max(width, len(cells))
             check_size(path, 8 * width * len(rows), limit)
-            if cells and (comment := COMMENT.match(str(cells[0]))):
-                rows.append(Row(number, [cells[0][comment.end() :], *cells[1:]], True))
-            elif cells:
-                rows.append(Row(number, cells))
+            values = [_value(cell, page.parent.epoch, timed) for cell in cells]
+            if comment := COMMENT.match(str(values[0])):
+                values[0] = values[0][comment.end() :]
+            rows[number] = Row(number, values, bool(comment))
+            if "" in values:
+                unsaved |= {(number, at) for at, cell in enumerate(cells) if _is_unsaved(cell)}
+        # Such a cell is a formula that was never calculated, or else it has only a style.
+        for number, cells in _numbered(_book(path, formulas=True)[page.title]) if unsaved else ():
+            for at, cell in enumerate(cells):
+                if cell.data_type == "f" and (number, at) in unsaved:
+                    rows[number].cells[at] = cell.value if isinstance(cell.value, str) else "=…"
     # A sheet does not store the empty cells at the end of a row.
-    for row in rows:
+    for row in rows.values():
         row.cells.extend([""] * (width - len(row.cells)))
-    return rows
+    return list(rows.values())
 
 
-def _cell(value: object) -> Any:
-    return "" if value is None else value.strip() if isinstance(value, str) else value
+def _numbered(page: Any) -> Iterator[tuple[int, Sequence[Any]]]:
+    # The size that a sheet states for itself is often wrong, so it serves only to show progress.
+    stated = page.max_row or 1 << 20
+    page.reset_dimensions()
+    for number, cells in enumerate(page.iter_rows(), start=1):
+        if number % 1000 == 0:
+            progress.stage(page.title, min(100 * number // stated, 100))
+        if cells:
+            yield number, cells
+
+
+def _is_unsaved(cell: Any) -> bool:
+    return cell.value is None and cell.data_type == "n" and hasattr(cell, "coordinate")
+
+
+def _value(cell: Any, epoch: datetime.datetime, timed: dict[str, bool]) -> Any:
+    """`timed` remembers which number formats are those of dates or times."""
+    value = cell.value
+    if value is None or isinstance(value, str):
+        return (value or "").strip()
+    if cell.data_type != "n" or not cell.has_style or abs(value) > 2e6:
+        return value
+    if (style := cell.number_format) not in timed:
+        from openpyxl.styles.numbers import is_date_format
+
+        timed[style] = is_date_format(style)
+    if not timed[style]:
+        return value
+    if value < _FIRST_DATE or "[h" in style.lower():
+        return datetime.timedelta(days=value)
+    # A date is saved with 15 digits, of which the last is about 10 µs.
+    return epoch + datetime.timedelta(days=value // 1, seconds=round(value % 1 * 86400, 5))
 
 
 @contextlib.contextmanager

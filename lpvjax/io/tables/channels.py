@@ -1,0 +1,98 @@
+"""Measurement files, in which a channel has a time of its own: MDF and TDMS."""
+
+import collections
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lpvjax import progress
+from lpvjax.errors import DataError, warn
+from lpvjax.files import check_size, parsing
+from lpvjax.io.tables.arrays import settings_of
+from lpvjax.io.tables.extras import optional_import
+from lpvjax.io.tables.table import Column, Request, Table
+
+_TIME = 1  # among what MDF's groups may be sampled by, beside angle and distance
+
+
+def mdf_table(path: Path, request: Request) -> Table:
+    """Channels by their name, or as `group2/name` where several groups have that name."""
+    asammdf = optional_import("asammdf", "mdf", f"{path} is an MDF file")
+    with parsing(path, "an MDF file"), path.open("rb") as stream, asammdf.MDF(stream) as file:
+        lengths = [group.channel_group.cycles_nr for group in file.groups]
+        channels = {
+            (group, index): channel
+            for group, length in enumerate(lengths)
+            for index, channel in enumerate(file.groups[group].channels if length else ())
+        }
+        masters = dict(file.masters_db)
+    if not channels:
+        raise DataError(f"{path} holds no samples.")
+    counts = collections.Counter(channel.name for channel in channels.values())
+    names = {
+        place: channel.name if counts[channel.name] == 1 else f"group{place[0]}/{channel.name}"
+        for place, channel in channels.items()
+    }
+
+    def column(place: tuple[int, int], signal: Any) -> Column:
+        cells, master, clock = signal.samples, (place[0], masters.get(place[0], -1)), None
+        if signal.invalidation_bits is not None and cells.dtype.kind in "biuf":
+            cells = np.where(np.asarray(signal.invalidation_bits), np.nan, cells)
+        if master in channels and getattr(channels[master], "sync_type", _TIME) == _TIME:
+            clock = Column.counted(path, names[master], signal.timestamps, unit="s")
+        return Column.counted(path, names[place], cells, unit=signal.unit, clock=clock)
+
+    def fetch(positions: Sequence[int]) -> list[Column]:
+        places = [list(channels)[at] for at in positions]
+        check_size(path, sum(8 * lengths[group] for group, _ in places), request.limit)
+        with parsing(path, "an MDF file"), path.open("rb") as stream, asammdf.MDF(stream) as file:
+            wanted = [(None, *place) for place in places]
+            signals = file.select(wanted, ignore_value2text_conversions=True)
+        return list(map(column, places, signals))
+
+    return Table(str(path), list(names.values()), fetch)
+
+
+def tdms_table(path: Path, request: Request) -> Table:
+    """Channels as `group/name`. A waveform has its time, and any other channel has none."""
+    import nptdms
+
+    columns, settings = list[Column](), list[Column]()
+    with parsing(path, "a TDMS file"), path.open("rb") as stream:
+        file = nptdms.TdmsFile.read_metadata(stream)
+        channels = [one for group in file.groups() for one in group.channels() if len(one)]
+        starts = [one.properties.get("wf_start_time") for one in channels]
+        for owner in (file, *file.groups()):
+            settings += settings_of(path, getattr(owner, "name", ""), owner.properties)
+    if not channels:
+        raise DataError(f"{path} is damaged, or holds no samples.")
+    if file.file_status.incomplete_final_segment:
+        warn(f"{path} ends in the middle of its samples, so the last of them are lost.")
+    names = [f"{channel.group_name}/{channel.name}" for channel in channels]
+
+    def fetch(positions: Sequence[int]) -> list[Column]:
+        check_size(path, sum(8 * len(channels[at]) for at in positions), request.limit)
+        origin = min((starts[at] for at in positions if starts[at] is not None), default=None)
+        with parsing(path, "a TDMS file"), path.open("rb") as stream:
+            file = nptdms.TdmsFile.open(stream)
+            for at in positions:
+                progress.tick()
+                channel = file[channels[at].group_name][channels[at].name]
+                late = 0 if starts[at] is None else (starts[at] - origin) / np.timedelta64(1, "s")
+                unit = str(channel.properties.get("unit_string", ""))
+                clock = _waveform_time(path, channel, late)
+                columns.append(Column.counted(path, names[at], channel[:], unit=unit, clock=clock))
+        return columns
+
+    return Table(str(path), names, fetch, settings=settings)
+
+
+def _waveform_time(path: Path, channel: Any, late: float) -> Column | None:
+    properties = channel.properties
+    if not (step := properties.get("wf_increment")):
+        return None
+    time = late + properties.get("wf_start_offset", 0.0) + step * np.arange(len(channel))
+    unit = str(properties.get("wf_xunit_string", "s"))
+    return Column.counted(path, f"the time of {channel.name}", time, unit=unit)

@@ -1,0 +1,104 @@
+"""The time of a record: which column times which signal, and in what unit."""
+
+import dataclasses
+import re
+from collections.abc import Callable, Sequence
+
+from lpvjax.errors import DataError, warn
+from lpvjax.io.tables import sampling, stamps
+from lpvjax.io.tables.sampling import Series
+from lpvjax.io.tables.table import Column, parents
+
+_SPELLINGS = {
+    "ns": "ns|nsecs?|nanos|nanoseconds?",
+    "us": "[uµμ]s|[uµμ]secs?|micros|microseconds?",
+    "ms": "ms|msecs?|millis|milliseconds?",
+    "s": "s|secs?|seconds?",
+    "min": "mins?|minutes?",
+    "h": "h|hrs?|hours?",
+    "d": "d|days?",
+}
+# Where a name has its unit: Time (ms), time/ms, time_ms, TimeMS, ms_since_boot, millis.
+_PLACES = (
+    r"[(（\[]\s*(?:in )?(\w+)(?: since [^)\]]*)?\s*[)）\]]\s*$",
+    r"(?<!of)(?<!\d)[/_ ,-]([^\W\d_]+)$",
+    r"(?<=[a-z])(?<!Of)([A-Z][A-Za-z]+)$",
+    r"(?:^|[./])([^\W\d_]{2,})(?:[_ ](?:since|elapsed).*)?$",
+)
+_NO_UNIT = re.compile(r"|-|\d+|utc|unix|posix|epoch|rel\w*|abs\w*|elapsed", re.IGNORECASE)
+_MOST_SECONDS = 1e11  # over 3000 years, while milliseconds since 1970 passed this in 1973
+_AS_SECONDS = "The time was taken as seconds. If it is not, give dt as a number of seconds."
+
+
+@dataclasses.dataclass(frozen=True)
+class Clock:
+    """A column of time: its instants, counted from `origin`, and their usual step."""
+
+    column: Column
+    origin: float
+    instants: Series
+    dt: float
+    unit: str
+
+
+def clocks_of(
+    columns: Sequence[Column], numbers: Callable[[Column], Series], date_format: str | None
+) -> list[Clock]:
+    """A column that times several signals is parsed once."""
+    distinct = {id(column): column for column in columns}
+    found = {key: _clock(column, numbers, date_format) for key, column in distinct.items()}
+    return [found[id(column)] for column in columns]
+
+
+def _clock(column: Column, numbers: Callable[[Column], Series], date_format: str | None) -> Clock:
+    is_dated = date_format or stamps.holds_stamps(column)
+    origin, instants = stamps.elapsed(column, date_format) if is_dated else (0.0, numbers(column))
+    dt = sampling.sample_time(instants, column)
+    if is_dated or _stated_unit(column):
+        return Clock(column, origin, instants, dt, "s" if is_dated else unit_of(column))
+    where = f"{column.source}: {column.name!r}"
+    if sampling.counts_days(instants, dt):
+        warn(
+            f"{where} looks like a spreadsheet's dates, so dt = {dt:.4g} "
+            f"is in days. For seconds, give dt = {86400 * dt:.2g} in place of time."
+        )
+        return Clock(column, origin, instants, dt, "d")
+    if instants[-1] > _MOST_SECONDS:
+        warn(f"{where} counts too high for seconds, but states no other unit. {_AS_SECONDS}")
+    return Clock(column, origin, instants, dt, unit_of(column))
+
+
+def unit_of(column: Column) -> str:
+    """The unit of a column of time or of a sample time: seconds, unless the file says otherwise."""
+    if unit := _stated_unit(column):
+        return unit
+    other = column.unit.strip("()[] ") or "".join(re.findall(r"[(\[](.+)[)\]]$", column.name))
+    if not _NO_UNIT.fullmatch(other):
+        warn(f"{column.source}: {other!r} is no unit of time that lpvjax knows. {_AS_SECONDS}")
+    return "s"
+
+
+def _stated_unit(column: Column) -> str | None:
+    """The unit of time under or in the column's name."""
+    found = (re.search(place, column.name) for place in _PLACES)
+    stated = column.unit.strip("()[] ").partition(" since ")[0]
+    for word in (stated, *(match[1] for match in found if match)):
+        for unit, spelling in _SPELLINGS.items():
+            if re.fullmatch(spelling, word, re.IGNORECASE):
+                return unit
+    return None
+
+
+def time_of(signal: Column, times: Sequence[Column]) -> Column:
+    """Of several columns of time, the one as long as the signal that is stored nearest to it."""
+
+    def nearness(time: Column) -> tuple[bool, bool, int, int]:
+        theirs, ours = parents(time.name), parents(signal.name)
+        shared = sum(theirs[:depth] == ours[:depth] for depth in range(1, len(ours) + 1))
+        is_own = signal.clock is not None and signal.clock.name == time.name
+        return len(time.cells) == len(signal.cells), is_own, shared, -len(theirs)
+
+    best = max(times, key=nearness)
+    if len(rivals := [time.name for time in times if nearness(time) == nearness(best)]) > 1:
+        raise DataError(f"time must be one column for {signal.name!r}, but it fits {rivals}.")
+    return best

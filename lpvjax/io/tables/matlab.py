@@ -1,0 +1,156 @@
+"""MATLAB files up to version 7.3: arrays, structs, cells, tables and timetables."""
+
+import contextlib
+import struct
+import warnings
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lpvjax import progress
+from lpvjax.errors import DataError
+from lpvjax.files import check_size, parsing
+from lpvjax.io.tables.arrays import array_columns, hdf5_items
+from lpvjax.io.tables.frames import series_cells
+from lpvjax.io.tables.table import Column, Request, Table
+
+_HEADER = 128  # bytes
+_COMPRESSED = 15  # the tag of a compressed variable
+_HANDLE = 0xDD000000  # the first word of a reference to an object
+
+# The fields in which a struct may keep a channel's name, by preference, and its samples.
+_NAME_FIELDS = ("name", "label", "blockname")
+_DATA_FIELDS = ("data", "values")
+
+
+def mat_table(path: Path, request: Request) -> Table:
+    import h5py
+
+    walk = _Walk(path)
+    with parsing(path, "a .mat file (in Octave, save with -v7)"), warnings.catch_warnings():
+        # These are about details of objects, such as a date's display format.
+        warnings.simplefilter("ignore")
+        if is_hdf5 := h5py.is_hdf5(path):
+            with h5py.File(path) as file:
+                if hdf5_items(path, file, request.limit)[1]:
+                    raise DataError(f"{path} links to data elsewhere; links are never followed.")
+        else:
+            check_size(path, _inflated_size(path, request.limit), request.limit)
+        variables = _variables(path, walk.unread)
+        columns = [c for name, value in variables.items() for c in walk.columns(name, value)]
+    if is_hdf5:
+        columns.sort(key=lambda column: column.name.partition("[")[0])
+    note = f"These cannot be read, so save their arrays: {', '.join(walk.unread[:10])}."
+    return Table.of(path, columns + walk.named, note if walk.unread else "")
+
+
+def _variables(path: Path, unread: list[str]) -> dict[str, object]:
+    import pandas as pd
+
+    # Importing mat-io turns this option on for the whole program, as pandas 3 does by itself.
+    option, is_old = "future.infer_string", pd.__version__.startswith("2.")
+    with pd.option_context(option, pd.get_option(option)) if is_old else contextlib.nullcontext():
+        import matio
+
+    try:
+        variables = matio.load_from_mat(path)
+    except Exception:
+        # One variable of a kind that the parser does not know should not cost the others.
+        variables = {}
+        for name, (_, kind) in matio.whosmat(path).items():
+            try:
+                variables |= matio.load_from_mat(path, variable_names=[name])
+            except Exception:
+                unread.append(f"{name} ({kind})")
+        if not variables:
+            raise
+    return {name: value for name, value in variables.items() if not name.startswith("_")}
+
+
+class _Walk:
+    """Finds the vectors in a variable. Those whose name is stored beside them are also `named`."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.named: list[Column] = []
+        self.unread: list[str] = []
+
+    def columns(self, name: str, value: Any) -> Iterator[Column]:
+        import pandas as pd
+
+        progress.tick()
+        if isinstance(value, pd.DataFrame):
+            yield from self._table(name, value)
+        elif not isinstance(value, np.ndarray) or _is_handle(value):
+            self.unread.append(f"{name} ({getattr(value, 'classname', 'an object')})")
+        elif value.dtype.names:
+            yield from self._struct(name, value.squeeze())
+        elif value.dtype == object:
+            yield from self._cell(name, value.squeeze())
+        elif not _is_text(value):
+            yield from array_columns(self.path, name, value)
+
+    def _table(self, name: str, frame: Any) -> Iterator[Column]:
+        clock = None
+        if frame.index.dtype.kind in "Mm":
+            clock = Column.counted(self.path, f"{name}.{frame.index.name}", frame.index.to_numpy())
+            yield clock
+        for label, series in frame.items():
+            yield Column.counted(self.path, f"{name}.{label}", series_cells(series), clock=clock)
+
+    def _struct(self, name: str, records: Any) -> Iterator[Column]:
+        for field in records.dtype.names:
+            yield from self.columns(f"{name}.{field}", records[field])
+        fields = {field.lower(): field for field in records.dtype.names}
+        data = next((fields[field] for field in _DATA_FIELDS if field in fields), None)
+        for record in records.flat if data else ():
+            texts = {key: record[at].item() for key, at in fields.items() if _is_text(record[at])}
+            if label := next(filter(None, map(texts.get, _NAME_FIELDS)), None):
+                label = "/".join(filter(None, [texts.get("path"), label]))
+                self.named += list(self.columns(f"{name}.{label}", record[data]))
+
+    def _cell(self, name: str, cells: np.ndarray) -> Iterator[Column]:
+        """Single values make one column, and anything else is named by its place, as `c{0}`."""
+        if cells.ndim == 0:
+            yield from self.columns(name, cells.item())
+        elif cells.ndim == 1 and all(map(_is_single, cells)):
+            values = [cell.item() if cell.size else None for cell in cells]
+            yield from array_columns(self.path, name, np.array(values, dtype=object))
+        else:
+            for index, inner in enumerate(cells):
+                yield from self.columns(f"{name}{{{index}}}", inner)
+
+
+def _is_text(value: object) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind in "UT" and value.size == 1
+
+
+def _is_single(value: object) -> bool:
+    return isinstance(value, np.ndarray) and value.size <= 1 and value.dtype.kind in "biufUT"
+
+
+def _is_handle(array: np.ndarray) -> bool:
+    return array.dtype == np.uint32 and array.size >= 6 and array.flat[0] == _HANDLE
+
+
+def _inflated_size(path: Path, limit: int) -> int:
+    """The size of a version 5 file's variables, counted only until it passes the limit."""
+    content = memoryview(path.read_bytes())
+    order = {b"IM": "<", b"MI": ">"}.get(bytes(content[_HEADER - 2 : _HEADER]))
+    size, start = 0, _HEADER
+    while order and start + 8 <= len(content) and size <= limit:
+        tag, length = struct.unpack_from(f"{order}II", content, start)
+        variable = content[start + 8 : start + 8 + length]
+        start += 8 + length
+        if tag != _COMPRESSED:
+            size += len(variable)
+            continue
+        inflater = zlib.decompressobj()
+        for offset in range(0, len(variable), 4096):
+            size += len(inflater.decompress(variable[offset : offset + 4096]))
+            if size > limit:
+                break
+    return size
