@@ -62,7 +62,7 @@ def parser() -> argparse.ArgumentParser:
     usage = "FILE [FILE ...] [-u COLUMN] [-p COLUMN] -y COLUMN"
     identify = command("identify", "fit a model to one or more files", usage, _EXAMPLE)
     add = identify.add_argument
-    add("files", nargs="+", metavar="FILE", help="a record: text table, .xlsx, .npz or .mat")
+    add("files", nargs="+", metavar="FILE", help="a log: CSV, .xlsx, .mat, MDF, TDMS or other")
     add("--validate", nargs="+", action="extend", metavar="FILE", help="records to judge it on")
     add("-o", "--output", metavar="MODEL.json", help="save the model")
     _judging(identify)
@@ -154,7 +154,7 @@ def _fitting(command: argparse.ArgumentParser) -> None:
 def _reading(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("reading", "The layout of a file is detected.").add_argument
     add("--time", metavar="COLUMN", help="time stamps, which give the sample time")
-    add("--dt", help="the sample time, or the name of a variable that holds it")
+    add("--dt", help="the sample time in seconds, or its name in the file")
     add(
         "--resample",
         nargs="?",

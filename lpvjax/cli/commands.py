@@ -1,8 +1,9 @@
 """The commands. Each returns its result as text and as a document for `--json`."""
 
+import dataclasses
 import sys
 from argparse import Namespace
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +11,9 @@ import numpy as np
 
 import lpvjax as lpv
 from lpvjax.cli import documents, options
+from lpvjax.cli.logs import Log, in_seconds, read_log, records_of
 from lpvjax.data.record import as_records
 from lpvjax.files import write_atomically
-from lpvjax.io.tables.reader import read_signals
 from lpvjax.studies.systems import benchmark_system
 
 Result = tuple[str, Mapping[str, object]]
@@ -24,15 +25,18 @@ def identify(arguments: Namespace) -> Result:
     options.check_outputs(arguments)
     fitting = options.fitting(arguments)
     paths, count = [*arguments.files, *(arguments.validate or ())], len(arguments.files)
-    records = _read(arguments, paths, options.given(arguments, *"upy"))
-    return _fit(arguments, records[:count], records[count:], fitting)
+    logs = _read(arguments, paths, options.given(arguments, *"upy"))
+    if isinstance(fitting.get("start"), lpv.LPVSS):
+        fitting["start"] = in_seconds(fitting["start"], logs[0])
+    return _fit(arguments, records_of(logs[:count]), records_of(logs[count:]), fitting, logs)
 
 
 def validate(arguments: Namespace) -> Result:
     options.check_outputs(arguments)
     model = options.saved_model(arguments.model)
-    records = _read(arguments, arguments.files, options.columns(arguments, model, "upy"))
-    validation = _judge(arguments, model, records)
+    logs = _read(arguments, arguments.files, options.columns(arguments, model, "upy"))
+    model = in_seconds(model, logs[0])
+    validation = _judge(arguments, model, records_of(logs), logs)
     document = {
         "model": documents.of_model(model),
         "validation": documents.of_validation(validation),
@@ -44,14 +48,12 @@ def simulate(arguments: Namespace) -> Result:
     options.check_outputs(arguments)
     model = options.saved_model(arguments.model)
     roles = options.columns(arguments, model, "up")
-    signals = read_signals(arguments.file, **roles, **options.reading(arguments))
-    u, p = signals.values["u"], signals.values["p"]
-    names: dict[str, Any] = {f"{role}_names": names for role, names in signals.names.items()}
-    measured = signals.values.get("y", np.full((len(u), model.ny), np.nan))
-    record = lpv.Data(u=u, p=p, y=measured, dt=signals.dt, **names)
-    (record,) = model._records(record)
-    x0 = model.initial_state(record) if arguments.y else None
-    y = np.asarray(model.simulate(record.u, record.p, x0=x0))
+    log = read_log(arguments, arguments.file, roles, ny=model.ny)
+    model, signals, outputs = in_seconds(model, log), log.signals, []
+    for record in model._records(log.records):
+        x0 = model.initial_state(record) if arguments.y else None
+        outputs.append(model.simulate(record.u, record.p, x0=x0))
+    y = np.concat(outputs)
     if not np.isfinite(y).all():
         raise lpv.LPVError("The simulation diverges, so there is no output to write.")
 
@@ -92,12 +94,18 @@ def demo(arguments: Namespace) -> Result:
     return _fit(arguments, [measure()], [measure()], {"nx": true.nx})
 
 
-def _read(arguments: Namespace, paths: list[str], columns: dict[str, Any]) -> list[lpv.Data]:
-    return as_records([lpv.read(path, **columns, **options.reading(arguments)) for path in paths])
+def _read(arguments: Namespace, paths: list[str], columns: dict[str, Any]) -> list[Log]:
+    logs = [read_log(arguments, path, columns) for path in paths]
+    as_records([log.records[0] for log in logs])
+    return logs
 
 
 def _fit(
-    arguments: Namespace, training: list[lpv.Data], fresh: list[lpv.Data], fitting: dict[str, Any]
+    arguments: Namespace,
+    training: list[lpv.Data],
+    fresh: list[lpv.Data],
+    fitting: dict[str, Any],
+    logs: Sequence[Log] = (),
 ) -> Result:
     _say(arguments, f"Fitting {sum(map(len, training))} samples")
     result = lpv.identify(training, progress=False if arguments.quiet else None, **fitting)
@@ -105,7 +113,7 @@ def _fit(
     if arguments.output:
         lpv.save(result.model, arguments.output)
         _say(arguments, f"Wrote {arguments.output}")
-    validation = _judge(arguments, result.model, fresh or training, result)
+    validation = _judge(arguments, result.model, fresh or training, logs, result)
     heading = "Validation" if fresh else "Check on the training data (--validate is a harder test)"
     return f"{result}\n\n{heading}\n{'-' * len(heading)}\n{validation}", {
         "model": documents.of_model(result.model),
@@ -118,12 +126,15 @@ def _judge(
     arguments: Namespace,
     model: lpv.LPVSS,
     records: list[lpv.Data],
+    logs: Sequence[Log],
     result: lpv.Identification | None = None,
 ) -> lpv.Validation:
     _say(arguments, f"Judging the model on {sum(map(len, records))} samples")
     validation = lpv.validate(
         model, records, **options.given(arguments, "horizon", "lags", "robust")
     )
+    notes = dict.fromkeys(note for log in logs for note in log.notes)
+    validation = dataclasses.replace(validation, warnings=(*notes, *validation.warnings))
     if arguments.report:
         lpv.plots.report(validation, arguments.report, identification=result)
         _say(arguments, f"Wrote {arguments.report}")
