@@ -11,6 +11,7 @@ from lpvjax.annotations import ArrayLike, Tensor
 from lpvjax.data.checks import Signal, as_count, is_traced
 from lpvjax.data.record import Data, arranged
 from lpvjax.errors import DataError, warn
+from lpvjax.models import stepping
 from lpvjax.models.base import OTHER_SIGNALS, AbstractModel, as_parameter
 from lpvjax.models.predictor import AbstractPredictor, Sample
 from lpvjax.numerics.recursion import use_parallel
@@ -143,6 +144,52 @@ class AbstractStateSpace(AbstractModel):
         head = self._samples(data.u[:count], data.p[:count], data.y[:count])
         arguments = self._rest, self._expanded(head), self.noise_covariance, self._state_moment
         return _initial_state(self._predictor, *arguments)
+
+    def reset(self, x0: ArrayLike | None = None) -> stepping.State:
+        """The state from which `step` begins.
+
+        Args:
+            x0: as for `simulate`.
+
+        Returns:
+            A tree of arrays, whose `x` is laid out as `x0` is.
+
+        Raises:
+            DataError: if `x0` does not fit the model.
+
+        Example:
+            >>> lpv.LPVSS(A=[[0.5]], C=[[1]]).reset([8]).x.tolist()
+            [8.0]
+        """
+        return stepping.reset(self, x0)
+
+    def step(
+        self,
+        state: stepping.State,
+        u: ArrayLike | None,
+        p: ArrayLike | None = None,
+        y: ArrayLike | None = None,
+    ) -> tuple[stepping.State, Float[Array, " ny"]]:
+        """One sample of `predict` if `y` is given, and otherwise of `simulate`. It never warns.
+
+        Args:
+            state: from `reset`, or from the step before.
+            u, p: the inputs and the scheduling signals now, one value each.
+            y: the outputs measured now, which correct the next state. NaN is skipped.
+
+        Returns:
+            The next state, and the outputs now, which do not depend on this `y`.
+
+        Raises:
+            DataError: if the state or a signal does not fit the model.
+
+        Example:
+            >>> model = lpv.LPVSS(A=[[0.5]], B=[[1]], C=[[1]])
+            >>> state, y_hat = model.step(model.reset([8]), u=1)
+            >>> state.x.tolist(), y_hat.tolist()
+            ([5.0], [8.0])
+        """
+        return stepping.step(self, state, u, p, y)
 
     @property
     def _rest(self) -> Float[Tensor, " states"]:

@@ -1,0 +1,89 @@
+"""A model run one sample at a time, as in a real-time loop."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from lpvjax.annotations import ArrayLike, Tensor
+from lpvjax.data.checks import as_real, is_traced
+from lpvjax.data.names import point_by_name
+from lpvjax.errors import DataError
+from lpvjax.models.predictor import Sample
+
+if TYPE_CHECKING:
+    from lpvjax.models.state_space import AbstractStateSpace
+
+
+class State(NamedTuple):
+    """All that a model remembers from one sample to the next.
+
+    Attributes:
+        x: the state, laid out as `x0` is.
+        p_past: p at the lags 1, 2, … up to the longest of `p_lags`.
+        started: whether a step has been taken. The first takes p to have stood still before it.
+    """
+
+    x: Float[Array, " states"]
+    p_past: Float[Array, "lags np"]
+    started: Bool[Array, ""]
+
+
+def p_memory(model: "AbstractStateSpace") -> int:
+    """How many past values of p the model must keep."""
+    return max(getattr(model, "p_lags", (0,))) if model.np else 0
+
+
+def reset(model: "AbstractStateSpace", x0: ArrayLike | None) -> State:
+    p_past = jnp.zeros((p_memory(model), model.np))
+    return State(jnp.asarray(model._x0(x0)), p_past, jnp.asarray(False))
+
+
+def step(
+    model: "AbstractStateSpace",
+    state: State,
+    u: ArrayLike | None,
+    p: ArrayLike | None,
+    y: ArrayLike | None,
+) -> tuple[State, Float[Array, " ny"]]:
+    if not isinstance(state, State):
+        raise DataError(
+            f"step takes the state that reset or step returned, not a {type(state).__name__}. "
+            "To start from an array, call reset(x0)."
+        )
+    measured = None if y is None else _one_sample("y", y, model.y_names)
+    sample = Sample(
+        _one_sample("u", u, model.u_names), _one_sample("p", p, model.p_names), measured
+    )
+    return _step(model, state, sample)
+
+
+@eqx.filter_jit
+def _step(
+    model: "AbstractStateSpace", state: State, sample: Sample
+) -> tuple[State, Float[Array, " ny"]]:
+    given, needed = ([part.shape for part in each[:2]] for each in (state, reset(model, None)))
+    if given != needed:
+        raise DataError(
+            f"The state's x and p_past are shaped {given}, but this model's are {needed}. "
+            "Take it from this model's reset, and use jax.vmap for a batch."
+        )
+    now = sample.p[None]
+    history = jnp.concatenate([now, jnp.where(state.started, state.p_past, now)])
+    functions = model._expanded(sample._replace(p=history[::-1])).p[-1]
+    x, y_hat = model._predictor.step(state.x, sample._replace(p=functions))
+    return State(x, history[:-1], jnp.asarray(True)), y_hat
+
+
+def _one_sample(name: str, value: ArrayLike | None, names: Sequence[str]) -> Float[Tensor, " _"]:
+    """One value a channel. Only y may hold NaN."""
+    values = as_real(name, () if value is None else point_by_name(name, value, names))
+    if values.ndim > 1 or values.size != len(names):
+        given = "is missing" if value is None else f"has shape {values.shape}"
+        raise DataError(f"{name} {given}, but a step takes one value for each of {list(names)}.")
+    if not is_traced(values) and (np.isinf(values) if name == "y" else ~np.isfinite(values)).any():
+        raise DataError(f"{name} must be finite, not {values.tolist()}.")
+    return values.reshape(len(names))

@@ -1,0 +1,56 @@
+"""One model of each form that `step` and the exports must cover."""
+
+import numpy as np
+import oracles
+
+import lpvjax as lpv
+from lpvjax.models.network import Network
+
+
+def scheduled(rng, functions, **options):
+    return oracles.system(rng, nx=3, n_p=functions, offsets=True).replace(p_names=None, **options)
+
+
+def learned(rng, lags, measured, nu=2):
+    network = Network(
+        hidden_weight=rng.normal(size=(4, (2 * lags or 3) + nu)),
+        hidden_bias=rng.normal(size=4),
+        output_weight=rng.uniform(-0.2, 0.2, (2, 4)),
+        output_bias=rng.uniform(-0.2, 0.2, 2),
+    )
+    lpvss = oracles.system(rng, nx=3, nu=nu, n_p=measured + 2, offsets=True)
+    return lpv.SelfScheduled(lpvss, network, lags=lags, measured=measured, rest_output=[0.3, -2])
+
+
+def with_basis(rng, basis, functions, signals, **options):
+    return scheduled(rng, functions).replace(basis=basis, p_names=signals, **options)
+
+
+def sparse(rng):
+    model = oracles.system(rng)
+    return model.replace(C=model.C[0], D=None, K=None, B=model.B.at[1].set(0))
+
+
+QUADRATIC = lpv.Polynomial(2, centre=[0.1, -0.2], scale=[1.5, -2.0])
+RAMPS = lpv.PiecewiseLinear([[-0.8, 0.2, 0.9], [], [-0.5, 0.5]])
+KINDS = {
+    "affine": lambda rng: scheduled(rng, 2),
+    "sparse": sparse,
+    "bare": lambda rng: oracles.system(rng, nx=1, nu=0, n_p=0, ny=1),
+    "polynomial": lambda rng: with_basis(rng, QUADRATIC, 5, ["a", "b"]),
+    "piecewise": lambda rng: with_basis(rng, RAMPS, 3, ["a", "b", "c"]),
+    "delayed": lambda rng: scheduled(rng, 4, input_delay=(3, 1), p_lags=(0, 3)),
+    "late basis": lambda rng: with_basis(rng, RAMPS, 3, ["a"], input_delay=(0, 2), p_lags=2),
+    "last p": lambda rng: scheduled(rng, 2, p_lags=[1]),
+    "learned from x": lambda rng: learned(rng, lags=0, measured=1),
+    "learned from y": lambda rng: learned(rng, lags=3, measured=0),
+    "learned without u": lambda rng: learned(rng, lags=1, measured=2, nu=0),
+}
+
+
+def signals(rng, model, samples=30):
+    """u, p, a y with gaps, and an x0."""
+    y = np.where(
+        rng.random((samples, model.ny)) < 0.2, np.nan, rng.normal(size=(samples, model.ny))
+    )
+    return *oracles.signals(rng, model, samples), y, rng.normal(size=len(model.reset().x))
