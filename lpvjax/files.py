@@ -69,6 +69,14 @@ def check_output(path: PathLike, *, keep: Iterable[PathLike] = ()) -> Path:
     return path
 
 
+def make_folder(path: PathLike) -> Path:
+    """The path of a folder, which is made if it is missing."""
+    path = _as_path(path)
+    with _system_errors("make the folder", path):
+        path.mkdir(parents=True, exist_ok=True)
+    return path
+
+
 def write_atomically(path: PathLike, content: str | bytes) -> None:
     """Write the whole of `content`, text as UTF-8, or leave what was at `path` untouched."""
     path = check_output(path)

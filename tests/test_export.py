@@ -119,7 +119,7 @@ def test_what_cannot_be_exported(rng):
 STAND_INS = """
 1;
 function s = lpvss(names, data, Ts, varargin), s = data; end
-function s = idafflpv(A, B, C, D, K, x0, Ts), s = {A, B, C, D, K}; end
+function s = idafflpv(A, B, C, D, K, x0, Ts), s.terms = {A, B, C, D, K}; end
 function s = lpvidss(A, B, C, D, form, K, H, variance, Ts), s = {A, B, C, D, K}; end
 function names = timemap(shifts, domain, key, names), assert(domain, 'dt'); end
 function f = pmatrix(M, varargin)
@@ -130,8 +130,10 @@ function f = pmatrix(M, varargin)
   f = @(mu) sum(M .* reshape(mu(index), 1, 1, []), 3);
 end
 """
+LPVCORE_LPVSS = "function s = lpvss(A, B, C, D, Ts), s = {A, B, C, D}; end"
 SIMULATIONS = """
-[x1, x2, x3] = deal(zeros(size(m.A, 1), 1));
+assert(pbsid.NoiseVariance, m.noise_covariance);
+[x1, x2, x3, x4] = deal(zeros(size(m.A, 1), 1));
 for k = 1:rows(u)
   [A, B, C, D, E, dx0, x0, u0, y0, delay] = sys(k, p(k, :)');
   assert(isempty([E, x0, u0, delay]));
@@ -139,15 +141,19 @@ for k = 1:rows(u)
   x1 = dx0 + A * x1 + B * u(k, :)';
 
   w = [1; rho(k, :)']; v = u1(k, :)'; n = e(k, :)';
-  [A, B, C, D, K] = pbsid{:};
+  [A, B, C, D, K] = pbsid.terms{:};
   y_pbsid(k, :) = C * kron(w, x2) + D * kron(w, v) + n;
   x2 = A * kron(w, x2) + B * kron(w, v) + K * kron(w, n);
 
-  [A, B, C, D, K] = core{:};
-  y_core(k, :) = C(w) * x3 + D(w) * v + n;
+  [A, B, C, D, K] = noisy{:};
+  y_noisy(k, :) = C(w) * x3 + D(w) * v + n;
   x3 = A(w) * x3 + B(w) * v + K(w) * n;
+
+  [A, B, C, D] = core{:};
+  y_core(k, :) = C(w) * x4 + D(w) * v;
+  x4 = A(w) * x4 + B(w) * v;
 end
-save -v7 outputs.mat y y_lpvss y_pbsid y_core
+save -v7 outputs.mat y y_lpvss y_pbsid y_noisy y_core
 """
 
 
@@ -167,11 +173,14 @@ def test_the_manuals_lines_simulate_the_same_in_octave(rng, tmp_path, name):
     lines = re.findall(r"```matlab\n(.*?)```", MANUAL.read_text(encoding="utf-8"), re.DOTALL)
     script = [STAND_INS, "load signals.mat", *lines, SIMULATIONS]
     (tmp_path / "check.m").write_text("\n".join(script), encoding="utf-8")
+    (tmp_path / "+LPVcore").mkdir()
+    (tmp_path / "+LPVcore" / "lpvss.m").write_text(LPVCORE_LPVSS)
     command = ["octave", "--no-gui", "--norc", "--no-history", "--quiet", "check.m"]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     outputs = scipy.io.loadmat(tmp_path / "outputs.mat")
-    for variable, noise in {"y": None, "y_lpvss": None, "y_pbsid": e, "y_core": e}.items():
+    noises = {"y": None, "y_lpvss": None, "y_core": None, "y_pbsid": e, "y_noisy": e}
+    for variable, noise in noises.items():
         expected = oracles.loop(affine, u, rho, e=noise)
         np.testing.assert_allclose(outputs[variable], expected, atol=1e-12)
 

@@ -45,7 +45,16 @@ def python(code, **variables):
 
 
 def test_importing_turns_on_float64_and_loads_nothing_heavy():
-    heavy = {"matplotlib", "pandas", "cvxpy", "control", "optax", "h5py", "scipy.optimize"}
+    heavy = {
+        "matplotlib",
+        "pandas",
+        "cvxpy",
+        "control",
+        "casadi",
+        "optax",
+        "h5py",
+        "scipy.optimize",
+    }
     run = python(
         f"import sys, lpvjax, jax; print(jax.config.jax_enable_x64, {heavy} & set(sys.modules))"
     )

@@ -1,9 +1,10 @@
 """A state-space model in the forms that controller design takes."""
 
 import functools
+import importlib
 from collections.abc import Iterable
 from types import ModuleType
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -11,15 +12,20 @@ from jaxtyping import Float
 from lpvjax.annotations import ArrayLike
 from lpvjax.errors import DataError, LPVError
 from lpvjax.files import PathLike, write_atomically
+from lpvjax.io.models.c_code import write_c
+from lpvjax.io.models.equations import equations_of
 from lpvjax.io.models.matlab import mat_bytes
+from lpvjax.io.models.symbolic import casadi_function
 from lpvjax.models.linear import plant
 from lpvjax.models.lpvss import LPVSS, check_state_space, from_matrices, matrices
 from lpvjax.models.polytope import Corner, as_box, enclosure
+from lpvjax.models.self_scheduled import SelfScheduled
 
 if TYPE_CHECKING:
+    import casadi
     import control
 
-__all__ = ["Vertex", "to_mat", "to_nlsys", "to_statespace", "vertices"]
+__all__ = ["Vertex", "to_c", "to_casadi", "to_mat", "to_nlsys", "to_statespace", "vertices"]
 
 
 class Vertex(NamedTuple):
@@ -65,7 +71,7 @@ def to_statespace(
         >>> lpv.export.to_statespace(model, [1.0]).A
         array([[0.7]])
     """
-    control = _import_control()
+    control = _optional("control", "python-control")
     at_p = check_state_space(model).frozen(p)._with_delay_states()
     A, B, C, D, _, b, d = (np.asarray(M)[0] for M in matrices(at_p))
     inputs = model.u_names
@@ -96,7 +102,7 @@ def to_nlsys(model: LPVSS) -> "control.NonlinearIOSystem":
         >>> lpv.export.to_nlsys(model).input_labels
         ['u1', 'p1']
     """
-    control = _import_control()
+    control = _optional("control", "python-control")
     model = check_state_space(model)._with_delay_states()
     terms, past = np.asarray(plant(matrices(model))), max(model.p_lags) * model.np
 
@@ -169,6 +175,54 @@ def to_mat(model: LPVSS, path: PathLike) -> None:
     write_atomically(path, mat_bytes(check_state_space(model)))
 
 
+def to_casadi(model: LPVSS | SelfScheduled) -> "casadi.Function":
+    """One noise-free step of the model, for CasADi.
+
+    Args:
+        model: a state-space model.
+
+    Returns:
+        The symbolic function (x, u, p) → (x_next, y). Its x is laid out as the model's `x0` is,
+        and after that comes p at each lag from 1 on, if the model has `p_lags`.
+
+    Raises:
+        DataError: if the model's basis or schedule is your own function.
+        LPVError: if CasADi is not installed.
+
+    Example:
+        >>> model = lpv.LPVSS(A=[[[0.5]], [[0.25]]], B=[[1.0]], C=[[1.0]])
+        >>> lpv.export.to_casadi(model)(4, 1, 1)
+        (DM(4), DM(4))
+    """
+    return casadi_function(equations_of(model), _optional("casadi", "CasADi"))
+
+
+def to_c(
+    model: LPVSS | SelfScheduled,
+    folder: PathLike,
+    *,
+    name: str = "plant",
+    precision: Literal["double", "float"] = "double",
+) -> None:
+    """Write the model's `reset` and `step` as C99 that allocates nothing.
+
+    Args:
+        model: a state-space model.
+        folder: where to write the header and the source. It is made if it is missing.
+        name: that of the two files, and the prefix of all that they declare.
+        precision: the C type of every number.
+
+    Raises:
+        DataError: if the model's basis or schedule is your own function, `name` is no C
+            identifier, or a file cannot be written or is there already and is no earlier export.
+
+    Example:
+        >>> model = lpv.LPVSS(A=[[[0.5]], [[0.2]]], B=[[1.0]], C=[[1.0]])
+        >>> lpv.export.to_c(model, "firmware", name="motor")  # motor.h and motor.c
+    """
+    write_c(equations_of(model), folder, name, precision)
+
+
 def _labels(names: Iterable[str]) -> list[str]:
     """Names as python-control takes them: distinct, and without the dot of "system.signal"."""
     labels: list[str] = []
@@ -180,11 +234,9 @@ def _labels(names: Iterable[str]) -> list[str]:
     return labels
 
 
-def _import_control() -> ModuleType:
+def _optional(module: str, title: str) -> ModuleType:
+    """A library that comes with the extra of the same name."""
     try:
-        import control
+        return importlib.import_module(module)
     except ImportError as error:
-        raise LPVError(
-            "This export needs python-control: pip install 'lpvjax[control]'."
-        ) from error
-    return control
+        raise LPVError(f"This export needs {title}: pip install 'lpvjax[{module}]'.") from error

@@ -1,12 +1,11 @@
 """A model as a .mat file. The lines that use it are in docs/export.md."""
 
 import io
-import itertools
 
 import numpy as np
 
 from lpvjax.errors import warn
-from lpvjax.models.bases import PiecewiseLinear, Polynomial
+from lpvjax.io.models.equations import has_own_basis, products_of
 from lpvjax.models.lpvss import LPVSS, matrices
 
 
@@ -14,7 +13,7 @@ def mat_bytes(model: LPVSS) -> bytes:
     import scipy.io
 
     model = model._with_delay_states()._undelayed()
-    if model.basis is not None and type(model.basis) not in (Polynomial, PiecewiseLinear):
+    if has_own_basis(model):
         warn(
             "A .mat file cannot hold your basis function, so the exported model is scheduled by "
             f"its {len(model.A) - 1} values. Compute them from {list(model.p_names)} in MATLAB."
@@ -40,24 +39,10 @@ def _basis(model: LPVSS) -> dict[str, np.ndarray]:
     """μᵢ = Πⱼ clip((pⱼ − centreᵢⱼ) / scaleᵢⱼ) ^ powersᵢⱼ: one form for every built-in basis."""
     shape = (len(model.A), model.np)
     centre, scale, powers = np.zeros(shape), np.ones(shape), np.zeros(shape)
-    clip = [-np.inf, np.inf]
-    basis = model.basis or Polynomial(1)
-    if isinstance(basis, Polynomial):
-        centre[:], scale[:] = basis.centre or 0.0, basis.scale or 1.0
-        products = (
-            factors
-            for degree in range(basis.degree + 1)
-            for factors in itertools.combinations_with_replacement(range(model.np), degree)
-        )
-        powers[:] = [[factors.count(signal) for signal in range(model.np)] for factors in products]
-    else:
-        assert isinstance(basis, PiecewiseLinear) and not isinstance(basis.knots, int)
-        clip = [0.0, 1.0]
-        ramps = (
-            (signal, low, high)
-            for signal, knots in enumerate(basis.knots)
-            for low, high in itertools.pairwise(knots)
-        )
-        for term, (signal, low, high) in enumerate(ramps, start=1):
-            centre[term, signal], scale[term, signal], powers[term, signal] = low, high - low, 1
+    functions = products_of(model)
+    for term, factors in enumerate(functions.products, start=1):
+        for signal, *place in (functions.variables[factor] for factor in factors):
+            centre[term, signal], scale[term, signal] = place
+            powers[term, signal] += 1
+    clip = [0.0, 1.0] if functions.clipped else [-np.inf, np.inf]
     return {"centre": centre, "scale": scale, "powers": powers, "clip": np.array(clip)}
