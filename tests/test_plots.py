@@ -3,12 +3,19 @@ import re
 import types
 from xml.etree import ElementTree
 
+import control
 import numpy as np
 import oracles
 import pytest
+import scipy.stats
+from hypothesis import given
+from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 import lpvjax as lpv
+from lpvjax.plots.failures import errors_against_p
+from lpvjax.plots.gains import gains, steady_gains
+from lpvjax.plots.timeline import Timeline
 from lpvjax.studies.study import Study
 
 NAMES = {"u_names": [r"$\bad{$", "温度\x07"], "y_names": ["<script>alert(1)</script>", "a & b"]}
@@ -65,23 +72,95 @@ def test_monte_carlo_shows_medians_and_failures(rng):
 
 
 def test_the_report_is_self_contained_and_keeps_names_as_text(case, tmp_path):
-    lpv.plots.report(case.validation, tmp_path / "report.html")
+    about = {"source": {"<script>": "<script>\udcff"}, "warnings": ["<script> in a file"]}
+    lpv.plots.report(case.validation, tmp_path / "report.html", **about)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert re.search("<h1>(.*)</h1>", page)[1] == f"Verdict: {case.validation.verdict}"
     assert "<script" not in page and "&lt;script&gt;" in page and "href" not in page
-    sources = re.findall('src="(.*?)"', page)
-    assert len(sources) == 6 and all(s.startswith("data:image/svg+xml;base64,") for s in sources)
-    pictures = (ElementTree.fromstring(base64.b64decode(s.split(",")[1])) for s in sources)
+    sources = re.findall('src(?:set)?="(.*?)"', page)
+    assert len(sources) == 24 and all(s.startswith("data:image/svg+xml;base64,") for s in sources)
+    pictures = [ElementTree.fromstring(base64.b64decode(s.split(",")[1])) for s in sources]
+    # On a phone of 350 px, letters of 10 pt must not shrink.
+    assert all(float(p.get("width").removesuffix("pt")) <= 350 for p in pictures[::2])
     text = "".join(words for picture in pictures for words in picture.itertext())
     assert all(name in text for name in [r"$\bad{$", "温度", *NAMES["y_names"]])
+    assert "<li>&lt;script&gt; in a file" in page and "μ ⊗ u for each" in page
+
+    p, runs = np.tile(case.data.p.mean(axis=0), (200, 1)), case.validation.runs
+    starts = [case.model.initial_state(run.record.with_signals(p=p)) for run in runs]
+    held = [
+        oracles.loop(case.model, r.record.u, p, x0=x) for r, x in zip(runs, starts, strict=True)
+    ]
+    assert f"<td>{lpv.score(case.data.y, np.concat(held)).fit[0]:.2f}</td>" in page
 
 
 def test_a_model_that_overflows_still_gets_a_report(rng, tmp_path):
     model = lpv.LPVSS(A=[[3.0]], B=[[1.0]], C=[[1.0]])
     validation = lpv.validate(model, lpv.Data(u=rng.normal(size=1000), y=rng.normal(size=1000)))
     lpv.plots.report(validation, tmp_path / "report.html")
-    page = re.sub('src=".*?"', "", (tmp_path / "report.html").read_text(encoding="utf-8"))
+    page = re.sub('src(set)?=".*?"', "", (tmp_path / "report.html").read_text(encoding="utf-8"))
     assert "Verdict: unstable" in page and not re.search(r"\b(nan|inf)\b", page)
+
+
+def test_a_good_verdict_explains_its_failed_tests(rng, tmp_path):
+    model = lpv.LPVSS(A=[[0.5]], B=[[2.0]], C=[[1.0]], dt=0.1, input_delay=3)
+    u = rng.normal(size=500)
+    validation = lpv.validate(model, lpv.Data(u=u, y=1.03 * model.simulate(u)))
+    lpv.plots.report(validation, tmp_path / "report.html")
+    page = " ".join((tmp_path / "report.html").read_text(encoding="utf-8").split())
+    assert validation.verdict == "good" and "of the 2 residual tests failed" in page
+    assert "<dd>4</dd>" in page and f"<dd>{0.1 / np.log(2):.3g} s</dd>" in page
+    assert "dead time of 3 samples, or 0.3 s" in page
+
+
+def timeline(p, errors, starts):
+    y, nothing = np.cos(np.arange(len(p)))[:, None], np.zeros((len(p), 0))
+    signals = nothing, p[:, None], y, y - errors[:, None]
+    return Timeline("simulation", None, np.array(starts), *signals, (), ("p",), ("y",))
+
+
+@given(seed=st.integers(0, 1000), joint=st.integers(1, 299))
+def test_the_worst_stretch_is_that_of_a_search_through_each_record(seed, joint):
+    errors = np.random.default_rng(seed).standard_cauchy(300)
+    errors[::7] = np.nan
+    stretches = [
+        slice(first, min(first + 40, end))
+        for start, end in [(0, joint), (joint, 300)]
+        for first in range(start, max(end - 40, start) + 1)
+    ]
+    found = timeline(np.zeros(300), errors, [0, joint, 300]).worst_stretch()
+    worst = max(np.nansum(errors[stretch] ** 2) for stretch in stretches)
+    assert found in stretches and np.nansum(errors[found] ** 2) == pytest.approx(worst)
+
+
+def test_the_error_against_p_is_that_of_each_region(rng):
+    p, errors = np.r_[1, rng.uniform(0.3, 1, 299)], rng.normal(size=300)
+    errors[:9], training = np.nan, np.r_[0, rng.uniform(0, 0.6, 50)]
+    line = timeline(p, errors, [0, 300])
+    top, bottom = errors_against_p(line, signal=0, training=training, figure=Figure()).axes
+    known = ~np.isnan(errors)
+    means = scipy.stats.binned_statistic(
+        p[known], [errors[known] ** 2, errors[known]], bins=12, range=(0, 1)
+    ).statistic
+    np.testing.assert_allclose(top.lines[1].get_ydata(), np.sqrt(means[0]))
+    np.testing.assert_allclose(top.lines[2].get_ydata(), means[1])
+    for stairs, values in zip(bottom.patches, (training, p), strict=True):
+        np.testing.assert_array_equal(stairs.get_data()[0], np.histogram(values, 12, (0, 1))[0])
+    still = timeline(np.full(300, 1e9), errors, [0, 300]).regions(0, np.zeros(0))
+    assert still.counts.max() == 300 and (np.diff(still.edges) > 0).all()
+
+
+def test_gains_and_time_constants_are_those_of_python_control(case):
+    figure = gains(case.model, along="p2", low=None, high=None, figure=Figure())
+    frozen = lpv.export.to_statespace(case.model, [0, 1])
+    *drawn, times = ([line.get_ydata()[-1] for line in axes.lines] for axes in figure.axes)
+    np.testing.assert_allclose(np.reshape(drawn, (2, 2)), frozen.dcgain())
+    omega, damping, _ = control.damp(frozen, doprint=False)
+    np.testing.assert_allclose(times, sorted(1 / (omega * damping), reverse=True))
+
+    settles = lpv.LPVSS(A=[[[0.0]], [[1.0]]], B=[[1.0]], C=[[1.0]])
+    found = steady_gains(settles, np.array([0, 0.5, 1, 2])).ravel()
+    np.testing.assert_array_equal(found, [1, 2, np.nan, np.nan])
 
 
 def test_bad_input_is_named(case, tmp_path):
@@ -89,6 +168,8 @@ def test_bad_input_is_named(case, tmp_path):
         (lambda: lpv.plots.outputs(case.model), "result of lpvjax.validate"),
         (lambda: lpv.plots.orders(case.validation), "result of lpvjax.identify"),
         (lambda: lpv.plots.poles(case.model, along="speed"), "'p1', 'p2'"),
+        (lambda: lpv.plots.poles(lpv.SelfScheduled(case.model, lambda x, u: x)), "model.lpvss"),
+        (lambda: lpv.plots.report(case.validation, tmp_path / "r.html", source="a"), "Judged on"),
         (lambda: lpv.plots.bode(lpv.LPVSS(A=[[0.5]], C=[[1.0]])), "no input"),
         (lambda: lpv.plots.report(case.validation, tmp_path / "no" / "r.html"), "does not exist"),
     ]:

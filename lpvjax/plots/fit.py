@@ -8,21 +8,22 @@ from lpvjax.analysis.runs import Run
 from lpvjax.analysis.validation import Validation
 from lpvjax.errors import DataError, LPVWarning
 from lpvjax.estimation.state_space.uncertainty import Band, Uncertainty
-from lpvjax.models.lpvss import check_state_space
+from lpvjax.models.lpvss import LPVSS
 from lpvjax.models.state_space import AbstractStateSpace
 from lpvjax.plots.canvas import (
     BLUE,
     GREY,
     RED,
     WIDTH,
-    Artist,
-    Axes,
     Figure,
     check_kind,
+    is_leftmost,
     legend,
     literal,
     panels,
+    trace,
 )
+from lpvjax.plots.timeline import shown_kind, time_label, within_reach
 
 # Each band is compiled anew, so a record in many pieces gets them for its longest only.
 _MOST_BANDS = 10
@@ -59,7 +60,7 @@ def outputs(
     check_kind(validation, Validation, "lpvjax.validate")
     model, runs = validation.model, validation.runs
     check_uncertainty(uncertainty, model)
-    kind = "simulation" if model.nu and validation.verdict != "unstable" else "prediction"
+    kind = shown_kind(validation)
     bands = _bands(runs, uncertainty) if uncertainty and kind == "simulation" else {}
     size, heights = (WIDTH, 0.6 + 3.1 * model.ny), [2.2, 1] * model.ny
     figure, grid = panels(figure, 2 * model.ny, 1, size, sharex=True, height_ratios=heights)
@@ -72,11 +73,10 @@ def outputs(
         low, high, span = np.nanmin(y), np.nanmax(y), np.nanmax(y) - np.nanmin(y)
         for number, (run, time) in enumerate(zip(runs, times, strict=True)):
             measured = np.asarray(run.record.y)[:, channel]
-            # Far off the axes, a run that diverges would overflow the drawing.
-            modelled = getattr(run, kind)[:, channel].clip(low - 100 * span, high + 100 * span)
-            entries["measured"] = _trace(top, time, measured, GREY, 1.4)
-            entries[kind] = _trace(top, time, modelled, BLUE, 0.8)
-            entries["error"] = _trace(bottom, time, measured - modelled, RED, 0.7)
+            modelled = within_reach(getattr(run, kind)[:, channel], y)
+            entries["measured"] = trace(top, time, measured, GREY, 1.4)
+            entries[kind] = trace(top, time, modelled, BLUE, 0.8)
+            entries["error"] = trace(bottom, time, measured - modelled, RED, 0.7)
             for axes in (top, bottom) if number else ():
                 axes.axvline(time[0], color="black", linewidth=0.6, linestyle=":")
         # The limits are fixed before the bands, which can be far wider at the start of a record.
@@ -92,7 +92,7 @@ def outputs(
         fit = getattr(validation, kind).fit[channel]
         top.set_title(f"{kind} fit {fit:.1f} %", loc="right", fontsize="medium")
         bottom.set_ylabel("error")
-    grid[-1, 0].set(xlabel="time (s)" if dt else "sample", xlim=(0, starts[-1] * (dt or 1)))
+    grid[-1, 0].set(xlabel=time_label(dt), xlim=(0, starts[-1] * (dt or 1)))
     legend(figure, entries)
     return figure
 
@@ -135,8 +135,9 @@ def residuals(validation: Validation, *, figure: "Figure | None" = None) -> Figu
         outcome = "passed" if test.passed else "failed"
         column[0].set_title(f"{test.title}: {outcome}", fontsize="medium")
         column[-1].set_xlabel("lag")
-    for axes, name in zip(grid[:, 0], names, strict=True):
-        axes.set_ylabel(f"{literal(name)}\nstandard deviations")
+    for (output, _), axes in np.ndenumerate(grid):
+        if is_leftmost(axes):
+            axes.set_ylabel(f"{literal(names[output])}\nstandard deviations")
     legend(figure, entries)
     return figure
 
@@ -144,7 +145,7 @@ def residuals(validation: Validation, *, figure: "Figure | None" = None) -> Figu
 def check_uncertainty(uncertainty: Uncertainty | None, model: AbstractStateSpace) -> None:
     if uncertainty is not None:
         check_kind(uncertainty, Uncertainty, "lpvjax.uncertainty")
-        if not np.array_equal(uncertainty.model.A, check_state_space(model).A):
+        if not (isinstance(model, LPVSS) and np.array_equal(uncertainty.model.A, model.A)):
             raise DataError("The uncertainty is that of another model.")
 
 
@@ -156,11 +157,3 @@ def _bands(runs: tuple[Run, ...], uncertainty: Uncertainty) -> dict[int, Band]:
             number: uncertainty.output_band(run.record.u, run.record.p, x0=run.x0)
             for number, run in longest
         }
-
-
-def _trace(axes: Axes, time: np.ndarray, signal: np.ndarray, colour: str, width: float) -> Artist:
-    """A line, with a dot for each sample that has no neighbour to be joined to."""
-    missing = np.pad(np.isnan(signal), 1, constant_values=True)
-    alone = missing[:-2] & missing[2:]
-    axes.plot(time[alone], signal[alone], ".", color=colour, markersize=3, rasterized=True)
-    return axes.plot(time, signal, color=colour, linewidth=width, rasterized=True)[0]

@@ -9,7 +9,8 @@ from lpvjax.errors import DataError
 from lpvjax.estimation.state_space.uncertainty import Uncertainty
 from lpvjax.models.lpvss import LPVSS, check_state_space
 from lpvjax.models.polytope import Corner, as_box, sweep
-from lpvjax.plots.canvas import BLUE, GREY, WIDTH, Figure, literal, panels
+from lpvjax.models.self_scheduled import SelfScheduled
+from lpvjax.plots.canvas import BLUE, GREY, WIDTH, Figure, is_leftmost, is_narrow, literal, panels
 from lpvjax.plots.fit import check_uncertainty
 
 _POLE_POINTS = 41
@@ -64,6 +65,7 @@ def bode(
         output, part = divmod(row, 2)
         for curve, colour in zip(curves[part][..., output, column], colours, strict=True):
             axes.semilogx(omega, curve, color=colour, linewidth=1.2)
+        axes.minorticks_off()  # they take longer to draw than all the rest
         # A band that reaches zero gain would otherwise flatten the curves.
         axes.set_ylim(axes.get_ylim())
         for point, colour in enumerate(colours if edges else ()):
@@ -72,7 +74,7 @@ def bode(
         if part == 0:
             title = f"{model.u_names[column]} → {model.y_names[output]}"
             axes.set_title(literal(title), fontsize="medium")
-        if column == 0:
+        if is_leftmost(axes):
             axes.set_ylabel(("gain (dB)", "phase (°)")[part])
     for axes in grid[-1]:
         unit = "rad/s" if model.dt else "rad/sample"
@@ -131,6 +133,11 @@ def _points(
     model: LPVSS, along: str | None, low: Corner, high: Corner, count: int
 ) -> tuple[np.ndarray, int | None]:
     """The values of p to freeze at, and which signal varies among them."""
+    if isinstance(model, SelfScheduled):
+        raise DataError(
+            "A self-scheduled model's p moves with its state, so its frozen matrices are not its "
+            "local dynamics. To draw them all the same, pass model.lpvss."
+        )
     box = as_box(check_state_space(model), low, high)
     check_choice("along", along, (None, *model.p_names))
     if not model.np:
@@ -143,12 +150,14 @@ def _colours(
     figure: Figure, grid: np.ndarray, model: LPVSS, p: np.ndarray, signal: int | None
 ) -> np.ndarray:
     """One colour a point, explained by a bar beside the axes."""
-    from matplotlib import cm, colors
+    from matplotlib import cm, colors, ticker
 
     if signal is None:
         return colors.to_rgba_array(BLUE)
     scale = cm.ScalarMappable(colors.Normalize(*p[[0, -1], signal]), "viridis")
-    figure.colorbar(scale, ax=grid, label=literal(model.p_names[signal]), aspect=30)
+    side, label = "top" if is_narrow(figure) else "right", literal(model.p_names[signal])
+    ticks = ticker.MaxNLocator(5, steps=[1, 2, 5, 10])
+    figure.colorbar(scale, ax=grid, location=side, label=label, ticks=ticks, aspect=30, pad=0.02)
     return scale.to_rgba(p[:, signal])
 
 

@@ -1,53 +1,64 @@
 """The report: one HTML file that needs nothing else to be read."""
 
-import base64
-import io
-import warnings
-from collections.abc import Callable
+import re
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from lpvjax._version import __version__
+from lpvjax.analysis.runs import run
+from lpvjax.analysis.scores import Scores, score
 from lpvjax.analysis.validation import Validation
 from lpvjax.errors import DataError, FitError
 from lpvjax.estimation.selection.result import Identification
-from lpvjax.estimation.state_space.uncertainty import Uncertainty
 from lpvjax.files import PathLike, check_output, write_atomically
-from lpvjax.models.lpvss import check_state_space
-from lpvjax.plots import evidence, fit, frozen
-from lpvjax.plots.canvas import Figure, check_kind
+from lpvjax.models.lpvss import LPVSS
+from lpvjax.plots.canvas import check_kind
+from lpvjax.plots.gains import steady_gains, time_constants
+from lpvjax.plots.pictures import pictures
+from lpvjax.plots.timeline import Timeline
 
 
 def report(
-    validation: Validation, path: PathLike, *, identification: Identification | None = None
+    validation: Validation,
+    path: PathLike,
+    *,
+    identification: Identification | None = None,
+    source: Mapping[str, object] | None = None,
+    warnings: Sequence[str] = (),
 ) -> None:
-    """Write the verdict, the fits, the tests and the figures as one HTML file.
+    """Write as one HTML file how well the model fits, where it fails and what it is.
 
     Args:
         validation: the result of `validate`.
         path: the file to write.
         identification: the result that the model came from. It adds confidence bands, what was
-            chosen and why, and the evidence for the order.
+            chosen and why, the evidence for the order, and the fit of a time-invariant model.
+        source: labelled facts on where the data came from, such as the files.
+        warnings: more for the report's list, such as those that reading the files gave.
 
     Raises:
         DataError: if the two results are of different models, or the file cannot be written.
 
     Example:
-        >>> true = lpv.studies.benchmark_system()
-        >>> validation = lpv.validate(true, lpv.studies.experiment(true, 0, snr_db=20))
-        >>> lpv.plots.report(validation, "report.html")
+        >>> model, u = lpv.LPVSS(A=[[0.5]], B=[[1]], C=[[1]]), np.sin(np.arange(200) ** 2)
+        >>> validation = lpv.validate(model, lpv.Data(u=u, y=model.simulate(u)))
+        >>> lpv.plots.report(validation, "report.html", source={"Rig": "bench 2"})
     """
     import jinja2
 
     check_kind(validation, Validation, "lpvjax.validate")
     check_output(path)
-    model, notes = check_state_space(validation.model), list(validation.warnings)
+    if not isinstance(source, Mapping | None):
+        raise DataError(f'source must be like {{"Judged on": "test.csv"}}, not {source!r}.')
+    more = [warnings] if isinstance(warnings, str) else list(map(str, warnings))
+    model, line, notes = validation.model, Timeline.of(validation), [*more, *validation.warnings]
     uncertainty = None
     if identification is not None:
         check_kind(identification, Identification, "lpvjax.identify")
-        if not np.array_equal(identification.model.A, model.A):
+        if not (isinstance(model, LPVSS) and np.array_equal(identification.model.A, model.A)):
             raise DataError("The identification and the validation are of different models.")
-        notes += [note for note in identification.warnings if note not in notes]
+        notes += identification.warnings
         if _shares_samples(validation, identification):
             notes.insert(0, "The model was fitted to these data. Fresh data are a harder test.")
         try:
@@ -64,13 +75,19 @@ def report(
         validation=validation,
         model=model,
         identification=identification,
-        samples=sum(len(run.record) for run in validation.runs),
-        notes=notes,
+        source=source or {},
+        line=line,
+        is_linear=isinstance(model, LPVSS),
+        notes=list(dict.fromkeys(notes)),
         banded=uncertainty is not None,
-        pictures=_pictures(validation, identification, uncertainty),
+        held=_with_p_held(validation, line) if model.np and identification is None else None,
+        constants=_constants(model) if isinstance(model, LPVSS) and not model.np else None,
+        # The summary is wrapped for a terminal, and the browser wraps it anew.
+        summary=re.sub(r"\n {13}", " ", str(identification)).splitlines(),
+        pictures=pictures(validation, line, identification, uncertainty),
         version=__version__,
     )
-    write_atomically(path, page)
+    write_atomically(path, page.encode(errors="backslashreplace"))
 
 
 def _shares_samples(validation: Validation, identification: Identification) -> bool:
@@ -86,31 +103,22 @@ def _shares_samples(validation: Validation, identification: Identification) -> b
     )
 
 
-def _pictures(
-    validation: Validation, identification: Identification | None, uncertainty: Uncertainty | None
-) -> dict[str, object]:
-    model, box = validation.model, validation.stability
-    sweeps = [{"along": name, "low": box.low, "high": box.high} for name in model.p_names] or [{}]
-    chose_order = identification is not None and identification.orders is not None
-    return {
-        "outputs": _picture(fit.outputs, validation, uncertainty=uncertainty),
-        "residuals": validation.residuals and _picture(fit.residuals, validation),
-        "poles": [_picture(frozen.poles, model, **sweep) for sweep in sweeps],
-        "bode": [
-            _picture(frozen.bode, model, uncertainty=uncertainty, **sweep)
-            for sweep in (sweeps if model.nu else ())
-        ],
-        "orders": chose_order and _picture(evidence.orders, identification),
+def _with_p_held(validation: Validation, line: Timeline) -> Scores:
+    """The scores of the same model, if every measured p stays at its mean."""
+    model = validation.model
+    mean = line.p[:, : model.np].mean(axis=0)
+    records = (r.with_signals(p=np.tile(mean, (len(r), 1))) for r, *_ in validation.runs)
+    y_hat = np.concat([getattr(run(model, record, 1), line.kind) for record in records])
+    return score(line.y, y_hat, kind=line.kind, names=model.y_names)
+
+
+def _constants(model: LPVSS) -> dict[str, str]:
+    """The gains and time constants of a model that has no p to draw them against."""
+    p, unit = np.zeros((1, 0)), "s" if model.dt else "samples"
+    rows = {
+        f"Gain, {model.u_names[j]} → {model.y_names[i]}": f"{gain:.4g}"
+        for (i, j), gain in np.ndenumerate(steady_gains(model, p)[0])
+        if np.isfinite(gain)
     }
-
-
-def _picture(plot: Callable[..., Figure], subject: object, **options: object) -> str:
-    """A figure as a data URL. Its labels stay text, so the browser's fonts draw any script."""
-    import matplotlib.figure
-
-    file = io.BytesIO()
-    with matplotlib.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
-        figure = plot(subject, figure=matplotlib.figure.Figure(), **options)
-        figure.savefig(file, format="svg", dpi=160)
-    return "data:image/svg+xml;base64," + base64.b64encode(file.getvalue()).decode()
+    times = [f"{time:.3g} {unit}" for time in time_constants(model, p)[0] if np.isfinite(time)]
+    return rows | {"Time constants": ", ".join(times) or "none"}

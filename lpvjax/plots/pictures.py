@@ -1,0 +1,75 @@
+"""The report's figures as images, each drawn once for a wide screen and once for a phone."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from lpvjax.analysis.validation import Validation
+from lpvjax.estimation.selection.result import Identification
+from lpvjax.estimation.state_space.uncertainty import Uncertainty
+from lpvjax.models.lpvss import LPVSS
+from lpvjax.plots import evidence, failures, fit, frozen, gains
+from lpvjax.plots.canvas import NARROW, Figure
+from lpvjax.plots.timeline import Timeline
+
+
+class Picture(NamedTuple):
+    """Data URLs."""
+
+    wide: str
+    narrow: str
+
+
+def pictures(
+    validation: Validation,
+    line: Timeline,
+    identification: Identification | None,
+    uncertainty: Uncertainty | None,
+) -> dict[str, list[Picture]]:
+    """By section. One that does not apply has none."""
+    model, box = validation.model, validation.stability
+    records = () if identification is None else identification._experiment.records
+    training = np.concat([np.zeros((0, len(line.p_names))), *(record.p for record in records)])
+    is_linear = isinstance(model, LPVSS)
+    sweeps = [{"along": name, "low": box.low, "high": box.high} for name in model.p_names]
+    frozen_sweeps = (sweeps or [{}]) if is_linear else []
+    orders = identification is not None and identification.orders is not None
+    regions = [
+        {"signal": signal, "training": values}
+        for signal, values in enumerate(training.T)
+        if np.isfinite(line.p[:, signal]).any()
+    ]
+
+    def each(plot: Callable[..., Figure], subject: object, options: list[dict]) -> list[Picture]:
+        return [
+            Picture(*(_image(plot, subject, one, gid) for gid in (None, NARROW))) for one in options
+        ]
+
+    banded = {"uncertainty": uncertainty}
+    return {
+        "outputs": each(fit.outputs, validation, [banded]),
+        "inputs": each(failures.inputs, line, [{}] if line.u_names or line.p_names else []),
+        "close_up": each(failures.close_up, line, [{}]),
+        "regions": each(failures.errors_against_p, line, regions),
+        "residuals": each(fit.residuals, validation, [{}] if validation.residuals else []),
+        "gains": each(gains.gains, model, sweeps if is_linear else []),
+        "bode": each(frozen.bode, model, [one | banded for one in frozen_sweeps if model.nu]),
+        "poles": each(frozen.poles, model, frozen_sweeps),
+        "orders": each(evidence.orders, identification, [{}] if orders else []),
+    }
+
+
+def _image(plot: Callable[..., Figure], subject: object, options: dict, gid: str | None) -> str:
+    """Its labels stay text, so the browser's fonts draw any script."""
+    import matplotlib.figure
+
+    file = io.BytesIO()
+    with matplotlib.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        figure = plot(subject, figure=matplotlib.figure.Figure(gid=gid), **options)
+        figure.savefig(file, format="svg", dpi=160)
+    return "data:image/svg+xml;base64," + base64.b64encode(file.getvalue()).decode()
