@@ -4,19 +4,26 @@ This is outside the package because importing that imports JAX, and `--help` sho
 """
 
 import argparse
+import os
+import shlex
+import signal
 import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 _EXAMPLE = """\
 example:
-  lpvjax identify train.csv -u current_A -p soc -y voltage_V --nx 2 \\
+  lpvjax identify train.csv --time time_s -u current_A -p soc -y voltage_V --nx 2 \\
       --validate test.csv -o model.json --report report.html
 """
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:  # the process is ours
+        exit_on_interrupt()
+        argv = sys.argv[1:]
     arguments = parser().parse_args(argv)
+    arguments.line = shlex.join(["lpvjax", *argv])
     try:
         from lpvjax.cli.console import run
 
@@ -24,6 +31,25 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("lpvjax: interrupted", file=sys.stderr)
         return 130
+
+
+def exit_on_interrupt() -> None:
+    """Make Ctrl-C end the process at once, unless it was started so as to ignore that.
+
+    A KeyboardInterrupt will not do. Imports and finalizers swallow it or turn it into other
+    errors, and on its way out it waits for the fits that are running in threads.
+    """
+
+    def leave(*_: object) -> None:
+        try:
+            if discard := getattr(sys.modules.get("lpvjax.files"), "discard_drafts", None):
+                discard()
+            os.write(2, b"\n" * os.isatty(2) + b"lpvjax: interrupted\n")
+        finally:
+            os._exit(130)
+
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, leave)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -81,15 +107,18 @@ def parser() -> argparse.ArgumentParser:
     simulate = command("simulate", "run a model on the signals in a file", "MODEL FILE")
     simulate.add_argument("model", metavar="MODEL", help="a saved model")
     simulate.add_argument("file", metavar="FILE", help="the inputs and scheduling signals")
-    simulate.add_argument("-o", "--output", metavar="OUT.csv", help="default: standard output")
+    simulate.add_argument(
+        "-o", "--output", metavar="OUT.csv", help="or .tsv or .xlsx (default: standard output)"
+    )
     for_state = "a measured output, only to find the initial state (default: none, zero state)"
     _columns(simulate, from_model, for_state)
     _reading(simulate)
 
-    export = command("export", "write a model for MATLAB or Octave", "MODEL -o OUT.mat")
+    export = command("export", "write a model as C, or for MATLAB or Octave", "MODEL -o OUT")
     add = export.add_argument
     add("model", metavar="MODEL", help="a saved model")
-    add("-o", "--output", required=True, metavar="OUT.mat", help="the file to write")
+    add("-o", "--output", required=True, metavar="OUT", help="NAME.mat, or NAME.c with its NAME.h")
+    add("--precision", choices=("double", "float"), help="of the C code (default: double)")
     add("--at", nargs="+", type=float, metavar="P", help="freeze the model at this value of p")
 
     demo = command("demo", "identify a generated example and print the fit", "")

@@ -1,6 +1,13 @@
 """Identify linear parameter-varying state-space models from measured data."""
 
 import os
+import sys
+
+# `python -m lpvjax` imports this file before its own, and Ctrl-C must work during the wait for JAX.
+if sys.argv[:1] == ["-m"] and sys.orig_argv[-len(sys.argv) :][:1] in (["lpvjax"], ["-mlpvjax"]):
+    import _lpvjax_launcher
+
+    _lpvjax_launcher.exit_on_interrupt()
 
 import jax
 

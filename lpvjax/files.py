@@ -14,6 +14,8 @@ PathLike = str | os.PathLike[str]
 
 SIZE_LIMIT = 250_000_000  # bytes, after unpacking
 
+_drafts: set[Path] = set()
+
 
 def check_input(path: PathLike, limit: int = SIZE_LIMIT) -> Path:
     """The path of a file that exists, holds something and is within the size limit."""
@@ -84,6 +86,7 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
     draft = target.with_name(f".lpvjax-{uuid.uuid4().hex}.tmp")
     with _system_errors("write", path):
         try:
+            _drafts.add(draft)
             with draft.open("xb") as file:
                 file.write(content.encode() if isinstance(content, str) else content)
                 file.flush()
@@ -93,6 +96,13 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
             draft.replace(target)
         finally:
             draft.unlink(missing_ok=True)
+            _drafts.discard(draft)
+
+
+def discard_drafts() -> None:
+    """Remove what is half written, for a process that is about to end without unwinding."""
+    for draft in list(_drafts):
+        draft.unlink(missing_ok=True)
 
 
 def _as_path(path: PathLike) -> Path:

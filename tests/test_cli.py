@@ -1,4 +1,5 @@
 import argparse
+import html
 import inspect
 import json
 import os
@@ -7,7 +8,9 @@ import sys
 from pathlib import Path
 
 import jax
+import kinds
 import numpy as np
+import openpyxl
 import oracles
 import pytest
 import scipy.io
@@ -73,6 +76,9 @@ def test_identify_saves_judges_and_reports(true, lpvjax, rng):
     assert again["simulation"] == judged["simulation"]
     page = Path("report.html").read_text(encoding="utf-8")
     assert "Bands show" in page and "Evidence for the number of states" in page
+    assert "Fitted to</dt><dd>one.csv, two.csv" in page and "Judged on</dt><dd>test.csv" in page
+    assert "<dd>lpvjax identify one.csv two.csv -u a" in page
+    assert f"<td>{document['identification']['expected_time_invariant']['fit'][0]:.2f}<" in page
 
 
 def test_the_search_flags_reach_the_fit_and_the_document(true, lpvjax):
@@ -123,6 +129,58 @@ def test_export_can_freeze_the_model(true, lpvjax):
     np.testing.assert_allclose(scipy.io.loadmat("frozen.mat")["A"].squeeze(), expected)
 
 
+def test_an_export_warns_of_what_the_model_does_not_know(true, lpvjax):
+    lpv.save(true.replace(p_range=[[0, 0], [1, 1]]), "ranged.json")
+    lpv.save(true.replace(dt=None), "timeless.json")
+    assert lpvjax("export ranged.json -o m.mat --at 0 1 -q") == (0, "", "")
+    status, _, err = lpvjax("export ranged.json -o m.mat --at 0.5 7 -q")
+    assert status == 0 and "warning: d is 7, outside the range [0, 1]" in err
+    for name in ("m.mat", "m.c"):
+        assert "no sample time" in lpvjax(f"export timeless.json -o {name}")[2]
+
+
+def test_export_writes_the_librarys_c(true, lpvjax):
+    status, _, err = lpvjax("export true.json -o motor.c --precision float --at 0 1")
+    assert (status, err) == (0, "Wrote motor.h and motor.c\n")
+    lpv.export.to_c(true.frozen([0, 1]), "library", name="motor", precision="float")
+    for name in ("motor.c", "motor.h"):
+        assert Path(name).read_text() == Path("library", name).read_text()
+
+
+def test_simulate_writes_the_format_that_the_name_promises(true, lpvjax):
+    lpv.save(true.replace(y_names=["=1+1", "bell\a"]), "odd.json")
+    for name in ("sim.XLSX", "sim.tsv", "sim.out"):
+        assert lpvjax(f"simulate odd.json test.csv -o {name}")[0] == 0
+    expected = np.loadtxt("sim.out", delimiter=",", skiprows=1)
+    np.testing.assert_array_equal(np.loadtxt("sim.tsv", delimiter="\t", skiprows=1), expected)
+    header, *rows = openpyxl.load_workbook("sim.XLSX", data_only=True).active.values
+    assert header == ("time", "=1+1", "bell ")
+    np.testing.assert_allclose(rows, expected, rtol=1e-15)
+
+
+def test_a_self_scheduled_model_goes_through_the_commands(true, lpvjax, rng):
+    model = kinds.learned(rng, lags=1, measured=1)
+    lpv.save(model, "own.json")
+    u, p = oracles.signals(rng, model, 250)
+    y = np.asarray(model.simulate(u, p))
+    rows = "\n".join(",".join(map(str, row)) for row in np.c_[u, p, y].tolist())
+    Path("own.csv").write_text(f"u1,u2,p1,y1,y2\n{rows}\nEnd of the log\n")
+    simulated = strict(lpvjax("simulate own.json own.csv --json")[1])
+    np.testing.assert_allclose(simulated["y"], y, atol=1e-12)
+    assert simulated["model"]["p_names"] == ["p1"]
+
+    judged = strict(lpvjax("validate own.json own.csv --report own.html --json")[1])
+    assert min(judged["validation"]["simulation"]["fit"]) > 99
+    page = html.unescape(Path("own.html").read_text(encoding="utf-8"))
+    assert "<b>p2, p3</b> to schedule itself" in page and "Frozen" not in page
+    assert page.count("The error against a scheduling signal") == 3
+    assert "footer" in judged["warnings"][0] and f"<li>{judged['warnings'][0]}</li>" in page
+
+    assert lpvjax("export own.json -o own.c")[0] == 0 and "tanh" in Path("own.c").read_text()
+    assert "Export to a .c file" in lpvjax("export own.json -o own.mat")[2]
+    assert "computes its own p" in lpvjax("export own.json -o own.c --at 1")[2]
+
+
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
@@ -144,6 +202,11 @@ def test_export_can_freeze_the_model(true, lpvjax):
         ("simulate true.json test.csv --dt 2", "dt = 0.5"),
         ("simulate true.json test.csv -o true.json", "would overwrite"),
         ("export true.json -o model.txt", ".mat"),
+        ("export true.json -o my-model.c", "C identifier"),
+        ("export true.json -o model.mat --precision float", "is for C"),
+        ("simulate true.json test.csv -o sim.parquet", ".csv or .tsv or .xlsx"),
+        ("identify one.csv -y e -o model.mat", "End it in .json"),
+        ("validate true.json test.csv --report report.pdf", "End it in .html"),
         ("export true.json -o model.mat --at 1", "takes 2"),
     ],
 )

@@ -7,12 +7,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
 import lpvjax as lpv
-from lpvjax.cli import documents, options
+from lpvjax.cli import documents, options, outputs
 from lpvjax.cli.logs import Log, in_seconds, read_log, records_of
 from lpvjax.data.record import as_records
+from lpvjax.errors import warn
 from lpvjax.files import write_atomically
 from lpvjax.studies.systems import benchmark_system
 
@@ -22,7 +24,7 @@ _DEMO_SAMPLES, _DEMO_NOISE = 2000, 0.03
 
 
 def identify(arguments: Namespace) -> Result:
-    options.check_outputs(arguments)
+    outputs.check(arguments)
     fitting = options.fitting(arguments)
     paths, count = [*arguments.files, *(arguments.validate or ())], len(arguments.files)
     logs = _read(arguments, paths, options.given(arguments, *"upy"))
@@ -32,10 +34,10 @@ def identify(arguments: Namespace) -> Result:
 
 
 def validate(arguments: Namespace) -> Result:
-    options.check_outputs(arguments)
+    outputs.check(arguments)
     model = options.saved_model(arguments.model)
     logs = _read(arguments, arguments.files, options.columns(arguments, model, "upy"))
-    model = in_seconds(model, logs[0])
+    model = _in_seconds(model, logs[0])
     validation = _judge(arguments, model, records_of(logs), logs)
     document = {
         "model": documents.of_model(model),
@@ -45,15 +47,15 @@ def validate(arguments: Namespace) -> Result:
 
 
 def simulate(arguments: Namespace) -> Result:
-    options.check_outputs(arguments)
+    outputs.check(arguments)
     model = options.saved_model(arguments.model)
     roles = options.columns(arguments, model, "up")
     log = read_log(arguments, arguments.file, roles, ny=model.ny)
-    model, signals, outputs = in_seconds(model, log), log.signals, []
+    model, signals, runs = _in_seconds(model, log), log.signals, []
     for record in model._records(log.records):
         x0 = model.initial_state(record) if arguments.y else None
-        outputs.append(model.simulate(record.u, record.p, x0=x0))
-    y = np.concat(outputs)
+        runs.append(model.simulate(record.u, record.p, x0=x0))
+    y = np.concat(runs)
     if not np.isfinite(y).all():
         raise lpv.LPVError("The simulation diverges, so there is no output to write.")
 
@@ -61,28 +63,39 @@ def simulate(arguments: Namespace) -> Result:
     if time is None and dt is not None:
         time = dt * np.arange(len(y))
     columns = (model.y_names, y) if time is None else (("time", *model.y_names), np.c_[time, y])
-    table = documents.as_csv(*columns)
     document = {"model": documents.of_model(model), "time": time, "y": y}
     if arguments.output is None:
-        return table.removesuffix("\n"), document
-    write_atomically(arguments.output, table)
+        return outputs.as_text(*columns).removesuffix("\n"), document
+    write_atomically(arguments.output, outputs.table(arguments.output, *columns))
     _say(arguments, f"Wrote {arguments.output}")
     return "", document
 
 
 def export(arguments: Namespace) -> Result:
-    options.check_outputs(arguments)
-    if Path(arguments.output).suffix.lower() != ".mat":
-        raise lpv.DataError(f"export writes a MATLAB file, so {arguments.output} must end in .mat.")
-    model = options.saved_model(arguments.model)
-    model = model if arguments.at is None else model.frozen(arguments.at)
-    lpv.export.to_mat(model, arguments.output)
-    _say(arguments, f"Wrote {arguments.output}")
+    outputs.check(arguments)
+    model, path = options.saved_model(arguments.model), Path(arguments.output)
+    model = model if arguments.at is None else _frozen(model, arguments.at)
+    if outputs.ending(arguments.output) == ".c":
+        lpv.export.to_c(model, path.parent, name=path.stem, **options.given(arguments, "precision"))
+        written = f"{path.with_suffix('.h')} and {path.with_suffix('.c')}"
+    elif arguments.precision:
+        raise lpv.DataError("--precision is for C. A .mat file is always in double.")
+    elif isinstance(model, lpv.SelfScheduled):
+        raise lpv.DataError("A .mat file cannot hold a learned schedule. Export to a .c file.")
+    else:
+        lpv.export.to_mat(model, path)
+        written = arguments.output
+    if model.dt is None:
+        warn(
+            "The model has no sample time, so the export counts time in samples. To give it one, "
+            "identify it with --time or --dt."
+        )
+    _say(arguments, f"Wrote {written}")
     return "", {"model": documents.of_model(model)}
 
 
 def demo(arguments: Namespace) -> Result:
-    options.check_outputs(arguments)
+    outputs.check(arguments)
     true, rng = benchmark_system(), np.random.default_rng(0)
 
     def measure() -> lpv.Data:
@@ -98,6 +111,21 @@ def _read(arguments: Namespace, paths: list[str], columns: dict[str, Any]) -> li
     logs = [read_log(arguments, path, columns) for path in paths]
     as_records([log.records[0] for log in logs])
     return logs
+
+
+def _in_seconds(model: options.Model, log: Log) -> options.Model:
+    if isinstance(model, lpv.SelfScheduled):
+        return eqx.tree_at(lambda model: model.lpvss, model, in_seconds(model.lpvss, log))
+    return in_seconds(model, log)
+
+
+def _frozen(model: options.Model, p: list[float]) -> lpv.LPVSS:
+    if isinstance(model, lpv.SelfScheduled):
+        raise lpv.DataError("This model computes its own p, so --at cannot hold that still.")
+    frozen = model.frozen(p)
+    for message in model._extrapolation(np.array([p])):
+        warn(message)
+    return frozen
 
 
 def _fit(
@@ -124,7 +152,7 @@ def _fit(
 
 def _judge(
     arguments: Namespace,
-    model: lpv.LPVSS,
+    model: options.Model,
     records: list[lpv.Data],
     logs: Sequence[Log],
     result: lpv.Identification | None = None,
@@ -136,9 +164,25 @@ def _judge(
     notes = dict.fromkeys(note for log in logs for note in log.notes)
     validation = dataclasses.replace(validation, warnings=(*notes, *validation.warnings))
     if arguments.report:
-        lpv.plots.report(validation, arguments.report, identification=result)
+        lpv.plots.report(
+            validation,
+            arguments.report,
+            identification=result,
+            source=_source(arguments),
+            warnings=arguments.warnings,
+        )
         _say(arguments, f"Wrote {arguments.report}")
     return validation
+
+
+def _source(arguments: Namespace) -> dict[str, str]:
+    """What the report says of the files and the command."""
+    files = {}
+    if arguments.command == "identify":
+        files = {"Fitted to": arguments.files, "Judged on": arguments.validate or arguments.files}
+    elif arguments.command == "validate":
+        files = {"Model": [arguments.model], "Judged on": arguments.files}
+    return {label: ", ".join(paths) for label, paths in files.items()} | {"Command": arguments.line}
 
 
 def _say(arguments: Namespace, progress: str) -> None:

@@ -17,6 +17,7 @@ def run(arguments: Namespace) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     doubts: list[str] = []
+    arguments.warnings = doubts  # a report lists those that came before it
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in doubts:

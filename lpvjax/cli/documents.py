@@ -1,23 +1,22 @@
-"""Results in the forms that other programs read: JSON and CSV."""
+"""Results in the form that other programs read: JSON."""
 
-import csv
 import dataclasses
-import io
 import json
 import math
-from collections.abc import Mapping, Sequence
-
-import numpy as np
+from collections.abc import Mapping
 
 from lpvjax.analysis.scores import Scores
 from lpvjax.analysis.validation import Validation
 from lpvjax.estimation.selection.result import Identification
 from lpvjax.models.bases import Basis
 from lpvjax.models.lpvss import LPVSS
+from lpvjax.models.self_scheduled import SelfScheduled
 
 
-def of_model(model: LPVSS) -> dict[str, object]:
-    return {"nx": model.nx, **model.labels, "p_range": model.p_range, **model._delays._asdict()}
+def of_model(model: LPVSS | SelfScheduled) -> dict[str, object]:
+    lpvss = model.lpvss if isinstance(model, SelfScheduled) else model
+    p_range = None if lpvss.p_range is None else lpvss.p_range[:, : model.np]
+    return {"nx": model.nx, **model.labels, "p_range": p_range, **lpvss._delays._asdict()}
 
 
 def of_identification(result: Identification) -> dict[str, object]:
@@ -54,14 +53,6 @@ def of_validation(validation: Validation) -> dict[str, object]:
 def as_json(document: Mapping[str, object]) -> str:
     """Strict JSON. A number that is not finite, such as the RMSE of a diverged run, is null."""
     return json.dumps(_plain(document), indent=2, allow_nan=False)
-
-
-def as_csv(names: Sequence[str], values: np.ndarray) -> str:
-    # A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first.
-    header = ["'" * name.lstrip().startswith(tuple("=+-@")) + name for name in names]
-    file = io.StringIO()
-    csv.writer(file, lineterminator="\n").writerows([header, *values.tolist()])
-    return file.getvalue()
 
 
 def _of_scores(scores: Scores) -> dict[str, object]:

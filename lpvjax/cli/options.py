@@ -8,24 +8,17 @@ from typing import Any
 from lpvjax.errors import DataError
 from lpvjax.estimation.selection.routes import ROUTES
 from lpvjax.estimation.selection.search import START_NAMES
-from lpvjax.files import check_output
 from lpvjax.io.models.model_files import load
 from lpvjax.models.bases import Basis, PiecewiseLinear, Polynomial
 from lpvjax.models.lpvss import LPVSS, check_state_space
+from lpvjax.models.self_scheduled import SelfScheduled
+
+Model = LPVSS | SelfScheduled
 
 
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:
     """Those of these flags that were set, so that the library's defaults stay the only ones."""
     return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
-
-
-def check_outputs(arguments: Namespace) -> None:
-    """Refuse, before any work, an output that cannot be written or is another of the files."""
-    single = given(arguments, "model", "file", "start").values()
-    lists = given(arguments, "files", "validate").values()
-    taken = [*single, *(path for paths in lists for path in paths)]
-    for path in given(arguments, "output", "report").values():
-        taken.append(check_output(path, keep=taken))
 
 
 def reading(arguments: Namespace) -> dict[str, Any]:
@@ -36,7 +29,7 @@ def reading(arguments: Namespace) -> dict[str, Any]:
     return options
 
 
-def columns(arguments: Namespace, model: LPVSS, roles: str) -> dict[str, Any]:
+def columns(arguments: Namespace, model: Model, roles: str) -> dict[str, Any]:
     """The columns that were named, and the model's own names for the rest of these roles."""
     return {role: getattr(model, f"{role}_names") for role in roles} | given(arguments, *"upy")
 
@@ -51,8 +44,9 @@ def fitting(arguments: Namespace) -> dict[str, Any]:
     }
 
 
-def saved_model(path: str) -> LPVSS:
-    return check_state_space(load(path))
+def saved_model(path: str) -> Model:
+    model = load(path)
+    return model if isinstance(model, SelfScheduled) else check_state_space(model)
 
 
 def _basis(text: str) -> Basis | str:
@@ -93,4 +87,4 @@ def _start(text: str) -> LPVSS | str:
         return text
     if not Path(text).expanduser().exists():
         raise DataError(f"--start is {', '.join(START_NAMES)} or a model file, not {text!r}.")
-    return saved_model(text)
+    return check_state_space(load(text))

@@ -330,7 +330,7 @@ class LPVSS(AbstractStateSpace):
             return []
         signals = zip(self.p_names, numpy.asarray(p).T, numpy.asarray(self.p_range).T, strict=True)
         return [
-            f"{name} spans [{signal.min():.4g}, {signal.max():.4g}], outside the range "
+            f"{name} {_extent(signal)}, outside the range "
             f"[{low:.4g}, {high:.4g}] that the model was fitted on."
             for name, signal, (low, high) in signals
             if max(low - signal.min(), signal.max() - high) > _RANGE_SLACK * (high - low)
@@ -358,6 +358,12 @@ def from_matrices(m: Matrices) -> dict[str, Any]:
         "state_offset": m.b[..., 0],
         "output_offset": m.d[..., 0],
     }
+
+
+def _extent(signal: numpy.ndarray) -> str:
+    if len(signal) == 1:
+        return f"is {signal[0]:.4g}"
+    return f"spans [{signal.min():.4g}, {signal.max():.4g}]"
 
 
 def _stacks(**given: ArrayLike | None) -> dict[str, Tensor]:
