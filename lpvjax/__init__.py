@@ -26,6 +26,7 @@ from lpvjax.analysis.stability import Stability as Stability
 from lpvjax.analysis.stability import stability as stability
 from lpvjax.analysis.validation import Validation as Validation
 from lpvjax.analysis.validation import validate as validate
+from lpvjax.cache import keep_compiled_code as keep_compiled_code
 from lpvjax.data.faults import Fault as Fault
 from lpvjax.data.record import Data as Data
 from lpvjax.errors import DataError as DataError

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from hypothesis import settings
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from jaxtyping import install_import_hook
 
 install_import_hook("lpvjax", "shapes.checked")
@@ -33,3 +34,14 @@ def pytest_configure(config):
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture
+def same_cache():
+    """Puts the suite's compilation cache back after a test that sets another."""
+    before = {name: value for name, value in jax.config.values.items() if "_cache" in name}
+    yield
+    for name, value in before.items():
+        if jax.config.values[name] != value:
+            jax.config.update(name, value)
+            reset_cache()

@@ -64,7 +64,7 @@ def refuses(function):
 
 
 @pytest.mark.parametrize(("text", "path", "line"), list(examples()))
-def test_the_example_runs(text, path, line, tmp_path, monkeypatch):
+def test_the_example_runs(text, path, line, tmp_path, monkeypatch, same_cache):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
     names = {"lpv": lpv, "np": np}

@@ -1,13 +1,16 @@
 """Run a command: its result goes to standard output, and all else to standard error."""
 
+import contextlib
 import io
 import os
 import sys
 import warnings
 from argparse import Namespace
 
+import jax
+
+from lpvjax.cache import keep_compiled_code
 from lpvjax.cli import commands, documents
-from lpvjax.cli.cache import keep_compiled_code
 from lpvjax.errors import LPVError, LPVWarning
 
 
@@ -26,7 +29,7 @@ def run(arguments: Namespace) -> int:
 
     with warnings.catch_warnings(action="always", category=LPVWarning):
         warnings.showwarning = show
-        keep_compiled_code(not arguments.no_cache)
+        _use_cache(not arguments.no_cache)
         try:
             text, document = getattr(commands, arguments.command)(arguments)
             status = 0
@@ -42,3 +45,11 @@ def run(arguments: Namespace) -> int:
         # The reader, such as `head`, has had enough. Python would flush again on its way out.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return status
+
+
+def _use_cache(wanted: bool) -> None:
+    """A folder that cannot be written is no reason to stop."""
+    jax.config.update("jax_enable_compilation_cache", False)
+    if wanted:
+        with contextlib.suppress(LPVError):
+            keep_compiled_code()
