@@ -143,7 +143,11 @@ def confirmed(
         limit = _STRETCH * max(_DEVIATION * np.nanmedian(np.abs(others[:, channel])), floor)
         for suspect in (s for s in suspects if s.channel == channel):
             own = suspect.samples[~taken[suspect.samples, channel]]
-            if len(own) and min(_size(errors[own, channel]), _size(first[own, channel])) > limit:
+            if not len(own) or (
+                suspect.cause == "stuck" and _is_calm(errors[:, channel], own, limit)
+            ):
+                continue
+            if min(_size(errors[own, channel]), _size(first[own, channel])) > limit:
                 found.append(suspect._replace(samples=own))
                 taken[own, channel] = True
         time = np.flatnonzero(np.isfinite(errors[:, channel]) & ~taken[:, channel])
@@ -241,6 +245,11 @@ def _spikes(
     by_steps = np.maximum(median_filter(steps, 4 * _WINDOW + 1, mode="mirror"), np.median(steps))
     spikes = size > _OUTLIER * np.maximum(_DEVIATION * np.maximum(by_steps, by_pace), floor)
     return spikes & (eager or np.sum(size[spikes] ** 2) > _MATTERS * np.sum(errors**2))
+
+
+def _is_calm(errors: np.ndarray, run: np.ndarray, limit: float) -> bool:
+    """Whether the errors hardly change into, over and out of a run: the model is just off there."""
+    return bool(np.ptp(errors[max(run[0] - 1, 0) : run[-1] + 2]) < limit)
 
 
 def _resolution(signal: np.ndarray) -> float:
