@@ -12,7 +12,7 @@ import numpy as np
 from jax_sysid.models import qLPVModel
 
 
-def fit(u: np.ndarray, p: np.ndarray, y: np.ndarray, nx: int) -> None:
+def fit(u: np.ndarray, p: np.ndarray, y: np.ndarray, nx: int, cuts: list[int]) -> None:
     u, p, y = ((signal - signal.mean(axis=0)) / signal.std(axis=0) for signal in (u, p, y))
     inputs, nu = np.c_[u, p], u.shape[1]
     model = qLPVModel(
@@ -20,14 +20,16 @@ def fit(u: np.ndarray, p: np.ndarray, y: np.ndarray, nx: int) -> None:
     )
     model.loss(rho_x0=1e-8, rho_th=1e-7)
     model.optimization(adam_epochs=0, lbfgs_epochs=1000, iprint=-1)
-    model.fit(y, inputs, LTI_training=True)
+    records = (np.split(signal, cuts) if len(cuts) else signal for signal in (y, inputs))
+    model.fit(*records, LTI_training=True)
 
 
 if __name__ == "__main__":
     case = np.load(sys.argv[1])
+    runs = [case[name][None] if "starts" in case else case[name] for name in "upy"]
+    cuts = case["starts"][1:] if "starts" in case else []
     for repeat in range(int(sys.argv[2])):
-        run = repeat % len(case["u"])
         start = time.perf_counter()
         with contextlib.redirect_stdout(io.StringIO()):
-            fit(case["u"][run], case["p"][run], case["y"][run], int(case["nx"]))
+            fit(*(signal[repeat % len(signal)] for signal in runs), int(case["nx"]), cuts)
         print(time.perf_counter() - start)

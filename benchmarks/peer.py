@@ -1,12 +1,15 @@
 """`identify` against jax-sysid 1.1.0, which pins an old jax and so needs its own environment.
 
 python -m venv peer && peer/bin/pip install jax-sysid==1.1.0
-python benchmarks/peer.py peer/bin/python CASES
+python benchmarks/peer.py peer/bin/python compiled CASE.npz ...
+python benchmarks/peer.py peer/bin/python fresh CASE.npz ... [--ways given chosen quick cached]
 
-CASES is a folder of .npz files, each with `nx` and with `u`, `p` and `y` as (run, time, channel).
+A case has `nx`, and `u`, `p` and `y`: as (run, time, channel), or as (time, channel) with the
+`starts` of its records.
 """
 
 import argparse
+import functools
 import os
 import subprocess
 import sys
@@ -21,10 +24,18 @@ import lpvjax as lpv
 
 PEER = Path(__file__).with_name("jax_sysid_fit.py")
 FRESH = """
-import sys, numpy, lpvjax
-case = numpy.load(sys.argv[1])
-lpvjax.identify(lpvjax.Data(**{name: case[name][0] for name in "upy"}), nx=int(case["nx"]))
+import sys, numpy as np, lpvjax as lpv
+case, way = np.load(sys.argv[1]), sys.argv[2]
+parts = (np.split(case[n], case["starts"][1:]) if "starts" in case else case[n][:1] for n in "upy")
+if way == "cached":
+    lpv.keep_compiled_code(sys.argv[3])
+lpv.identify(
+    [lpv.Data(u=u, p=p, y=y) for u, p, y in zip(*parts)],
+    nx=int(case["nx"]) if way in ("given", "cached") else None,
+    effort="quick" if way == "quick" else "normal",
+)
 """
+WAYS = ("given", "chosen", "quick", "cached")
 
 
 def compiled(python: str, path: Path) -> float:
@@ -47,33 +58,22 @@ def compiled(python: str, path: Path) -> float:
     return theirs / ours
 
 
-def fresh(python: str, path: Path) -> None:
-    def process(command: list, **variables: str) -> float:
-        return seconds(
-            lambda: (
-                subprocess.run(
-                    command, env=os.environ | variables, check=True, capture_output=True
-                ).returncode
-            )
-        )
+def fresh(python: str, path: Path, ways: list[str], repeats: int) -> None:
+    """Whole processes, over jax-sysid's. Only "cached" finds compiled code on disk."""
+    plain = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
 
-    times = []
-    for _ in range(3):
-        with tempfile.TemporaryDirectory() as folder:
-            cache = {
-                "JAX_COMPILATION_CACHE_DIR": folder,
-                "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-            }
-            ours = [
-                process([sys.executable, "-c", FRESH, path], **cache) for _ in ("empty", "filled")
-            ]
-        times.append([*ours, process([python, PEER, path, "1"])])
-    empty, filled, theirs = np.median(times, axis=0)
-    print(f"A fresh process on {path.stem}: jax-sysid {theirs:.1f} s")
-    print(
-        f"  empty cache {empty:.1f} s ({empty / theirs:.2f} of its time), "
-        f"filled {filled:.1f} s ({filled / theirs:.2f})"
-    )
+    def process(*command: object) -> float:
+        run = functools.partial(subprocess.run, env=plain, check=True, capture_output=True)
+        return seconds(lambda: run(list(map(str, command))).returncode)
+
+    with tempfile.TemporaryDirectory() as folder:
+        commands = [(sys.executable, "-c", FRESH, path, way, folder) for way in ways]
+        if "cached" in ways:
+            process(*commands[ways.index("cached")])
+        commands.append((python, PEER, path, 1))
+        *ours, theirs = np.median([[process(*c) for c in commands] for _ in range(repeats)], axis=0)
+    ratios = (f"{way} {time / theirs:.2f}" for way, time in zip(ways, ours, strict=True))
+    print(f"{path.stem:22}jax-sysid {theirs:5.1f} s;", ", ".join(ratios), flush=True)
 
 
 if __name__ == "__main__":
@@ -81,12 +81,17 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("python")
-    parser.add_argument("cases", type=Path)
-    parser.add_argument("--fresh", default="two_state_10db", help="the case for a whole process")
+    parser.add_argument("measure", choices=("compiled", "fresh"))
+    parser.add_argument("cases", type=Path, nargs="+")
+    parser.add_argument("--ways", nargs="+", choices=WAYS, default=list(WAYS))
+    parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", lpv.LPVWarning)
     print(machine())
-    print(f"{'case':22}{'lpvjax':>10}{'jax-sysid':>10}")
-    ratios = [compiled(arguments.python, path) for path in sorted(arguments.cases.glob("*.npz"))]
-    print(f"geometric mean {np.exp(np.mean(np.log(ratios))):.1f} ×, least {min(ratios):.1f} ×")
-    fresh(arguments.python, arguments.cases / f"{arguments.fresh}.npz")
+    if arguments.measure == "fresh":
+        for path in arguments.cases:
+            fresh(arguments.python, path, arguments.ways, arguments.repeats)
+    else:
+        print(f"{'case':22}{'lpvjax':>10}{'jax-sysid':>10}")
+        ratios = [compiled(arguments.python, path) for path in arguments.cases]
+        print(f"geometric mean {np.exp(np.mean(np.log(ratios))):.1f} ×, least {min(ratios):.1f} ×")

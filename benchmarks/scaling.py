@@ -18,12 +18,20 @@ import lpvjax as lpv
 from lpvjax import studies
 from lpvjax.studies.paper import paper_chain
 
+LONG = 100  # seconds, beside which compiling hardly counts
+
 
 def identify(nx: int = 4, np: int = 2, samples: int = 5000) -> Callable:
     data = studies.experiment(
         studies.random_system(0, nx=nx, nu=2, ny=2, np=np), 0, samples=samples, snr_db=30
     )
     return lambda: lpv.identify(data, nx=nx).model
+
+
+def records(count: int) -> Callable:
+    data = studies.experiment(studies.benchmark_system(), 0, samples=100 * count, snr_db=30)
+    parts = [data[start : start + 100] for start in range(0, len(data), 100)]
+    return lambda: lpv.identify(parts, nx=2).model
 
 
 def batch(size: int) -> Callable:
@@ -46,7 +54,11 @@ def kernel_form(nb: int) -> Callable:
 SERIES = {
     "samples": (
         "identify, nx = 4, np = 2",
-        {n: functools.partial(identify, samples=n) for n in (10**4, 10**5, 10**6)},
+        {n: functools.partial(identify, samples=n) for n in (10**4, 10**5, 10**6, 10**7)},
+    ),
+    "records": (
+        "identify, 100 samples each",
+        {n: functools.partial(records, n) for n in (100, 1000, 10_000)},
     ),
     "nx": (
         "identify, N = 5000, np = 2",
@@ -73,14 +85,14 @@ SERIES = {
 
 
 def measure(make: Callable[[], Callable]) -> tuple[float, float]:
-    """Seconds once compiled, and the whole process's peak in GB."""
+    """Seconds once compiled, unless the first call is `LONG`; and the process's peak in GB."""
     warnings.simplefilter("ignore", lpv.LPVWarning)
     job = make()
-    seconds(job)
+    first = seconds(job)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         1e9 if sys.platform == "darwin" else 1e9 / 1024
     )
-    return seconds(job), peak
+    return first if first > LONG else seconds(job), peak
 
 
 def chart(results: dict[str, dict[int, tuple[float, float]]], path: str) -> None:
@@ -100,8 +112,8 @@ def chart(results: dict[str, dict[int, tuple[float, float]]], path: str) -> None
             top.set_title(SERIES[name][0], fontsize=9)
             bottom.set(
                 xlabel=variable,
-                xscale="log" if variable in ("samples", "batch size") else "linear",
-                ylim=(0, 2),
+                xscale="log" if variable in ("samples", "records", "batch size") else "linear",
+                ylim=(0, None),
             )
             if label:
                 top.legend(frameon=False)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import lpvjax as lpv
 from lpvjax.estimation.pem.solver import solve
-from lpvjax.estimation.selection import starts
+from lpvjax.estimation.selection import max_start
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.numerics.recursion import use_parallel
@@ -36,8 +36,7 @@ def stages():
         ),
         "kernel form": fit_max(form="kernel"),
         "Gauss-Newton": fit_max(method="gn"),
-        "subspace start": lambda: starts._subspace(chunks, True, 12, 20),
-        "MAX start": lambda: starts._realized_max(chunks, 2, 3),
+        "MAX start": lambda: max_start._realized_max(chunks, 2, 3),
         "rescue": lambda: problem.stabilised(point),
         "descent": lambda: solve(objective, point, problem.free, **limits),
         "trial": functools.partial(

@@ -178,6 +178,14 @@ def test_a_coarse_sensor_at_a_steady_state_is_not_stuck(rng):
     assert lpv.identify(lpv.Data(u=u, y=y), 1).set_aside == ()
 
 
+def test_a_steady_reading_that_the_model_misses_is_not_stuck(rng):
+    u = np.r_[steps(rng, 600, channels=1)[:, 0], np.zeros(200)]
+    model = lpv.LPVSS(A=[[0.9]], B=[[0.2]], C=[[1.0]], noise_covariance=[[1e-6]])
+    y = model.simulate(u)[:, 0] + 1e-3 * rng.normal(size=800) + 0.05 * (np.arange(800) > 620)
+    y = np.where(np.arange(800) // 10 == 75, y[749], y)
+    assert lpv.validate(model, lpv.Data(u=u, y=y)).set_aside == ()
+
+
 def test_dead_time_is_named_and_fitted(rng):
     true = TRUE.replace(input_delay=(25, 7))
     data, fresh = (measured(rng, 1500, true)[200:] for _ in range(2))

@@ -37,12 +37,19 @@ def test_the_result_says_what_was_chosen(data, result):
     values = {name: choice.value for name, choice in result.choices.items()}
     assert (values["focus"], values["offsets"]) == ("prediction", "none")
     assert values["structure"] == dict.fromkeys("ABCD", "varying") | {"K": "constant"}
-    assert len(result.attempts) == 3
+    assert [attempt.start for attempt in result.attempts] == ["LTI subspace", "LPV subspace"]
     assert all(
-        word in str(result) for word in ("simulation of y1", "prediction of y2", "MAX", "ridge")
+        word in str(result) for word in ("simulation of y1", "prediction of y2", "LPV", "ridge")
     )
     predicted = oracles.loop(result.model, data.u, data.p, x0=result.x0[0], y=data.y)
     assert_allclose(result.prediction.fit, lpv.score(data.y, predicted).fit)
+
+
+def test_the_max_start_joins_a_search_that_is_in_doubt(data, monkeypatch):
+    monkeypatch.setattr("lpvjax.estimation.selection.search._BEYOND_DOUBT", 100)
+    bent = data.with_signals(y=data.y + 0.3 * np.sin(np.arange(len(data)) / 3)[:, None] ** 3)
+    attempts = lpv.identify(bent, 2, focus="prediction", drift=False).attempts
+    assert "MAX and Ho-Kalman" in [attempt.start for attempt in attempts]
 
 
 def test_constant_and_zero_matrices_are_found(rng):

@@ -269,3 +269,17 @@ def test_whole_records_are_left_out_unless_that_is_an_extrapolation(levels, whol
 def test_bad_options_are_named(options, message):
     with pytest.raises(lpv.DataError, match=message):
         lpv.identify(valve(0), 1, **options)
+
+
+@pytest.mark.parametrize(("level", "offsets"), [(0.0, "output"), (3.0, "all")])
+def test_offsets_stay_only_where_the_plant_does_not_rest_at_zero(rng, level, offsets):
+    u, p = np.repeat(rng.uniform(-1, 1, 150), 10), np.sin(np.arange(1500) / 40)
+    true = lpv.LPVSS(A=[[[0.85]], [[0.1]]], B=[[0.15]], C=[[1.0]])
+    y = true.simulate(u + 0.3 * u**3, p)[:, 0] + 0.002 * rng.normal(size=1500)
+    result = lpv.identify(data := lpv.Data(u=u + level, p=p, y=y + 5), 1)
+    assert (result.choices["offsets"].value, result.choices["focus"].value) == (
+        offsets,
+        "simulation",
+    )
+    again = lpv.identify(data, **{name: choice.value for name, choice in result.choices.items()})
+    assert abs(again.simulation.fit - result.simulation.fit).max() < 0.01

@@ -3,6 +3,7 @@
 import abc
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -14,9 +15,12 @@ from lpvjax.errors import DataError, warn
 from lpvjax.models import stepping
 from lpvjax.models.base import OTHER_SIGNALS, AbstractModel, as_parameter
 from lpvjax.models.predictor import AbstractPredictor, Sample
+from lpvjax.numerics.compiled import rounded_up
 from lpvjax.numerics.recursion import use_parallel
 
 INITIAL_SAMPLES = 50
+
+_SHORTEST_RUN = 512
 
 
 class AbstractStateSpace(AbstractModel):
@@ -62,8 +66,7 @@ class AbstractStateSpace(AbstractModel):
         """
         inputs, scheduling, noise = self._signals(u=u, p=p, e=e)
         samples = Sample(inputs, scheduling, e=self._innovations(noise, key))
-        y = self._outputs(x0, samples, parallel, "simulation")
-        return y if samples.e is None else y + samples.e
+        return self._outputs(x0, samples, parallel, "simulation")
 
     def predict(
         self,
@@ -225,8 +228,10 @@ class AbstractStateSpace(AbstractModel):
     ) -> Float[Array, "time _"]:
         for message in self._extrapolation(samples.p):
             warn(message)
-        arguments = self._x0(x0), self._expanded(samples), use_parallel(parallel)
-        return _run(self._predictor, *arguments, states)
+        length, first = len(samples.u), self._x0(x0)
+        samples = samples if is_traced(self, first, samples) else _lengthened(samples)
+        run = _run(self._predictor, first, self._expanded(samples), use_parallel(parallel), states)
+        return run[:length] if is_traced(run) else jax.device_put(np.asarray(run)[:length])
 
     def _outputs(
         self, x0: ArrayLike | None, samples: Sample, parallel: bool | None, what: str
@@ -238,12 +243,19 @@ class AbstractStateSpace(AbstractModel):
         return y
 
 
+def _lengthened(samples: Sample) -> Sample:
+    """With the last sample held up to one of a few lengths, so that many share their programs."""
+    spare = rounded_up(len(samples.u), _SHORTEST_RUN) - len(samples.u)
+    return jax.tree.map(lambda signal: np.pad(signal, [(0, spare), (0, 0)], mode="edge"), samples)
+
+
 @eqx.filter_jit
 def _run(
     predictor: AbstractPredictor, x0: Tensor, samples: Sample, parallel: bool, states: bool
 ) -> Array:
     """The states or the outputs. The other is never stored."""
-    return predictor.run(x0, samples, parallel)[0 if states else 1]
+    x, y = predictor.run(x0, samples, parallel)
+    return x if states else y if samples.e is None else y + samples.e
 
 
 @eqx.filter_jit

@@ -6,14 +6,20 @@ from typing import ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
 
 from lpvjax.data.checks import is_traced
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-# XLA's older CPU emitters take about half as long to compile, and the program runs as fast.
-_QUICK = {"xla_cpu_use_fusion_emitters": False}
+# XLA's older CPU emitters take about half as long to compile, and the program runs as fast. The
+# widest vectors, where there are any, take about a sixth off a step.
+_QUICK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 
 def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -26,6 +32,17 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
         return (quick if on_top and _has_quick_compiler() else nested)(*args, **kwargs)
 
     return call
+
+
+def rounded_up(count: int, least: int) -> int:
+    """One of a few sizes, for many to share a program: least, 4 least, 16 least and 64 least.
+
+    Beyond those the spare room would show in time and memory, and there are two sizes an octave.
+    """
+    if count <= 64 * least:
+        return next(size for size in least * 4 ** np.arange(4) if count <= size).item()
+    size = 1 << int(count - 1).bit_length()
+    return 3 * size // 4 if 4 * count <= 3 * size else size
 
 
 @functools.cache

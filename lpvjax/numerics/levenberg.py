@@ -161,7 +161,7 @@ def _damped_step(quadratic: Quadratic, damping: Array, free: Point) -> tuple[Poi
     own = quadratic.x0_hessian.diagonal(axis1=1, axis2=2) * free.x0
     shared = quadratic.hessian.diagonal() * free.theta
     # Marquardt's scaling alone would let the parameters that the data barely see run away.
-    floor = (shared.sum() + own.sum()) / (len(shared) + own.shape[1]) / 1000
+    floor = (shared.sum() + own.sum()) / (free.theta.sum() + free.x0[:1].sum() + 1) / 1000
     ridge = Point(damping * (shared + floor), damping * (own + floor))
     reduced, gains = quadratic.eliminated(ridge.x0, free.x0) if own.size else (quadratic, None)
     matrix = jnp.where(free.theta[:, None] & free.theta[None, :], reduced.hessian, 0.0)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 from lpvjax.annotations import SameLibrary, Tensor
 from lpvjax.data.checks import Signal, namespace
 from lpvjax.models.predictor import Sample
+from lpvjax.numerics.compiled import rounded_up
 
 # Long enough for an efficient product JᵀJ. On the CPU a chunk's Jacobian should stay in the cache;
 # an accelerator wants few, large kernels.
@@ -54,7 +55,7 @@ class Chunks(eqx.Module):
         whole = dataclasses.replace(self, count=None)
         return lax.fori_loop(0, len(self.y) if self.count is None else self.count, body, start)
 
-    def joined(self, signal: Shaped[Tensor, "chunk time n"]) -> Shaped[Tensor, "samples n"]:
+    def joined(self, signal: Shaped[Tensor, "chunk time *n"]) -> Shaped[SameLibrary, "samples *n"]:
         """Without the padding."""
         count = None if self.count is None else int(np.asarray(self.count))
         return jax.device_get(signal)[:count][np.asarray(self.age)[:count] >= 0]
@@ -78,8 +79,7 @@ def chunked(
 ) -> Chunks:
     """Lay out records of these lengths, which are given end to end. NaN in y is missing.
 
-    With `spare` the room is rounded up to 2¹⁴, 2¹⁶, 2¹⁸, … samples, and all lengths within a step
-    share their compiled programs.
+    With `spare` the room is rounded up, so that many lengths share their compiled programs.
     """
     length, sizes = _LENGTH[parallel], np.asarray(lengths)
     blocks = -(-sizes // BLOCK)
@@ -103,11 +103,6 @@ def chunked(
         parallel=parallel,
     )
     return jax.device_put(chunks) if spare else chunks
-
-
-def rounded_up(count: int, least: int) -> int:
-    """The first of least, 4 least, 16 least, … that holds this many."""
-    return least if count <= least else rounded_up(count, 4 * least)
 
 
 def _laid_out(signal: Tensor, age: np.ndarray, padding: float) -> Tensor:

@@ -30,17 +30,21 @@ class Trajectory(NamedTuple):
     growth: Float[SameLibrary, ""]
 
 
+def probe(nx: int) -> Float[np.ndarray, " nx"]:
+    """A unit vector in no special direction."""
+    return np.cos(np.arange(1.0, nx + 1)) / np.linalg.norm(np.cos(np.arange(1.0, nx + 1)))
+
+
 @compiled
 def trajectory(
     predictor: AbstractPredictor, x0: Float[Tensor, "records nx"], chunks: Chunks
 ) -> Trajectory:
     # The state's second column is a probe: a small change of x0, carried along to first order.
     nx = x0.shape[1]
-    probe = np.cos(np.arange(1.0, nx + 1)) / np.linalg.norm(np.cos(np.arange(1.0, nx + 1)))
 
     def step(columns: Array, inputs: tuple) -> tuple[Array, Array]:
         sample, begins, first = inputs
-        x, change = jnp.where(begins, jnp.stack([first, probe]), columns.T)
+        x, change = jnp.where(begins, jnp.stack([first, probe(nx)]), columns.T)
         (x_next, y_hat), (change, _) = jax.jvp(lambda x: predictor.step(x, sample), [x], [change])
         return jnp.stack([x_next, change], axis=1), jnp.concatenate([x, change, y_hat])
 

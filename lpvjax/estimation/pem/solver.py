@@ -7,11 +7,11 @@ from jax import lax
 from lpvjax import progress
 from lpvjax.annotations import Scalar, Tensor
 from lpvjax.data.checks import is_traced, namespace
-from lpvjax.estimation.pem.chunks import Chunks, rounded_up
+from lpvjax.estimation.pem.chunks import Chunks
 from lpvjax.estimation.pem.objective import Objective
 from lpvjax.estimation.pem.sensitivity import Trajectory, trajectory
 from lpvjax.models.predictor import AbstractPredictor
-from lpvjax.numerics.compiled import compiled
+from lpvjax.numerics.compiled import compiled, rounded_up
 from lpvjax.numerics.implicit import minimiser
 from lpvjax.numerics.levenberg import FIRST_DAMPING, Minimum, Point, Status, minimise
 from lpvjax.numerics.vectors import Tree, packed, unpacked
@@ -30,7 +30,7 @@ def solve(
     steps: int,
     tolerance: Scalar,
     damping: Scalar = FIRST_DAMPING,
-    free_x0: bool = True,
+    free_x0: bool | np.ndarray = True,
 ) -> Minimum:
     """Move the `free` entries of θ and every x0, until a step gains less than `tolerance` nats."""
     chunks, records = objective.chunks, len(start.x0)

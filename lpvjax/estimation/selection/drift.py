@@ -51,7 +51,7 @@ def baseline(survey: Survey, *, forced: bool) -> Baseline | None:
     price = math.log(plant.values) / 2
     spare = r.ny * (len(r.lengths) + 2) + plant.parameters - best.problem.parameters
     # A slow pole is drift unless u clearly drives it. A further state has to earn its place.
-    allowed = chance(best) * (best.problem.nx > nx) - price * spare
+    allowed = chance(best) - spare / 2 if best.problem.nx > nx else -price * spare
     if not (np.isfinite(fit.nll) and (forced or fit.nll - best.nll < allowed)):
         return None
     is_white = leaves_noise(fit.problem, fit.run.errors)

@@ -20,9 +20,15 @@ class Budget(NamedTuple):
     steps: int  # for each stage of a candidate that is judged on held-out samples
     patience: int  # how many orders beyond the best one those candidates try
     detours: int  # how many ways out of a local minimum are tried while the fit is in doubt
+    orders: int  # up to which errors that are not white are put down to too few states
+    gap: float  # how far a rival is taken to lose as much as the leader on held-out samples
 
 
-BUDGETS = {"quick": Budget(10, 1, 0), "normal": Budget(30, 1, 3), "thorough": Budget(50, 2, 5)}
+BUDGETS = {
+    "quick": Budget(steps=10, patience=1, detours=0, orders=4, gap=2.0),
+    "normal": Budget(steps=30, patience=1, detours=3, orders=100, gap=1.5),
+    "thorough": Budget(steps=50, patience=2, detours=5, orders=100, gap=1.0),
+}
 
 
 @dataclasses.dataclass(frozen=True)

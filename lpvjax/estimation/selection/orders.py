@@ -60,6 +60,8 @@ def choose_order(
         # The next state may be half of a resonance, which shows only with its twin.
         if nx - best >= (1 if fits[best].is_white else 2):
             break
+        if nx >= options.budget.orders and problem.recording.nu and not fits[best].is_white:
+            break
 
     for nx in reversed(range(1, len(fits))):
         if nx < _best(fits) - 1 or not np.isfinite(fits[nx + 1].fit.nll):

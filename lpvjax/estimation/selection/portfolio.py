@@ -13,6 +13,7 @@ from lpvjax.estimation.selection.options import Attempt, Options
 from lpvjax.estimation.selection.orders import OrderEvidence
 from lpvjax.estimation.selection.routes import (
     EFFECTIVE_SAMPLES,
+    FROM_LTI,
     ROUTES,
     UNBOUND,
     WITHOUT_P,
@@ -25,6 +26,7 @@ from lpvjax.estimation.selection.routes import (
 from lpvjax.estimation.selection.search import START_NAMES, Starts
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.recording import Recording
+from lpvjax.estimation.state_space.structure import OFFSETS
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.threads import concurrently
 
@@ -35,8 +37,9 @@ OUTRUN = 1.25
 _LEAST_VALUES = 3
 
 _REASONS = dict.fromkeys(
-    ("nx", "start", "focus", "window", "pull", "stable"), "by the error on held-out samples"
-) | dict.fromkeys(("offsets", "structure", "ridge"), "the default where errors are not white")
+    ("nx", "start", "focus", "window", "pull", "stable", "offsets"),
+    "by the error on held-out samples",
+) | dict.fromkeys(("structure", "ridge"), "the default where errors are not white")
 
 
 def by_holdout(
@@ -48,6 +51,12 @@ def by_holdout(
 ) -> Selection:
     """The entry with the least score, as it was judged: an early stop may be what made it hold."""
     holdout, problem = Holdout(problem.recording), problem.but(pull=0.0)
+    # A fit that is being repeated drops its offsets at the same point as before.
+    offsets = {name: rule for name, rule in problem.structure.items() if name in "bd"}
+    if repeats := options.start in FROM_LTI and str(offsets) == str(OFFSETS["output"]):
+        problem = problem.but(
+            structure={n: r for n, r in problem.structure.items() if n not in "bd"}
+        )
     is_own = isinstance(options.start, LPVSS) or options.start in START_NAMES
     names = [UNBOUND] if is_own else [name for name in ROUTES if options.start in (None, name)]
     judged, least = list[Entry](), dict[int, float]()
@@ -61,10 +70,10 @@ def by_holdout(
                 start = start_of(name, source, sized, predictors.get(nx))
                 entries += route(name, sized, holdout, start, options)
         if entries := allowed(entries, options):
-            least[nx] = _race(entries, judged)
+            least[nx] = _race(entries, judged, options.budget.gap)
         if not judged:
             raise DataError("No candidate has this focus, window, pull and stable together.")
-        best = min(judged, key=lambda entry: entry.score)
+        best = min(judged, key=_score)
         if nx > 1:
             near = (entry.route for entry in entries if entry.training_error < OUTRUN * best.error)
             names = list(dict.fromkeys([best.route, *near]))
@@ -73,6 +82,12 @@ def by_holdout(
             break
     if not np.isfinite(best.training_error):
         raise FitError("No start led to a stable simulation. Try another nx, start or structure.")
+
+    if repeats:
+        judged.append(best := best.about_zero())
+    elif not offsets and best.stage.pull < math.inf:
+        _race([best.about_zero()], judged, gap=1.0)
+        best = min(judged, key=_score)
 
     sized = problem.but(nx=best.problem.nx)
     *_, plain = route(WITHOUT_P, sized, holdout, start_of(WITHOUT_P, source, sized), Options(None))
@@ -84,7 +99,7 @@ def by_holdout(
         reasons=_REASONS,
         attempts=tuple(
             Attempt(described(e), e.stage.focus, int(e.fit().end.steps), e.error / best.error)
-            for e in sorted(judged, key=lambda entry: entry.score)
+            for e in sorted(judged, key=_score)
         ),
         orders=None if options.nx else OrderEvidence.of(nats, source),
         expected=Once(best.expected),
@@ -93,18 +108,26 @@ def by_holdout(
     )
 
 
-def _race(entries: list[Entry], judged: list[Entry]) -> float:
+def _race(entries: list[Entry], judged: list[Entry], gap: float) -> float:
     """Add to `judged` those entries that may win, and give their least score or a bound on it.
 
-    None does better on held-out samples than on its own, so the others' folds are never fitted.
+    Folds are most of the work, and the others' are never fitted. From its own samples to held-out
+    ones, the error of a rival that is pulled no harder is taken to grow by the leader's factor, or
+    by `gap` if that is less.
     """
     lasts = {entry.route: entry for entry in entries}
     for _ in concurrently(entry.fit for entry in lasts.values()):
         progress.tick()
     scores = []
     for entry in sorted(entries, key=lambda entry: entry.training_error * entry.price):
-        bound = entry.training_error * entry.price
-        if may_win := not judged or bound < min(other.score for other in judged):
+        bound, leader = entry.training_error * entry.price, min(judged, key=_score, default=None)
+        if leader and np.isfinite(leader.score) and entry.stage.pull <= leader.stage.pull:
+            bound *= min(leader.error / leader.training_error, gap)
+        if may_win := not leader or bound < leader.score:
             judged.append(entry)
         scores.append(entry.score if may_win else bound)
     return min(scores)
+
+
+def _score(entry: Entry) -> float:
+    return entry.score

@@ -22,8 +22,11 @@ from lpvjax.estimation.selection.options import Options
 from lpvjax.estimation.selection.survey import Survey
 from lpvjax.estimation.state_space.coordinates import fit_from
 from lpvjax.estimation.state_space.experiment import Experiment
-from lpvjax.estimation.state_space.fits import Fit, fitted, with_initial_states
+from lpvjax.estimation.state_space.fits import fitted
+from lpvjax.estimation.state_space.problem import Problem
+from lpvjax.estimation.state_space.restarts import started
 from lpvjax.models.bases import Basis
+from lpvjax.numerics.levenberg import Point
 
 # A record that seems to begin at rest does not, if a free initial state leaves this share of the
 # error. What a model lacks alone would make a plain significance test say so.
@@ -119,45 +122,55 @@ def _with_rest_confirmed(state: Preparation) -> Preparation:
 def _without_faults(
     state: Preparation, y: np.ndarray, wild: list[faults.Suspect], origins: np.ndarray
 ) -> Preparation:
+    """Faults can ruin the fit by which they are found, so the next survey's has a second look."""
+    found = wild
+    for _ in range(2):
+        before, (found, y_hat) = state, _faults(state, y, found)
+        if (state := state.with_outputs(np.where(faults.masked(found, y), np.nan, y))) is before:
+            break
+    listed, sentences = faults.reported(
+        found, y, y_hat, state.experiment.records[0].y_names, origins
+    )
+    return state.but(*sentences, set_aside=state.set_aside + tuple(listed))
+
+
+def _faults(
+    state: Preparation, y: np.ndarray, aside: list[faults.Suspect]
+) -> tuple[list[faults.Suspect], np.ndarray]:
     """Set samples aside and fit the rest, by turns, until the same ones are found again."""
     recording, fit, kept = state.survey.recording, state.survey.best.fit, state.experiment.kept
     problem = fit.problem.but(recording=recording)
-    if fit.problem.recording is not recording:
-        fit = with_initial_states(problem, problem.point(fit.unscaled[0]))
-    suspects = [*wild, *faults.plateaus(state.experiment.y)]
-    first = y_hat = _outputs(fit, kept)
-    hidden, found = faults.masked(wild, y), suspects
+    point = fit.point if fit.problem.recording is recording else started(problem, fit.unscaled[0])
+    start = problem.unscaled(point)
+    suspects = [*aside, *faults.plateaus(state.experiment.y)]
+    first = y_hat = _outputs(problem, point, kept)
+    hidden, found = faults.masked(aside, y), suspects
     for _ in range(_ROUNDS):
         if (changed := faults.masked(found, y) != hidden).any():
             progress.stage("faulty samples")
             hidden ^= changed
             fewer = problem.but(recording=recording.hiding(hidden[kept]))
             if fewer.values < 2 * fewer.parameters:
-                found = wild  # too little is left to judge the rest by
+                found = aside  # too little is left to judge the rest by
                 break
-            fit = fit_from(fewer, *fit.unscaled, steps=20)
-            y_hat = _outputs(fit, kept)
+            fit = fit_from(fewer, *start, steps=20)
+            start, y_hat = fit.unscaled, _outputs(fewer, fit.point, kept)
         eager = bool(state.options.robust)
         found = faults.confirmed(suspects, y, y_hat, first_y_hat=first, eager=eager)
         if (faults.masked(found, y) == hidden).all():
             break
-    names = recording.records[0].y_names
-    listed, sentences = faults.reported(found, y, y_hat, names, origins)
-    state = state.with_outputs(np.where(faults.masked(found, y), np.nan, y))
-    return state.but(*sentences, set_aside=state.set_aside + tuple(listed))
+    return found, y_hat
 
 
 @np.errstate(all="ignore")
-def _outputs(fit: Fit, kept: np.ndarray) -> np.ndarray:
+def _outputs(problem: Problem, point: Point, kept: np.ndarray) -> np.ndarray:
     """Also where y is missing: those of the free run, or of the predictor if that diverges."""
-    problem, r = fit.problem, fit.problem.recording
-    states = (fit.free_run if r.nu and fit.free_run.growth < GROWTH_LIMIT else fit.run).states
-    m, known = (
-        problem.matrices(fit.point),
-        np.c_[states, problem.frame.u.apply(r.u), np.ones(len(r))],
-    )
-    terms = zip(problem.mu.T, np.concat([m.C, m.D, m.d], axis=2), strict=True)
-    y_hat = sum(mu[:, None] * (known @ M.T) for mu, M in terms)
+    r, m, run = problem.recording, problem.matrices(point), problem.run(problem.without_gain(point))
+    if not (r.nu and run.growth < GROWTH_LIMIT):
+        run = problem.run(point)
+    u = problem.frame.u.apply(r.u)
+    terms = zip(problem.mu.T, m.C, m.D, m.d, strict=True)
+    y_hat = sum(mu[:, None] * (run.states @ C.T + u @ D.T + d.T) for mu, C, D, d in terms)
     outputs = np.zeros((len(kept), r.ny))
     outputs[kept], outputs[~kept] = y_hat * problem.frame.y.size + problem.frame.y.centre, np.nan
     return outputs

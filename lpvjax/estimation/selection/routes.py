@@ -23,7 +23,7 @@ from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.coordinates import fit_from
 from lpvjax.estimation.state_space.fits import Fit
 from lpvjax.estimation.state_space.problem import Problem
-from lpvjax.estimation.state_space.structure import has_entries
+from lpvjax.estimation.state_space.structure import OFFSETS, has_entries
 from lpvjax.models.linear import Matrices
 from lpvjax.threads import concurrently
 
@@ -34,6 +34,7 @@ EFFECTIVE_SAMPLES = 100
 # Among near ties the simpler and steadier wins. These are shares of the held-out error.
 PRICE_OF_A_STATE = 0.06
 PRICE_OF_SCHEDULING, PRICE_OF_A_WEAK_PULL = 0.02, 0.04
+PRICE_OF_OFFSETS = 0.04  # which, varying with p, are a way to fit the path that p took
 PRICE_OF_INSTABILITY = 0.25
 
 # A fast start has this many time constants along the data.
@@ -130,6 +131,11 @@ class Entry:
         """On held-out samples. The fit on all the data may be a poorer minimum than the folds'."""
         return max(self.holdout.error(self.folds), self.training_error)
 
+    def about_zero(self) -> "Entry":
+        """One stage more, in which the plant rests at zero input whatever p is."""
+        problem = self.problem.but(structure={**self.problem.structure, **OFFSETS["output"]})
+        return dataclasses.replace(self, problem=problem, before=self, _fits={})
+
     def expected(self) -> Scores:
         return self.holdout.scores(self.folds)
 
@@ -138,6 +144,7 @@ class Entry:
         scheduled = self.stage.pull < math.inf and self.problem.recording.terms > 1
         shares = PRICE_OF_A_STATE * self.problem.nx + PRICE_OF_SCHEDULING * scheduled
         shares += PRICE_OF_A_WEAK_PULL * (self.stage.pull < STRONG)
+        shares += PRICE_OF_OFFSETS * self.problem.shifts
         return math.exp(shares + PRICE_OF_INSTABILITY * (not self.stage.stable))
 
     @property
@@ -197,7 +204,10 @@ def described(entry: Entry) -> str:
     stage = entry.stage
     parts = [f"{entry.route}: nx = {entry.problem.nx}", f"pull {stage.pull:g}"]
     return ", ".join(
-        parts + [f"windows of {entry.window}"] * bool(entry.window) + ["stable"] * stage.stable
+        parts
+        + [f"windows of {entry.window}"] * bool(entry.window)
+        + ["stable"] * stage.stable
+        + ["no state offset"] * (not entry.problem.shifts)
     )
 
 

@@ -6,8 +6,9 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from lpvjax.data.checks import check_choice
-from lpvjax.estimation.selection import starts
 from lpvjax.estimation.selection.candidates import Candidate, lowest
+from lpvjax.estimation.selection.max_start import max_start
+from lpvjax.estimation.selection.subspace import Subspace, subspace
 from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.coordinates import fit_from
 from lpvjax.estimation.state_space.fits import Fit, fitted
@@ -25,8 +26,13 @@ OTHER_ORDERS = TRUNCATED, EXTENDED = "truncation of a higher order", "extension 
 _STEPS = 40
 _HEAT_FLOPS = 5e8  # small problems can afford a longer first heat
 _EASY_STEPS = 8  # a longer way to a minimum hints at other minima
-_SAME_MINIMUM = 5.0  # nats
+_SAME_MINIMUM, _SAME_SHARE = 5.0, 1e-3  # nats, or a share of the error
 _SURPLUS_STATES = 2
+
+# After this many ways to one minimum, errors that are not white are no sign of another.
+_BEYOND_DOUBT = 4
+
+Routes = dict[str, Callable[[], Fit | None]]
 
 
 def as_start(name: str) -> str | None:
@@ -42,35 +48,32 @@ class Starts:
 
     def __init__(self, recording: Recording, most_states: int) -> None:
         self.recording, self.chunks = recording, recording.interpolated()
-        self.states, self._subspaces = most_states + _SURPLUS_STATES, dict[str, starts.Subspace]()
+        self.states, self._subspaces = most_states + _SURPLUS_STATES, dict[str, Subspace]()
         self.subspace_names = [LTI, LPV] if recording.terms > 1 else [LTI]
-        self.names = [MAX, *self.subspace_names]
 
-    def subspace(self, name: str) -> starts.Subspace:
+    def subspace(self, name: str) -> Subspace:
         if name not in self._subspaces:
-            self._subspaces[name] = starts.subspace(
+            self._subspaces[name] = subspace(
                 self.chunks, self.states, scheduled=name == LPV, long=name == LONG
             )
         return self._subspaces[name]
 
     def get(self, name: str, nx: int) -> Matrices | None:
-        r = self.recording
+        problem = Problem(self.recording, nx, {})
         if name == MAX:
-            scaled = starts.max_start(self.chunks, nx)
+            scaled = max_start(self.chunks, nx)
         else:
-            scaled = self.subspace(name).start(nx, r.nu, r.ny, scheduled=name == LPV)
+            scaled = self.subspace(name).start(problem.zeros)
         if scaled is None or not all(np.isfinite(M).all() for M in scaled):
             return None
-        return Problem(r, nx, {}).frame.unscaled(scaled)
+        return problem.frame.unscaled(scaled)
 
     def models(self, problem: Problem, names: list[str]) -> dict[str, Matrices]:
-        """The named starts that exist. The descent is compiled meanwhile."""
-        jobs: list[Callable] = [functools.partial(self.get, name, problem.nx) for name in names]
-        nothing = Point(
-            np.full(len(problem.free), np.nan), problem.point(problem.zeros).x0
-        )  # fails
-        jobs.insert(0, lambda: fitted(problem, nothing, 0))
-        _, *found = concurrently(jobs)
+        """The named starts that exist. The programs of a fit are compiled meanwhile."""
+        nothing = Point(np.full(len(problem.free), np.nan), problem.point(problem.zeros).x0)
+        jobs: list[Callable] = [lambda: fitted(problem, nothing, 0), lambda: problem.run(nothing)]
+        jobs += [functools.partial(self.get, name, problem.nx) for name in names]
+        _, _, *found = concurrently(jobs)
         return {name: m for name, m in zip(names, found, strict=True) if m is not None}
 
 
@@ -79,15 +82,23 @@ def finished(candidate: Candidate, steps: int = _STEPS) -> Candidate:
     return candidate if fit is candidate.fit else Candidate(candidate.start, fit)
 
 
-def run_all(routes: Mapping[str, Callable[[], Fit]]) -> list[Candidate]:
-    return [Candidate(*pair) for pair in zip(routes, concurrently(routes.values()), strict=True)]
+def run_all(routes: Routes) -> list[Candidate]:
+    fits = zip(routes, concurrently(routes.values()), strict=True)
+    return [Candidate(name, fit) for name, fit in fits if fit is not None]
+
+
+def _times_reached(field: list[Candidate]) -> int:
+    """How many of the fits end in the best one's minimum."""
+    best = lowest(field).fit
+    return sum(
+        c.fit.nll < best.nll + max(_SAME_MINIMUM, _SAME_SHARE * best.problem.values) for c in field
+    )
 
 
 def _settled(field: list[Candidate]) -> bool:
     """Whether the best fit leaves only noise, and was easy to reach or was reached twice."""
     best = lowest(field)
-    twice = sum(c.fit.nll < best.fit.nll + _SAME_MINIMUM for c in field) > 1
-    return best.is_white and (twice or best.fit.end.steps <= _EASY_STEPS)
+    return best.is_white and (_times_reached(field) > 1 or best.fit.end.steps <= _EASY_STEPS)
 
 
 def race(problem: Problem, models: Mapping[str, Matrices], steps: int = _STEPS) -> list[Candidate]:
@@ -112,40 +123,45 @@ def search(
     """Every fit tried for the prediction loss.
 
     A local minimum usually spends a state on the wrong thing. Up to `most` detours get round that:
-    fitting with states to spare, fitting the simulation first, where no state can go to the noise,
-    and drawing the least certain states anew. Before them comes a start from a longer past.
+    fitting the simulation first, where no state can go to the noise; fitting with states to spare;
+    and drawing the least certain states anew. What has a program of its own to compile comes late.
     """
     field = race(problem, models)
     if _settled(field):
         return field
-    if most and (long := source.get(LONG, problem.nx)):
-        field.append(Candidate(LONG, fit_from(problem, long)))
-    subspaces = [name for name in source.subspace_names if name in models]
+
+    def from_start(name: str) -> Fit | None:
+        m = source.get(name, problem.nx)
+        return None if m is None else fit_from(problem, m)
 
     def by_simulation(name: str) -> Fit:
         first = fit_from(problem.but(focus="simulation"), models[name], steps=15)
         return fit_from(problem, *first.unscaled)
 
-    def by_truncation(name: str) -> Fit:
+    def by_truncation(name: str) -> Fit | None:
         larger = problem.but(nx=problem.nx + _SURPLUS_STATES)
         start = source.get(name, larger.nx)
         first = None if start is None else fit_from(larger, start, steps=15)
         if first is None or not np.isfinite(first.nll):
-            return lowest(field).fit
+            return None
         return fit_from(problem, *coordinates.balanced(first, problem.nx))
 
     def by_chance(seed: int, name: str) -> Fit:
-        m = _redrawn(models[name], np.random.default_rng([seed, subspaces.index(name)]))
+        m = _redrawn(models[name], np.random.default_rng([seed, list(models).index(name)]))
         return fit_from(problem, m, steps=2 * _STEPS)
 
-    detours: dict[str, Callable[[str], Fit]] = {"via a higher order": by_truncation}
-    if problem.recording.nu:
-        detours["via simulation"] = by_simulation
-    detours |= {f"disturbed ({k + 1})": functools.partial(by_chance, k) for k in range(most)}
-    for label, detour in list(detours.items())[:most]:
-        routes = {f"{name}, {label}": functools.partial(detour, name) for name in subspaces}
+    def each(label: str, detour: Callable[[str], Fit | None]) -> Routes:
+        return {f"{name}, {label}": functools.partial(detour, name) for name in models}
+
+    rounds = [
+        {LONG: functools.partial(from_start, LONG)}
+        | (each("via simulation", by_simulation) if problem.recording.nu else {}),
+        {MAX: functools.partial(from_start, MAX)} | each("via a higher order", by_truncation),
+        *(each(f"disturbed ({k + 1})", functools.partial(by_chance, k)) for k in range(most)),
+    ]
+    for routes in rounds[:most]:
         field += run_all(routes)
-        if lowest(field).is_white:
+        if lowest(field).is_white or _times_reached(field) >= _BEYOND_DOUBT:
             break
     return field
 

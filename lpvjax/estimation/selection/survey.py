@@ -83,7 +83,7 @@ class Survey:
             is_final = options.focus == "prediction" or not problem.recording.nu
             if name is None and (field[0].is_white or not is_final):
                 return Predictors(field, by_order, orders)
-        models = source.models(problem, source.names if name is None else [name])
+        models = source.models(problem, source.subspace_names if name is None else [name])
         if not models:
             raise FitError(f"That start cannot give nx = {problem.nx} here. Leave start out.")
         if name is not None:

@@ -11,7 +11,6 @@ from lpvjax.annotations import Scalar, Tensor
 from lpvjax.estimation.pem.information import Information, information
 from lpvjax.estimation.pem.objective import Objective, Prior
 from lpvjax.estimation.pem.sensitivity import Trajectory
-from lpvjax.estimation.pem.solver import solve
 from lpvjax.estimation.state_space.contraction import barrier_cost
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.models.linear import Matrices
@@ -98,7 +97,7 @@ def fitted(
     """Descend from `start`. The tolerance, the prior and what is free default to the problem's."""
     objective, free = problem.objective(prior), problem.free if free is None else free
     tolerance = problem.tolerance if tolerance is None else tolerance
-    end = solve(
+    end = problem.solve(
         objective, start, free, steps=steps, tolerance=tolerance, damping=damping, free_x0=free_x0
     )
     return Fit(problem, objective, end)

@@ -5,7 +5,6 @@ import dataclasses
 import numpy as np
 import scipy.linalg
 
-from lpvjax.estimation.pem.solver import solve
 from lpvjax.estimation.state_space.fits import Fit, fitted, with_initial_states
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.restarts import relative_error, restarted_errors
@@ -57,7 +56,9 @@ def with_gain(fit: Fit, steps: int = 20) -> tuple[Problem, Point]:
     gaps = np.concat([np.arange(3 * n) < 2 * n for n in 2 ** np.arange(6)])
     chunks = problem.chunks.reweighted(fed=np.resize(gaps, len(problem.recording))[:, None])
     objective = dataclasses.replace(problem.objective(), chunks=chunks)
-    ahead = solve(objective, start, free, steps=steps, tolerance=problem.tolerance, free_x0=False)
+    ahead = problem.solve(
+        objective, start, free, steps=steps, tolerance=problem.tolerance, free_x0=False
+    )
     shares = (start.theta + (ahead.point.theta - start.theta) / 3**k for k in range(4))
     return problem, next(filter(is_harmless, (Point(t, start.x0) for t in shares)), start)
 

@@ -6,10 +6,8 @@ from functools import cached_property
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from lpvjax.analysis.scores import Scores, score
 from lpvjax.annotations import Focus, SameLibrary, Scalar, Tensor
@@ -19,19 +17,20 @@ from lpvjax.errors import DataError
 from lpvjax.estimation.pem.chunks import Chunks
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT, NOISE_FLOOR, Objective, Prior
 from lpvjax.estimation.pem.rest import Rest
-from lpvjax.estimation.pem.sensitivity import Trajectory, trajectory
-from lpvjax.estimation.pem.solver import run_along, undifferentiated, with_room
+from lpvjax.estimation.pem.sensitivity import Trajectory
+from lpvjax.estimation.pem.solver import run_along, solve, undifferentiated, with_room
 from lpvjax.estimation.state_space.contraction import Contraction
 from lpvjax.estimation.state_space.frame import Frame
 from lpvjax.estimation.state_space.recording import Recording
+from lpvjax.estimation.state_space.room import Room, room_for, size
 from lpvjax.estimation.state_space.structure import Structure, has_entries, held_values
 from lpvjax.models.bases import with_constant
 from lpvjax.models.linear import LinearPredictor, Matrices
 from lpvjax.models.lpvss import LPVSS, from_matrices
 from lpvjax.models.predictor import Sample
 from lpvjax.models.words import check_memory
-from lpvjax.numerics.compiled import compiled
-from lpvjax.numerics.levenberg import Point
+from lpvjax.numerics.levenberg import Minimum, Point
+from lpvjax.numerics.loops import while_loop
 from lpvjax.numerics.vectors import packed, unpacked
 
 FOCUSES = ("prediction", "simulation")
@@ -138,9 +137,10 @@ class Problem:
                 'Without an input there is nothing to simulate: use focus="prediction".'
             )
         r = self.recording
-        size = r.terms * (self.nx + r.ny) * (self.nx + r.nu + r.ny + 1)
         cause = f"nx = {self.nx} with {r.terms - 1} scheduling functions"
-        check_memory(12 * size**2, cause, "Lower nx, or schedule by less.")
+        check_memory(
+            12 * size(r.terms, self.nx, r.nu, r.ny) ** 2, cause, "Lower nx, or schedule by less."
+        )
         if not is_traced(r.seen) and self.values <= self.parameters:
             states = f", with the initial states of {len(r.records)} records" * (len(r.records) > 1)
             raise DataError(
@@ -208,7 +208,16 @@ class Problem:
         return float(np.abs(np.linalg.eigvals(A)).max()) if np.isfinite(A).all() else np.inf
 
     def run(self, point: Point) -> Trajectory:
+        if self._room:
+            return self._room.run_along(point, self.chunks)
         return run_along(LinearPredictor(self.matrices(point)), point.x0, self.chunks)
+
+    def solve(self, objective: Objective, start: Point, free: np.ndarray, **limits: Any) -> Minimum:
+        return (self._room.solve if self._room else solve)(objective, start, free, **limits)
+
+    @cached_property
+    def _room(self) -> Room | None:
+        return room_for(self.zeros, self.recording.y.size) if self.recording.spare else None
 
     def gauge(self, point: Point) -> Float[np.ndarray, "directions n"]:
         """The unit directions in which θ moves, but the model does not, as the state basis changes.
@@ -227,15 +236,22 @@ class Problem:
         """With A − K C shrunk until the predictor is stable, and gains no more by it."""
         shrinkable = np.isin(np.arange(len(self.free)), np.append(self.places.A, self.places.K))
         factors = np.where(shrinkable & self.free, np.array(_SHRINKAGES)[:, None], 1.0)
-        trials = point.theta[None] * factors
-        arguments = (
-            LinearPredictor(self.zeros),
-            trials,
-            with_room(point.x0, self.chunks),
-            self.chunks,
-        )
-        best = jax.device_get(shrinkage(*undifferentiated(arguments)))
-        return point._replace(theta=namespace(best).asarray(trials)[best])
+        trials, x0 = undifferentiated((point.theta[None] * factors, point.x0))
+
+        def attempt(state: tuple) -> tuple:
+            k, best, least, _ = state
+            run = self.run(Point(namespace(k, trials).asarray(trials)[k], x0))
+            xp, error = namespace(run), undifferentiated((run.errors**2).sum())
+            better = (run.growth < GROWTH_LIMIT) & (error < 0.9 * least)
+            least = xp.where(better, error, least)
+            return k + 1, xp.where(better, k, best), least, better | xp.isinf(least)
+
+        with np.errstate(all="ignore"):
+            start, traced = (0, 0, np.inf, True), is_traced(point, self.chunks, jax.device_put(0))
+            best = while_loop(lambda s: s[3] & (s[0] < len(trials)), attempt, start, traced=traced)[
+                1
+            ]
+        return point._replace(theta=point.theta * namespace(best).asarray(factors)[best])
 
     def model(self, point: Point, labels: dict[str, Any]) -> LPVSS:
         """The model in the user's units, with what its run over the records shows."""
@@ -274,19 +290,3 @@ def basis_moves(m: Matrices, T: np.ndarray, c: np.ndarray) -> Float[np.ndarray, 
     b = T @ m.b + constant_term * c - m.A @ c
     moves = T @ m.A - m.A @ T, T @ m.B, -m.C @ T, np.zeros((len(T), m.D.size)), T @ m.K, b, -m.C @ c
     return np.concat([move.reshape(len(T), -1) for move in moves], axis=1)
-
-
-@compiled
-def shrinkage(predictor: LinearPredictor, trials: Tensor, x0: Tensor, chunks: Chunks) -> Array:
-    """The first of the trial θ that is stable and that the next does not improve on."""
-
-    def attempt(state: tuple) -> tuple:
-        k, best, least, _ = state
-        run = trajectory(predictor.at(trials[k]), x0, chunks)
-        error = jnp.sum(run.errors**2)
-        better = (run.growth < GROWTH_LIMIT) & (error < 0.9 * least)
-        least = jnp.where(better, error, least)
-        return k + 1, jnp.where(better, k, best), least, better | jnp.isinf(least)
-
-    start: tuple = 0, 0, jnp.inf, True
-    return lax.while_loop(lambda s: s[3] & (s[0] < len(trials)), attempt, start)[1]

@@ -39,7 +39,8 @@ class Recording:
         self.records, self.basis, self.parallel, self.spare = list(records), basis, parallel, spare
         self.lengths = [len(record) for record in records]
         xp = namespace(records)
-        self.u, self.p, self.y = (xp.concat([getattr(r, name) for r in records]) for name in "upy")
+        signals = ([getattr(r, name) for r in records] for name in "upy")
+        self.u, self.p, self.y = (xp.concat(s) if len(s) > 1 else s[0] for s in signals)
         self.functions = _expanded(basis, self.p)
         self.scales = [scale_of(s, centred=True) for s in (self.u, self.functions, self.y)]
         self.nu, self.terms, self.ny = self.u.shape[1], 1 + self.functions.shape[1], self.y.shape[1]

@@ -6,8 +6,11 @@ from jaxtyping import Float, Int
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.models.bases import with_constant
+from lpvjax.models.linear import Matrices
 from lpvjax.models.state_space import INITIAL_SAMPLES
 from lpvjax.numerics.levenberg import Point
+
+_VAGUE = 1e4  # the variance of a scaled state of which nothing is known
 
 
 @np.errstate(all="ignore")
@@ -24,23 +27,40 @@ def restarted_errors(
     deviation = np.sqrt((errors**2).sum(axis=0) / fitted.recording.seen.sum(axis=0)) + 1e-12
 
     def along(recording: Recording) -> np.ndarray:
-        runs, lengths = fitted.but(recording=recording), np.array(recording.lengths)
-        first = np.arange(min(max(INITIAL_SAMPLES, 5 * runs.nx), lengths.max()))
-        is_read = first < lengths[:, None] // 2
-        heads = np.where(is_read, recording.starts[:, None] + first, 0)
-        rows = _head_errors(runs, point, origin, heads) * is_read[..., None, None]
-        rows = (rows / deviation[:, None]).reshape(len(heads), -1, runs.nx + 1)
-        J, target = -rows[..., :-1], rows[..., -1:]
-        gram = J.mT @ J @ moment + np.eye(runs.nx)
-        if not (np.abs(gram) < 1e100).all():
+        runs = fitted.but(recording=recording)
+        x0, read = from_heads(runs, point._replace(x0=origin[None]), moment, deviation)
+        if not np.isfinite(x0).all():
             return np.full(recording.y.shape, np.inf)
-        x0 = origin + (moment @ np.linalg.pinv(gram) @ J.mT @ target)[..., 0]
         errors = runs.run(runs.without_gain(Point(point.theta, x0))).errors
         errors = np.where(recording.seen, np.where(np.isnan(errors), np.inf, errors), np.nan)
-        errors[heads[is_read]] = np.nan
+        errors[read] = np.nan
         return errors
 
     return np.stack([along(recording) for recording in cuts])
+
+
+@np.errstate(all="ignore")
+def from_heads(
+    problem: Problem, point: Point, moment: np.ndarray, deviation: np.ndarray
+) -> tuple[Float[np.ndarray, "records nx"], Int[np.ndarray, " samples"]]:
+    """Each record's most likely x0 near the point's first, and the samples that were read."""
+    origin, lengths = point.x0[0], np.array(problem.recording.lengths)
+    first = np.arange(min(max(INITIAL_SAMPLES, 5 * problem.nx), lengths.max()))
+    is_read = first < lengths[:, None] // 2
+    heads = np.where(is_read, problem.recording.starts[:, None] + first, 0)
+    rows = _head_errors(problem, point, origin, heads) * is_read[..., None, None]
+    rows = (rows / deviation[:, None]).reshape(len(heads), -1, problem.nx + 1)
+    J, target = -rows[..., :-1], rows[..., -1:]
+    gram = J.mT @ J @ moment + np.eye(problem.nx)
+    inverse = np.linalg.pinv(gram) if (np.abs(gram) < 1e100).all() else np.nan * gram
+    return origin + (moment @ inverse @ J.mT @ target)[..., 0], heads[is_read]
+
+
+def started(problem: Problem, m: Matrices) -> Point:
+    """A model in the user's units with rough initial states, at no pass over the records."""
+    point, ny = problem.point(m), problem.recording.ny
+    x0 = from_heads(problem, point, _VAGUE * np.eye(problem.nx), np.ones(ny))[0]
+    return point._replace(x0=np.nan_to_num(x0))
 
 
 def _head_errors(
