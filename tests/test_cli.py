@@ -205,8 +205,6 @@ def test_a_self_scheduled_model_goes_through_the_commands(true, lpvjax, rng):
         ("export true.json -o my-model.c", "C identifier"),
         ("export true.json -o model.mat --precision float", "is for C"),
         ("simulate true.json test.csv -o sim.parquet", ".csv or .tsv or .xlsx"),
-        ("identify one.csv -y e -o model.mat", "End it in .json"),
-        ("validate true.json test.csv --report report.pdf", "End it in .html"),
         ("export true.json -o model.mat --at 1", "takes 2"),
     ],
 )
@@ -221,6 +219,11 @@ def test_a_mistake_is_named_before_any_work(line, cause, true, lpvjax):
 def test_columns_in_another_order_are_matched_by_name(true, lpvjax):
     ours = lpvjax("simulate true.json test.csv")
     assert ours[0] == 0 and lpvjax("simulate true.json test.csv -u b -u a") == ours
+
+
+def test_a_model_is_saved_under_any_name_but_a_misleading_one_is_warned_of(true, lpvjax):
+    status, _, err = lpvjax(f"identify one.csv {COLUMNS} --nx 2 -o model.mat")
+    assert status == 0 and "End it in .json" in err and lpv.load("model.mat").nx == 2
 
 
 def test_a_delay_and_a_bad_sample_go_through_every_command(true, lpvjax, rng):

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from lpvjax.cli.options import given
-from lpvjax.errors import DataError
+from lpvjax.errors import DataError, warn
 from lpvjax.files import check_output
 
 # A name with one of these endings promises a format. Any other name takes a file's usual one.
@@ -32,14 +32,14 @@ def check(arguments: Namespace) -> None:
     taken = [*single, *(path for paths in lists for path in paths)]
     for flag, path in given(arguments, "output", "report").items():
         taken.append(check_output(path, keep=taken))
+        is_chosen = arguments.command in _OUTPUTS  # whether the name chooses the format
         endings = _REPORT if flag == "report" else _OUTPUTS.get(arguments.command, _MODEL)
-        if ending(path) not in endings and (
-            ending(path) in _FORMATS or arguments.command == "export"
-        ):
-            raise DataError(
-                f"Cannot write {path} in the format that its name suggests. "
-                f"End it in {' or '.join(endings)}."
-            )
+        misleads = ending(path) in _FORMATS or arguments.command == "export"
+        if misleads and ending(path) not in endings:
+            advice = f"in the format that its name suggests. End it in {' or '.join(endings)}."
+            if is_chosen:
+                raise DataError(f"Cannot write {path} {advice}")
+            warn(f"{path} will not be {advice}")
 
 
 def ending(path: str) -> str:
