@@ -1,6 +1,6 @@
 """How often `identify` warns, or `validate` doubts, on records with which nothing is wrong.
 
-python benchmarks/false_alarms.py [--records 300] [--seed 1] [--processes 2]
+python benchmarks/false_alarms.py [--records 300] [--seed 2] [--processes 2]
 """
 
 import argparse
@@ -61,7 +61,7 @@ def alarms(case: tuple[int, int, str]) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--records", type=int, default=300)
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=2)
     parser.add_argument("--processes", type=int, default=2)
     arguments = parser.parse_args()
     kinds = zip(range(arguments.records), itertools.cycle(INPUTS))

@@ -178,6 +178,15 @@ def test_a_coarse_sensor_at_a_steady_state_is_not_stuck(rng):
     assert lpv.identify(lpv.Data(u=u, y=y), 1).set_aside == ()
 
 
+def test_rounding_errors_of_uneven_size_are_not_called_a_pattern(rng):
+    u = np.sign(steps(rng, 3000, 25, 1))[:, 0]
+    y = np.round(
+        lfilter([0, 1.0], [1, -0.5], u) + 0.035 * rng.normal(size=3000) + 0.025 * (u + 1), 1
+    )
+    result = lpv.identify(lpv.Data(u=u, y=y), 1)
+    assert not result.explains and result.warnings == ()
+
+
 def test_a_steady_reading_that_the_model_misses_is_not_stuck(rng):
     u = np.r_[steps(rng, 600, channels=1)[:, 0], np.zeros(200)]
     model = lpv.LPVSS(A=[[0.9]], B=[[0.2]], C=[[1.0]], noise_covariance=[[1e-6]])

@@ -45,8 +45,7 @@ def test_the_result_says_what_was_chosen(data, result):
     assert_allclose(result.prediction.fit, lpv.score(data.y, predicted).fit)
 
 
-def test_the_max_start_joins_a_search_that_is_in_doubt(data, monkeypatch):
-    monkeypatch.setattr("lpvjax.estimation.selection.search._BEYOND_DOUBT", 100)
+def test_the_max_start_joins_a_search_that_is_in_doubt(data):
     bent = data.with_signals(y=data.y + 0.3 * np.sin(np.arange(len(data)) / 3)[:, None] ** 3)
     attempts = lpv.identify(bent, 2, focus="prediction", drift=False).attempts
     assert "MAX and Ho-Kalman" in [attempt.start for attempt in attempts]

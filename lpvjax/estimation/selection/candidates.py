@@ -19,11 +19,20 @@ _JUDGED_SAMPLES = 50_000
 
 def leaves_noise(problem: Problem, errors: Tensor) -> bool:
     """Whether only noise is left, so that the plant seems to be in the model class."""
+    return bool(np.mean(errors**2) < 1e4 * NOISE_FLOOR) or _residuals(problem, errors).are_white()
+
+
+def leaves_pattern(problem: Problem, errors: Tensor) -> bool:
+    """Whether a test of `validate` fails. Errors of uneven size, as from rounding, pass those."""
+    r = problem.recording
+    names = r.records[0].y_names, r.records[0].u_names, ["μ"] * (r.terms - 1)
+    return not all(test.passed for test in _residuals(problem, errors).tests(*names).values())
+
+
+def _residuals(problem: Problem, errors: Tensor) -> Residuals:
     r, head = problem.recording, slice(_JUDGED_SAMPLES)
     signals = np.where(r.seen, errors, np.nan)[head], r.u[head], r.functions[head]
-    return (
-        bool(np.mean(errors**2) < 1e4 * NOISE_FLOOR) or Residuals(*signals, r.lengths).are_white()
-    )
+    return Residuals(*signals, r.lengths)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from lpvjax.estimation.selection.candidates import leaves_noise
+from lpvjax.estimation.selection.candidates import leaves_noise, leaves_pattern
 from lpvjax.estimation.selection.chosen import Selection
 from lpvjax.estimation.selection.doubts import doubts, notes
 from lpvjax.estimation.selection.options import GIVEN, Choice, Options
@@ -69,7 +69,7 @@ def delivered(selection: Selection, state: Preparation) -> tuple[Identification,
         simulation=simulation,
         prediction=prediction,
         explains=is_white,
-        warnings=(*raised, *notes(selection, is_white)),
+        warnings=(*raised, *notes(selection, not is_white and leaves_pattern(problem, errors))),
         _experiment=experiment,
         _expected=selection.expected,
         _time_invariant=selection.time_invariant,

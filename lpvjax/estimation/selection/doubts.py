@@ -60,9 +60,9 @@ def doubts(
             )
 
 
-def notes(selection: Selection, is_white: bool) -> Iterator[str]:
+def notes(selection: Selection, has_pattern: bool) -> Iterator[str]:
     """Those that are usual with measured data, and so are reported but not raised."""
-    if not is_white:
+    if has_pattern:
         yield (
             'The errors are more than noise: a higher nx, basis="auto" or another scheduling '
             "signal may do better."

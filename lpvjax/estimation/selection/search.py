@@ -26,11 +26,8 @@ OTHER_ORDERS = TRUNCATED, EXTENDED = "truncation of a higher order", "extension 
 _STEPS = 40
 _HEAT_FLOPS = 5e8  # small problems can afford a longer first heat
 _EASY_STEPS = 8  # a longer way to a minimum hints at other minima
-_SAME_MINIMUM, _SAME_SHARE = 5.0, 1e-3  # nats, or a share of the error
+_SAME_MINIMUM = 5.0  # nats
 _SURPLUS_STATES = 2
-
-# After this many ways to one minimum, errors that are not white are no sign of another.
-_BEYOND_DOUBT = 4
 
 Routes = dict[str, Callable[[], Fit | None]]
 
@@ -70,6 +67,7 @@ class Starts:
 
     def models(self, problem: Problem, names: list[str]) -> dict[str, Matrices]:
         """The named starts that exist. The programs of a fit are compiled meanwhile."""
+        # From here a descent fails at once.
         nothing = Point(np.full(len(problem.free), np.nan), problem.point(problem.zeros).x0)
         jobs: list[Callable] = [lambda: fitted(problem, nothing, 0), lambda: problem.run(nothing)]
         jobs += [functools.partial(self.get, name, problem.nx) for name in names]
@@ -87,18 +85,11 @@ def run_all(routes: Routes) -> list[Candidate]:
     return [Candidate(name, fit) for name, fit in fits if fit is not None]
 
 
-def _times_reached(field: list[Candidate]) -> int:
-    """How many of the fits end in the best one's minimum."""
-    best = lowest(field).fit
-    return sum(
-        c.fit.nll < best.nll + max(_SAME_MINIMUM, _SAME_SHARE * best.problem.values) for c in field
-    )
-
-
 def _settled(field: list[Candidate]) -> bool:
     """Whether the best fit leaves only noise, and was easy to reach or was reached twice."""
     best = lowest(field)
-    return best.is_white and (_times_reached(field) > 1 or best.fit.end.steps <= _EASY_STEPS)
+    twice = sum(c.fit.nll < best.fit.nll + _SAME_MINIMUM for c in field) > 1
+    return best.is_white and (twice or best.fit.end.steps <= _EASY_STEPS)
 
 
 def race(problem: Problem, models: Mapping[str, Matrices], steps: int = _STEPS) -> list[Candidate]:
@@ -125,6 +116,7 @@ def search(
     A local minimum usually spends a state on the wrong thing. Up to `most` detours get round that:
     fitting the simulation first, where no state can go to the noise; fitting with states to spare;
     and drawing the least certain states anew. What has a program of its own to compile comes late.
+    That several ways agree is no reason to stop: with slow p, five can share one wrong minimum.
     """
     field = race(problem, models)
     if _settled(field):
@@ -161,7 +153,7 @@ def search(
     ]
     for routes in rounds[:most]:
         field += run_all(routes)
-        if lowest(field).is_white or _times_reached(field) >= _BEYOND_DOUBT:
+        if lowest(field).is_white:
             break
     return field
 

@@ -246,11 +246,12 @@ class Problem:
             least = xp.where(better, error, least)
             return k + 1, xp.where(better, k, best), least, better | xp.isinf(least)
 
+        def goes_on(state: tuple) -> Any:
+            return state[3] & (state[0] < len(trials))
+
+        traced = is_traced(point, self.chunks, jax.device_put(0))
         with np.errstate(all="ignore"):
-            start, traced = (0, 0, np.inf, True), is_traced(point, self.chunks, jax.device_put(0))
-            best = while_loop(lambda s: s[3] & (s[0] < len(trials)), attempt, start, traced=traced)[
-                1
-            ]
+            _, best, *_ = while_loop(goes_on, attempt, (0, 0, np.inf, True), traced=traced)
         return point._replace(theta=point.theta * namespace(best).asarray(factors)[best])
 
     def model(self, point: Point, labels: dict[str, Any]) -> LPVSS:
