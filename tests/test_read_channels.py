@@ -168,8 +168,6 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch, save, module, extra):
         lpv.read(path, y="y")
 
 
-# asammdf's destructor fails on a file that it could not open.
-@pytest.mark.filterwarnings("ignore:Exception ignored.*MDF4.__del__")
 @pytest.mark.parametrize("save", [save_mdf, save_parquet, save_tdms])
 def test_a_file_that_is_cut_off_is_called_damaged(tmp_path, save):
     path = save(tmp_path / "log")

@@ -1,8 +1,11 @@
 """Measurement files, in which a channel has a time of its own: MDF and TDMS."""
 
 import collections
-from collections.abc import Sequence
+import contextlib
+import traceback
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -20,7 +23,7 @@ _TIME = 1  # among what MDF's groups may be sampled by, beside angle and distanc
 def mdf_table(path: Path, request: Request) -> Table:
     """Channels by their name, or as `group2/name` where several groups have that name."""
     asammdf = optional_import("asammdf", "mdf", f"{path} is an MDF file")
-    with parsing(path, "an MDF file"), path.open("rb") as stream, asammdf.MDF(stream) as file:
+    with _opened(asammdf, path) as file:
         lengths = [group.channel_group.cycles_nr for group in file.groups]
         channels = {
             (group, index): channel
@@ -47,12 +50,28 @@ def mdf_table(path: Path, request: Request) -> Table:
     def fetch(positions: Sequence[int]) -> list[Column]:
         places = [list(channels)[at] for at in positions]
         check_size(path, sum(8 * lengths[group] for group, _ in places), request.limit)
-        with parsing(path, "an MDF file"), path.open("rb") as stream, asammdf.MDF(stream) as file:
+        with _opened(asammdf, path) as file:
             wanted = [(None, *place) for place in places]
             signals = file.select(wanted, ignore_value2text_conversions=True)
         return list(map(column, places, signals))
 
     return Table(str(path), list(names.values()), fetch)
+
+
+@contextlib.contextmanager
+def _opened(asammdf: ModuleType, path: Path) -> Iterator[Any]:
+    with parsing(path, "an MDF file"), path.open("rb") as stream:
+        try:
+            file = asammdf.MDF(stream)
+        except Exception as error:
+            # The half-made reader holds a temporary file, and its destructor prints a traceback.
+            for frame, _ in traceback.walk_tb(error.__traceback__):
+                if "_tempfile" in getattr(reader := frame.f_locals.get("self"), "__dict__", ()):
+                    vars(reader)["_tempfile"].close()
+                    vars(reader)["_closed"] = True
+            raise
+        with file:
+            yield file
 
 
 def tdms_table(path: Path, request: Request) -> Table:
