@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
 import lpvjax as lpv
@@ -37,7 +36,7 @@ def validate(arguments: Namespace) -> Result:
     outputs.check(arguments)
     model = options.saved_model(arguments.model)
     logs = _read(arguments, arguments.files, options.columns(arguments, model, "upy"))
-    model = _in_seconds(model, logs[0])
+    model = in_seconds(model, logs[0])
     validation = _judge(arguments, model, records_of(logs), logs)
     document = {
         "model": documents.of_model(model),
@@ -51,7 +50,7 @@ def simulate(arguments: Namespace) -> Result:
     model = options.saved_model(arguments.model)
     roles = options.columns(arguments, model, "up")
     log = read_log(arguments, arguments.file, roles, ny=model.ny)
-    model, signals, runs = _in_seconds(model, log), log.signals, []
+    model, signals, runs = in_seconds(model, log), log.signals, []
     for record in model._records(log.records):
         x0 = model.initial_state(record) if arguments.y else None
         runs.append(model.simulate(record.u, record.p, x0=x0))
@@ -111,12 +110,6 @@ def _read(arguments: Namespace, paths: list[str], columns: dict[str, Any]) -> li
     logs = [read_log(arguments, path, columns) for path in paths]
     as_records([log.records[0] for log in logs])
     return logs
-
-
-def _in_seconds(model: options.Model, log: Log) -> options.Model:
-    if isinstance(model, lpv.SelfScheduled):
-        return eqx.tree_at(lambda model: model.lpvss, model, in_seconds(model.lpvss, log))
-    return in_seconds(model, log)
 
 
 def _frozen(model: options.Model, p: list[float]) -> lpv.LPVSS:

@@ -5,13 +5,14 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 
 from lpvjax.cli import options
 from lpvjax.data.record import Data, lacks_unit
 from lpvjax.errors import warn
 from lpvjax.io.tables.reader import Signals, read_signals
-from lpvjax.models.lpvss import LPVSS
+from lpvjax.models.self_scheduled import SelfScheduled
 
 
 class Log(NamedTuple):
@@ -44,8 +45,10 @@ def records_of(logs: Sequence[Log]) -> list[Data]:
     return [record for log in logs for record in log.records]
 
 
-def in_seconds(model: LPVSS, log: Log) -> LPVSS:
+def in_seconds(model: options.Model, log: Log) -> options.Model:
     """The model, with `dt` corrected if that is the file's step in a unit such as milliseconds."""
+    if isinstance(model, SelfScheduled):
+        return eqx.tree_at(lambda model: model.lpvss, model, in_seconds(model.lpvss, log))
     record = log.records[0]
     if not lacks_unit(model.dt, record):
         return model

@@ -32,6 +32,10 @@ class Sample(NamedTuple):
         """None in a run without noise."""
         return self.e if self.y is None else jnp.where(jnp.isnan(self.y), 0.0, self.y - y_hat)
 
+    def with_noise(self, y_hat: Float[Array, "*time ny"]) -> Float[Array, "*time ny"]:
+        """What a run gives out: with the innovations that drove it, if it was given any."""
+        return y_hat if self.e is None else y_hat + self.e
+
 
 class AbstractPredictor(eqx.Module):
     """A model's equations on bare arrays. A new kind states `step`, and may speed up the rest."""

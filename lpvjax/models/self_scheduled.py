@@ -141,7 +141,7 @@ class SelfScheduled(AbstractStateSpace):
         p, x, y = along_run(self._predictor, self._x0(x0), samples)
         for message in [] if states else self.lpvss._extrapolation(p):
             warn(message)
-        return x if states else y if samples.e is None else y + samples.e
+        return x if states else samples.with_noise(y)
 
 
 @eqx.filter_jit

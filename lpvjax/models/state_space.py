@@ -255,7 +255,7 @@ def _run(
 ) -> Array:
     """The states or the outputs. The other is never stored."""
     x, y = predictor.run(x0, samples, parallel)
-    return x if states else y if samples.e is None else y + samples.e
+    return x if states else samples.with_noise(y)
 
 
 @eqx.filter_jit

@@ -28,7 +28,7 @@ def restarted_errors(
 
     def along(recording: Recording) -> np.ndarray:
         runs = fitted.but(recording=recording)
-        x0, read = from_heads(runs, point._replace(x0=origin[None]), moment, deviation)
+        x0, read = _from_heads(runs, point, origin, moment, deviation)
         if not np.isfinite(x0).all():
             return np.full(recording.y.shape, np.inf)
         errors = runs.run(runs.without_gain(Point(point.theta, x0))).errors
@@ -40,11 +40,11 @@ def restarted_errors(
 
 
 @np.errstate(all="ignore")
-def from_heads(
-    problem: Problem, point: Point, moment: np.ndarray, deviation: np.ndarray
+def _from_heads(
+    problem: Problem, point: Point, origin: np.ndarray, moment: np.ndarray, deviation: np.ndarray
 ) -> tuple[Float[np.ndarray, "records nx"], Int[np.ndarray, " samples"]]:
-    """Each record's most likely x0 near the point's first, and the samples that were read."""
-    origin, lengths = point.x0[0], np.array(problem.recording.lengths)
+    """Each record's most likely x0 near `origin`, and the samples that were read."""
+    lengths = np.array(problem.recording.lengths)
     first = np.arange(min(max(INITIAL_SAMPLES, 5 * problem.nx), lengths.max()))
     is_read = first < lengths[:, None] // 2
     heads = np.where(is_read, problem.recording.starts[:, None] + first, 0)
@@ -59,7 +59,7 @@ def from_heads(
 def started(problem: Problem, m: Matrices) -> Point:
     """A model in the user's units with rough initial states, at no pass over the records."""
     point, ny = problem.point(m), problem.recording.ny
-    x0 = from_heads(problem, point, _VAGUE * np.eye(problem.nx), np.ones(ny))[0]
+    x0 = _from_heads(problem, point, point.x0[0], _VAGUE * np.eye(problem.nx), np.ones(ny))[0]
     return point._replace(x0=np.nan_to_num(x0))
 
 
