@@ -79,14 +79,9 @@ class LinearPredictor(AbstractPredictor):
         m, nx, one = self.matrices, len(X), jnp.ones((len(states), 1))
         mu = jnp.concatenate([one, samples.p], axis=1)
         y_hat = jax.vmap(lambda x, sample: self.step(x, sample)[1])(states, samples)
-        factors = states, samples.u, states, samples.u, samples.innovation(y_hat), one, one
-        blocks = [
-            jnp.broadcast_to(mu[:, :, None, None] * z[:, None, None, :], (len(mu), *M.shape))
-            for M, z in zip(m, factors, strict=True)
-        ]
-        regressor = jnp.concatenate([*(b.reshape(len(mu), -1) for b in blocks), 0 * states], axis=1)
-        rows = [np.indices(M.shape)[1].ravel() + nx * (n in "CDd") for n, M in m._asdict().items()]
-        owner = np.pad(np.eye(nx + W.shape[1])[:, np.concat(rows)], [(0, 0), (0, nx)])
+        signals = jnp.concatenate([states, samples.u, samples.innovation(y_hat), one], axis=1)
+        term, owner, signal = _roles(m)
+        regressor = times(mu, term) * times(signals, signal)
 
         def step(X: Array, sample: tuple) -> tuple[Array, Array]:
             F, K, WC, W, regressor, begins = sample
@@ -106,3 +101,19 @@ class LinearPredictor(AbstractPredictor):
         if moment is None:
             return jnp.linalg.lstsq(J, target, rcond=1e-10)[0]
         return moment @ jnp.linalg.solve(J.T @ J @ moment + jnp.eye(len(rest)), J.T @ target)
+
+
+def _roles(m: Matrices) -> list[Float[np.ndarray, "_ columns"]]:
+    """Marks at each parameter's term of μ, its row of [x⁺; ŷ] and its signal of [x; u; e; 1].
+
+    The columns of x0 have none.
+    """
+    (terms, nx, nu), ny = m.B.shape, m.C.shape[1]
+    u, e, one = nx, nx + nu, nx + nu + ny
+    firsts = (0, 0), (0, u), (nx, 0), (nx, u), (0, e), (0, one), (nx, one)
+    places = [
+        np.indices(M.shape).reshape(3, -1) + np.array([0, *first])[:, None]
+        for M, first in zip(m, firsts, strict=True)
+    ]
+    marks = zip((terms, nx + ny, one + 1), np.concat(places, axis=1), strict=True)
+    return [np.pad(np.eye(size)[:, index], [(0, 0), (0, nx)]) for size, index in marks]

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 from lpvjax.annotations import SameLibrary, Scalar, Tensor
 from lpvjax.data.checks import namespace
 from lpvjax.numerics.batched import inverse_root
+from lpvjax.numerics.gram import gram
 
 FIRST_DAMPING, NEAR_DAMPING = 1e-3, 1e-6
 _LEAST_DAMPING, _MOST_DAMPING = 1e-12, 1e8
@@ -77,7 +78,8 @@ class Quadratic(NamedTuple):
         rest = xp.concat([self.border[..., :n], self.border[..., -1:]], axis=2) * free[..., None]
         whitener = np.linalg.inv(np.linalg.cholesky(own)) if xp is np else inverse_root(own)
         half = whitener @ rest
-        loss = half.reshape(-1, n + 1).T @ half.reshape(-1, n + 1)
+        rows = half.reshape(-1, n + 1)
+        loss = rows.T @ rows if xp is np else gram(rows)
         reduced = Quadratic(self.hessian - loss[:n, :n], self.gradient - loss[n, :n])
         return reduced, -whitener.mT @ half
 

@@ -13,7 +13,7 @@ from lpvjax.annotations import SameLibrary, Tensor
 from lpvjax.estimation.pem.chunks import BLOCK, Carry, Chunks
 from lpvjax.models.predictor import AbstractPredictor
 from lpvjax.numerics.compiled import compiled
-from lpvjax.numerics.gram import lower_gram, mirrored
+from lpvjax.numerics.gram import mirrored, no_tiles, with_rows
 from lpvjax.numerics.levenberg import Quadratic
 from lpvjax.numerics.recursion import times
 from lpvjax.numerics.vectors import Tree
@@ -96,16 +96,21 @@ def normal_equations(
 ) -> Quadratic:
     """JᵀJ and Jᵀε, at a cost that is linear in the number of records."""
     n, nx = len(predictor.theta), run.states.shape[-1]
-    columns = n + nx + 1
+    columns, width = n + nx + 1, chunks.record.shape[1]
 
-    def add(_: Array, chunk: Chunks, rows: Array, sums: tuple) -> tuple[Array, Array]:
-        blocks = rows.reshape(chunk.record.size, -1, columns)
-        border = sums[1].at[chunk.record[0]].add(blocks[..., n:-1].mT @ blocks)
-        return sums[0] + lower_gram(rows.reshape(-1, columns)), border
+    def add(_: Array, chunk: Chunks, rows: Array, sums: tuple) -> tuple:
+        blocks, first = rows.reshape(width, -1, columns), chunk.record[0, 0]
+        # A chunk's records are neighbours, so their sums are one slice, which needs no scatter.
+        is_own = first + np.arange(width)[:, None] == chunk.record
+        own = jnp.tensordot(1.0 * is_own, blocks[..., n:-1].mT @ blocks, axes=1)
+        own += lax.dynamic_slice_in_dim(sums[1], first, width)
+        border = lax.dynamic_update_slice_in_dim(sums[1], own, first, axis=0)
+        return with_rows(sums[0], rows.reshape(-1, columns)), border
 
-    zeros = jnp.zeros((columns, columns)), jnp.zeros((records, nx, columns))
-    gram, border = fold_jacobian(add, zeros, predictor, run, chunks, whitener)
-    return Quadratic(mirrored(gram[:n, :n]), gram[-1, :n], border)
+    zeros = no_tiles(columns), jnp.zeros((records + width, nx, columns))
+    tiles, border = fold_jacobian(add, zeros, predictor, run, chunks, whitener)
+    gram = mirrored(tiles)
+    return Quadratic(gram[:n, :n], gram[-1, :n], border[:records])
 
 
 def _only(tree: Tree) -> Tree:

@@ -15,7 +15,7 @@ from lpvjax.models.lpvmax import LPVMAX
 from lpvjax.models.lpvss import matrices
 from lpvjax.numerics import ridge
 from lpvjax.numerics.compiled import compiled
-from lpvjax.numerics.gram import lower_gram, mirrored
+from lpvjax.numerics.gram import Tiles, mirrored, no_tiles, with_rows
 from lpvjax.realization.ho_kalman import ho_kalman
 
 
@@ -41,17 +41,17 @@ def _realized_max(chunks: Chunks, nx: int, nb: int) -> Matrices:
     lags = range(nb + 1)
     features = np.repeat(words.lag_and_degree(letters, lags), nu, axis=1)
 
-    def add(c: Array, _: Chunks, lower: Array) -> Array:
+    def add(c: Array, _: Chunks, lower: Tiles) -> Tiles:
         p, u = (
             jnp.concatenate([s[c - 1, -nb:], s[c]]) for s in (chunks.samples.p, chunks.samples.u)
         )
         # Lags beyond a sample's age lie in another record.
         past = words.regressors(with_constant(p), u, lags)[nb:]
         rows = jnp.c_[past * (chunks.age[c][:, None] >= features[:1]), chunks.y[c]]
-        return lower + lower_gram(rows * counts[c][:, None])
+        return with_rows(lower, rows * counts[c][:, None])
 
     counts, width = chunks.weight.max(axis=2), features.shape[1] + ny
-    joint = mirrored(chunks.fold(add, jnp.zeros((width, width))))
+    joint = mirrored(chunks.fold(add, no_tiles(width)))
     moments = ridge.Moments.of(joint, ny, counts.sum())
     h = ridge.tune(moments, jnp.asarray(features), rounds=TUNING_ROUNDS)
     process = ridge.solve(moments, jnp.exp(h[0] + h[1:] @ features)).reshape(-1, nu, ny).mT
