@@ -167,12 +167,16 @@ PLANTS = {f.__name__: f for f in (cell, car, drive, room, tanks, engine, crane, 
 
 
 def draw(kind: str, seed: int) -> tuple[lpv.Data, lpv.Data]:
+    """As in most logs, the sensors are far better than the model class, and their zeros wander."""
     rng = np.random.default_rng([list(PLANTS).index(kind), seed])
     experiment, samples = PLANTS[kind](rng), int(rng.integers(1500, 4000))
-    noise = rng.uniform(0.005, 0.04)
+    noise, wander = 10 ** rng.uniform(-3.5, -2), rng.uniform(0.01, 0.06)
     records = [experiment(samples, strength) for strength in (1.0, rng.uniform(0.8, 1.25))]
-    spread = noise * records[0][2].std(axis=0)
-    train, test = (
-        lpv.Data(u=u, p=p, y=y + spread * rng.normal(size=y.shape)) for u, p, y in records
-    )
-    return train, test
+    spread = records[0][2].std(axis=0)
+
+    def logged(u: np.ndarray, p: np.ndarray, y: np.ndarray) -> lpv.Data:
+        zero = np.transpose([smooth(rng, len(y), 60) for _ in np.atleast_1d(spread)])
+        error = noise * rng.normal(size=y.shape) + wander * zero.reshape(y.shape)
+        return lpv.Data(u=u, p=p, y=y + spread * error)
+
+    return logged(*records[0]), logged(*records[1])

@@ -26,7 +26,7 @@ def dead_times(records: Sequence[Data]) -> tuple[int, ...]:
     age = np.concat([np.arange(length) for length in lengths])
 
     def past(signal: np.ndarray, rows: np.ndarray, lags: np.ndarray) -> np.ndarray:
-        return signal[rows[:, None] - np.minimum(lags, age[rows, None])]
+        return signal.take(rows[:, None] - np.minimum(lags, age[rows, None]), axis=0)
 
     rows = np.flatnonzero(age > 0)[:: 1 + len(y) // _MOST_ROWS]
     outputs = np.nan_to_num(past(y, rows, np.arange(_OUTPUT_LAGS + 1)))

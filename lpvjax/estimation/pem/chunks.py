@@ -58,7 +58,9 @@ class Chunks(eqx.Module):
     def joined(self, signal: Shaped[Tensor, "chunk time *n"]) -> Shaped[SameLibrary, "samples *n"]:
         """Without the padding."""
         count = None if self.count is None else int(np.asarray(self.count))
-        return jax.device_get(signal)[:count][np.asarray(self.age)[:count] >= 0]
+        xp, is_sample = namespace(signal), np.asarray(self.age)[:count].ravel() >= 0
+        in_use = xp.asarray(signal)[:count].reshape(len(is_sample), *signal.shape[2:])
+        return xp.take(in_use, np.flatnonzero(is_sample), axis=0)
 
     def reweighted(
         self, weight: Tensor | float = 1.0, *, fed: np.ndarray | bool = True
@@ -112,5 +114,5 @@ def _laid_out(signal: Tensor, age: np.ndarray, padding: float) -> Tensor:
     if xp is not np:
         return xp.full(shape, padding).at[age >= 0].set(signal)
     result = np.full(shape, padding)
-    result[age >= 0] = signal
+    result.reshape(age.size, shape[-1])[np.flatnonzero(age >= 0)] = signal
     return result

@@ -84,7 +84,9 @@ def descend(
 def run_along(predictor: AbstractPredictor, x0: Tensor, chunks: Chunks) -> Trajectory:
     """The trajectory over the records end to end."""
     states, errors, growth = trajectory(predictor, with_room(x0, chunks), chunks)
-    return Trajectory(chunks.joined(states), chunks.joined(errors), jax.device_get(growth))
+    return Trajectory(
+        chunks.joined(states), chunks.joined(errors), namespace(growth).asarray(growth)
+    )
 
 
 def outputs_along(

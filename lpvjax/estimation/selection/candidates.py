@@ -48,6 +48,13 @@ class Candidate:
             self.fit.problem, self.fit.run.errors
         )
 
+    @cached_property
+    def improbability(self) -> float:
+        """Laplace's negative log-evidence, by which a broad minimum beats a sharp one as deep."""
+        found = rebalanced(self.fit).information()
+        volume = np.linalg.slogdet(found.hessian)[1] + np.linalg.slogdet(found.x0_hessian)[1].sum()
+        return self.fit.nll + volume / 2
+
     def error_ratio(self, other: "Candidate") -> float:
         """This fit's error over another's, as a geometric mean over the outputs."""
         return float(np.exp(min((self.fit.nll - other.fit.nll) / self.fit.problem.values, 50)))
@@ -60,13 +67,6 @@ def lowest(candidates: Iterable[Candidate]) -> Candidate:
     return next(candidate for candidate in candidates if candidate.fit.nll <= least + 0.1)
 
 
-def _improbability(candidate: Candidate) -> float:
-    """Laplace's negative log-evidence, by which a broad minimum beats a sharp one as deep."""
-    found = rebalanced(candidate.fit).information()
-    volume = np.linalg.slogdet(found.hessian)[1] + np.linalg.slogdet(found.x0_hessian)[1].sum()
-    return candidate.fit.nll + volume / 2
-
-
 def preferred(candidates: Sequence[Candidate]) -> Candidate:
     """The most probable fit if the best leaves only noise, and else the best."""
     best = lowest(candidates)
@@ -77,5 +77,5 @@ def preferred(candidates: Sequence[Candidate]) -> Candidate:
         chance = best.fit.problem.parameters / 2
         ended = [c for c in candidates if c.fit.end.status == Status.CONVERGED]
         rivals = [c for c in ended if 1 < c.fit.nll - best.fit.nll < chance]
-        return min([best, *rivals], key=_improbability) if rivals else best
+        return min([best, *rivals], key=lambda c: c.improbability) if rivals else best
     return best

@@ -4,12 +4,14 @@
    take out of the records what is not the plant's (`preparation`).
 2. If its errors are white, the plant seems to be in the model class, and the likelihood decides the
    rest (`evidence`). So it does where a free run says nothing: without an input, or if unstable.
-3. If not, the likelihood cannot be trusted, and held-out samples decide (`portfolio`).
+3. If not, or if they may be white by following a slow p, the likelihood cannot be trusted, and
+   held-out samples decide (`portfolio`).
 """
 
 import numpy as np
 
 from lpvjax import progress
+from lpvjax.analysis.correlation import correlation_time
 from lpvjax.estimation.selection.candidates import Candidate
 from lpvjax.estimation.selection.chosen import Selection
 from lpvjax.estimation.selection.evidence import by_evidence, is_overfitted
@@ -17,6 +19,7 @@ from lpvjax.estimation.selection.options import Options
 from lpvjax.estimation.selection.portfolio import by_holdout
 from lpvjax.estimation.selection.routes import FROM_LTI, UNBOUND
 from lpvjax.estimation.selection.survey import Survey
+from lpvjax.estimation.state_space.fits import Fit
 
 STAGES = 3
 
@@ -25,6 +28,9 @@ STAGES = 3
 # Unless its errors are white, no stable model may reach this fit in percent either.
 _UNSTABLE_PLANT, _NO_STABLE_FIT = 50.0, 40.0
 _UNSTABLE = "the plant is unstable"
+
+# A signal is slow if the record holds fewer independent values of it than this.
+_FEW_TURNS = 30
 
 
 def select(survey: Survey) -> Selection:
@@ -59,12 +65,15 @@ def _reason_to_predict(best: Candidate, options: Options) -> str | None:
     """Why the likelihood of the one-step errors may decide, if it may."""
     if not best.fit.problem.recording.nu:
         return "there is no input to simulate from"
-    if best.is_white:
-        return (
-            _UNSTABLE
-            if _is_unstable(best)
-            else "it leaves only noise, and is then the more accurate"
-        )
-    if options.focus == "prediction":
-        return "given"
-    return None
+    if best.is_white and _is_unstable(best):
+        return _UNSTABLE
+    if best.is_white and not _may_follow_the_path(best.fit):
+        return "it leaves only noise, and is then the more accurate"
+    return "given" if options.focus == "prediction" else None
+
+
+def _may_follow_the_path(fit: Fit) -> bool:
+    """Whether p and the errors of a free run are both so slow that one can pass for the other."""
+    p, errors = fit.problem.mu[:, 1:], fit.free_run.errors
+    longest = len(errors) / _FEW_TURNS
+    return bool(p.size and min(correlation_time(p), correlation_time(errors)) > longest)

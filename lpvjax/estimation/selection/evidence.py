@@ -36,6 +36,8 @@ _SLOW = 10
 # makes the error half as large again.
 _LARGE_GAP = 10.0
 
+_ROUND = 10  # steps, over which the pace of a descent is taken
+
 
 def by_evidence(
     recording: Recording,
@@ -139,7 +141,7 @@ def simplified(fit: Fit, options: Options) -> tuple[Fit, dict[str, str]]:
         A = np.tensordot(fit.problem.vertices, fit.problem.matrices(fit.point).A, axes=1)
         reasons["stable"] = "not imposed, since the frozen poles are stable without it"
         if np.abs(np.linalg.eigvals(A)).max() >= 1:
-            bound = contracted(fit)
+            bound = contracted(fit, needed=fit.nll + chance(fit))
             holds = bound.nll - fit.nll < chance(fit)
             reasons["stable"] = "it costs next to nothing" if holds else "the data contradict it"
             fit = bound if holds else fit
@@ -168,9 +170,14 @@ def _without_spurious_gain(fit: Fit) -> Fit:
     return plain if plain.nll - fit.nll < flattery else fit
 
 
-def contracted(fit: Fit) -> Fit:
-    """The best fit that is stable over the box of p."""
-    return coordinates.fit_from(fit.problem.but(barrier=fit.inflation), *fit.unscaled, steps=60)
+def contracted(fit: Fit, needed: float = math.inf) -> Fit:
+    """The best fit that is stable over the box of p; given up if `needed` is out of reach."""
+    found = fit_from(fit.problem.but(barrier=fit.inflation), *fit.unscaled, steps=2 * _ROUND)
+    for rounds_left in reversed(range(4)):
+        before, found = found, found.continued(_ROUND)
+        if found.nll - rounds_left * (before.nll - found.nll) > needed:
+            break
+    return found
 
 
 def _free_run_collapses(fit: Fit, reference: Fit) -> bool:

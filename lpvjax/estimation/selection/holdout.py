@@ -41,7 +41,9 @@ class Holdout:
         def of(fit: Fit) -> np.ndarray:
             problem = fit.problem
             if free_run:
-                return restarted_errors(problem, fit.point, self.recording, self.stretches)
+                return restarted_errors(
+                    problem, fit.point, self.recording, self.stretches, run=fit.run
+                )
             errors = problem.but(recording=self.recording).run(fit.point).errors
             return np.where(self.recording.seen, errors, np.nan)[None]
 

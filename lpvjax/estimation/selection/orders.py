@@ -52,7 +52,10 @@ def choose_order(
         if fits and larger.values < 2 * larger.parameters:
             break
         progress.stage(f"order {nx}")
-        fits[nx] = lowest(race(larger, source.models(larger, source.subspace_names), steps=12))
+        # Nearly every search gets to the third order, and a second core can compile that now.
+        later = [problem.but(nx=3)] * (nx == 1 and options.max_nx > 2)
+        models = source.models(larger, source.subspace_names, *later)
+        fits[nx] = lowest(race(larger, models, steps=12))
         if nx > 1 and fits[nx - 1].fit.nll < fits[nx].fit.nll:  # it contains the lower order
             start = coordinates.extended(*coordinates.balanced(fits[nx - 1].fit), larger)
             fits[nx] = lowest([fits[nx], Candidate(EXTENDED, fit_from(larger, *start, steps=12))])

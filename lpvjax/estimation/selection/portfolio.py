@@ -1,6 +1,7 @@
 """When the errors are more than noise: race the routes, one order after another."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -52,7 +53,7 @@ def by_holdout(
     holdout, problem = Holdout(problem.recording), problem.but(pull=0.0)
     is_own = isinstance(options.start, LPVSS) or options.start in START_NAMES
     names = [UNBOUND] if is_own else [name for name in ROUTES if options.start in (None, name)]
-    judged, least = list[Entry](), dict[int, float]()
+    entered, judged, least = list[Entry](), list[Entry](), dict[int, float]()
     for nx in [problem.nx] if options.nx or is_own else range(1, options.max_nx + 1):
         sized, entries = problem.but(nx=nx), list[Entry]()
         if judged and sized.values < _LEAST_VALUES * sized.parameters:
@@ -63,7 +64,8 @@ def by_holdout(
                 start = start_of(name, source, sized, predictors.get(nx))
                 entries += route(name, sized, holdout, start, options)
         if entries := allowed(entries, options):
-            least[nx] = _race(entries, judged, options.budget.gap)
+            entered += entries
+            least[nx] = _race(entries, judged, options.budget.gap, entered)
         if not judged:
             raise DataError("No candidate has this focus, window, pull and stable together.")
         best = min(judged, key=_score)
@@ -102,12 +104,14 @@ def by_holdout(
     )
 
 
-def _race(entries: list[Entry], judged: list[Entry], gap: float) -> float:
+def _race(
+    entries: list[Entry], judged: list[Entry], gap: float, rivals: Sequence[Entry] = ()
+) -> float:
     """Add to `judged` those entries that may win, and give their least score or a bound on it.
 
     Folds are most of the work, and the others' are never fitted. From its own samples to held-out
     ones, the error of a rival that is pulled no harder is taken to grow by the leader's factor, or
-    by `gap` if that is less.
+    by `gap` if that is less. One that a smaller rival outdoes is at a poor minimum, and is out.
     """
     lasts = {entry.route: entry for entry in entries}
     for _ in concurrently(entry.fit for entry in lasts.values()):
@@ -117,9 +121,10 @@ def _race(entries: list[Entry], judged: list[Entry], gap: float) -> float:
         bound, leader = entry.training_error * entry.price, min(judged, key=_score, default=None)
         if leader and np.isfinite(leader.score) and entry.stage.pull <= leader.stage.pull:
             bound *= min(leader.error / leader.training_error, gap)
-        if may_win := not leader or bound < leader.score:
+        is_out = any(map(entry.is_outdone_by, rivals))
+        if may_win := not is_out and (not leader or bound < leader.score):
             judged.append(entry)
-        scores.append(entry.score if may_win else bound)
+        scores.append(entry.score if may_win else max(bound, leader.score if leader else bound))
     return min(scores)
 
 

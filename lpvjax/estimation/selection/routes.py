@@ -137,6 +137,13 @@ class Entry:
         problem = self.problem.but(one_equilibrium=True)
         return dataclasses.replace(self, problem=problem, before=self, _fits={})
 
+    def is_outdone_by(self, other: "Entry") -> bool:
+        """Whether it contains a smaller model that fits even the training data better."""
+        own, theirs = (np.array([e.problem.nx, e.stage.pull < math.inf]) for e in (self, other))
+        is_smaller = (theirs <= own).all() and (theirs < own).any()
+        is_bound = other.stage.pull >= self.stage.pull and other.stage.stable >= self.stage.stable
+        return bool(is_smaller and is_bound and other.training_error < self.training_error)
+
     def expected(self) -> Scores:
         return self.holdout.scores(self.folds)
 

@@ -1,7 +1,7 @@
 """Race the starts against each other, and try harder while the errors show that more is there."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
@@ -29,6 +29,7 @@ _STEPS = 40
 _HEAT_FLOPS = 5e8  # small problems can afford a longer first heat
 _EASY_STEPS = 8  # a longer way to a minimum hints at other minima
 _SAME_MINIMUM = 5.0  # nats
+_SAME_ERROR = 0.01  # a share, for errors that are not white, whose minima are reached more slowly
 _SLOW = 10  # samples of correlation time
 _SURPLUS_STATES = 2
 _DRAWS = 4  # of which each leaves a wrong minimum about every other time
@@ -71,14 +72,20 @@ class Starts:
             return None
         return problem.frame.unscaled(scaled)
 
-    def models(self, problem: Problem, names: list[str]) -> dict[str, Matrices]:
-        """The named starts that exist. The programs of a fit are compiled meanwhile."""
+    def models(self, problem: Problem, names: list[str], *later: Problem) -> dict[str, Matrices]:
+        """The named starts that exist. The programs of these problems are compiled meanwhile."""
+        jobs = [functools.partial(self.get, name, problem.nx) for name in names]
+        found = list(concurrently([*_compilations(problem, *later), *jobs]))
+        named = zip(names, found[-len(names) :], strict=True)
+        return {name: m for name, m in named if m is not None}
+
+
+def _compilations(*problems: Problem) -> Iterator[Callable]:
+    for problem in problems:
         # From here a descent fails at once.
         nothing = Point(np.full(len(problem.free), np.nan), problem.point(problem.zeros).x0)
-        jobs: list[Callable] = [lambda: fitted(problem, nothing, 0), lambda: problem.run(nothing)]
-        jobs += [functools.partial(self.get, name, problem.nx) for name in names]
-        _, _, *found = concurrently(jobs)
-        return {name: m for name, m in zip(names, found, strict=True) if m is not None}
+        yield functools.partial(fitted, problem, nothing, 0)
+        yield functools.partial(problem.run, nothing)
 
 
 def finished(candidate: Candidate, steps: int = _STEPS) -> Candidate:
@@ -91,19 +98,23 @@ def run_all(routes: Routes) -> list[Candidate]:
     return [Candidate(name, fit) for name, fit in fits if fit is not None]
 
 
-def _settled(field: list[Candidate]) -> bool:
-    """Whether the best fit leaves only noise, and was easy to reach or was reached twice.
+def _is_reached_twice(field: list[Candidate]) -> bool:
+    best = lowest(field)
+    margin = _SAME_MINIMUM + (0 if best.is_white else _SAME_ERROR * best.fit.problem.values)
+    return sum(c.fit.nll < best.fit.nll + margin for c in field) > 1
 
-    With slow p, twice proves nothing: all but random starts tend to share one minimum.
-    """
+
+def _has_slow_p(problem: Problem) -> bool:
+    """If so, all but random starts tend to share one minimum, and twice proves nothing."""
+    return problem.recording.terms > 1 and correlation_time(problem.mu[:, 1:]) > _SLOW
+
+
+def _settled(field: list[Candidate]) -> bool:
+    """Whether the best fit leaves only noise, and was easy to reach or was reached twice."""
     best = lowest(field)
     if not best.is_white or best.fit.end.steps <= _EASY_STEPS:
         return best.is_white
-    twice, p = (
-        sum(c.fit.nll < best.fit.nll + _SAME_MINIMUM for c in field) > 1,
-        best.fit.problem.mu[:, 1:],
-    )
-    return twice and not (p.size and correlation_time(p) > _SLOW)
+    return _is_reached_twice(field) and not _has_slow_p(best.fit.problem)
 
 
 def race(problem: Problem, models: Mapping[str, Matrices], steps: int = _STEPS) -> list[Candidate]:
@@ -173,9 +184,11 @@ def search(
         {MAX: functools.partial(from_start, MAX)} | each("via a higher order", by_truncation),
         *map(draws, range(1, most)),
     ]
-    for routes in rounds[:most]:
+    for turn, routes in enumerate(rounds[:most]):
         field += run_all(routes)
-        if lowest(field).is_white:
+        # Where other ways end alike, the pattern that is left is the plant's.
+        agreed = _is_reached_twice(field) and (turn > 0 or not _has_slow_p(problem))
+        if lowest(field).is_white or agreed:
             break
     # White errors can hide a better minimum, so the draws go on until they find none.
     for turn in range(most, 2 * most):

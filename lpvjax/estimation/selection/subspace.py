@@ -74,7 +74,8 @@ def subspace(chunks: Chunks, nx: int, *, scheduled: bool, long: bool = False) ->
     def blocks(rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Times, and the past of each. What lies before its record is the last row of z."""
         for t in np.split(rows, range(_ROWS, len(rows), _ROWS)):
-            yield t, z[np.where(lags <= age[t, None], t[:, None] - lags, -1)].reshape(-1, pasts)
+            times = np.where(lags <= age[t, None], t[:, None] - lags, -1)
+            yield t, z.take(times, axis=0).reshape(-1, pasts)
 
     regressors = (np.c_[past, present[t], y[t]] for t, past in blocks(np.flatnonzero(counts)))
     joint, samples = np.add.reduce([rows.T @ rows for rows in regressors]), counts.sum()

@@ -11,7 +11,7 @@ from lpvjax.estimation.state_space.fits import Fit, fitted
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.structure import has_entries
 from lpvjax.models.linear import Matrices
-from lpvjax.numerics.levenberg import FIRST_DAMPING, NEAR_DAMPING, Point
+from lpvjax.numerics.levenberg import NEAR_DAMPING, Point
 from lpvjax.numerics.vectors import packed
 
 _HORIZON, _WINDOWS = 100, 16
@@ -95,9 +95,12 @@ def fit_from(
 ) -> Fit:
     """Descend from a model in the user's units; boldly if it is `near` the minimum."""
     start = problem.point(*_with_least_offsets(problem, m, x0))
-    start = problem.stabilised(_contractive(problem, start) if problem.barrier else start)
-    damping = NEAR_DAMPING if near else FIRST_DAMPING
-    return fitted(problem, start, steps, damping=damping, tolerance=tolerance)
+    start = _contractive(problem, start) if problem.barrier else start
+    if near:
+        fit = fitted(problem, start, steps, damping=NEAR_DAMPING, tolerance=tolerance)
+        if np.isfinite(fit.nll):
+            return fit
+    return fitted(problem, problem.stabilised(start), steps, tolerance=tolerance)
 
 
 def _contractive(problem: Problem, point: Point) -> Point:

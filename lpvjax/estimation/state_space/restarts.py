@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
+from lpvjax.estimation.pem.sensitivity import Trajectory
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.models.bases import with_constant
@@ -15,13 +16,14 @@ _VAGUE = 1e4  # the variance of a scaled state of which nothing is known
 
 @np.errstate(all="ignore")
 def restarted_errors(
-    fitted: Problem, point: Point, *cuts: Recording
+    fitted: Problem, point: Point, *cuts: Recording, run: Trajectory | None = None
 ) -> Float[np.ndarray, "cuts time ny"]:
     """The errors of a free run over each record of each cut, with NaN where they set its state.
 
-    This is `initial_state` for many records at once, without a program to compile.
+    This is `initial_state` for many records at once, without a program to compile. `run` is that
+    of the point, if it is at hand.
     """
-    states, errors, _ = fitted.run(point)
+    states, errors, _ = run or fitted.run(point)
     origin = point.x0[0] * fitted.shifts
     moment = (states - origin).T @ (states - origin) / len(states)
     deviation = np.sqrt((errors**2).sum(axis=0) / fitted.recording.seen.sum(axis=0)) + 1e-12
