@@ -34,7 +34,7 @@ RULES = {
     "the price of a weak pull": lambda: mock.patch.object(routes, "PRICE_OF_A_WEAK_PULL", 0.0),
     "the one equilibrium": lambda: mock.patch.object(routes, "PRICE_OF_OFFSETS", -10.0),
     "the route by horizons": lambda: without_route(routes.BY_HORIZON),
-    "the route by pulls": lambda: without_route(routes.BY_PULL),
+    "the route without p": lambda: without_route(routes.WITHOUT_P),
     "the route from the predictor": lambda: without_route(routes.UNBOUND),
     "the check of smaller rivals": lambda: mock.patch.object(
         routes.Entry, "is_outdone_by", lambda *_: False

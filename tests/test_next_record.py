@@ -114,7 +114,7 @@ def test_a_large_gap_to_the_training_fit_is_warned_of(rng):
         y = lfilter([0, 0.2], [1, -0.8], u) * gain ** (2 * (gain != 2))
         records.append(lpv.Data(u=u, p=p, y=y + 0.01 * rng.normal(size=500)))
     with pytest.warns(lpv.LPVWarning) as caught:
-        found = lpv.identify(records, 1, start="LTI subspace, by weaker pulls", pull=10.0)
+        found = lpv.identify(records, 1, start="LTI subspace, by longer horizons", pull=10.0)
     assert found.expected.fit < found.simulation.fit - 10
     assert any("samples that the fit did not see" in str(w.message) for w in caught)
 

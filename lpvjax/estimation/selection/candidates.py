@@ -14,7 +14,7 @@ from lpvjax.estimation.state_space.fits import Fit
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.numerics.levenberg import Status
 
-_JUDGED_SAMPLES = 50_000
+JUDGED_SAMPLES = 50_000
 
 
 def leaves_noise(problem: Problem, errors: Tensor) -> bool:
@@ -30,7 +30,7 @@ def leaves_pattern(problem: Problem, errors: Tensor) -> bool:
 
 
 def _residuals(problem: Problem, errors: Tensor) -> Residuals:
-    r, head = problem.recording, slice(_JUDGED_SAMPLES)
+    r, head = problem.recording, slice(JUDGED_SAMPLES)
     signals = np.where(r.seen, errors, np.nan)[head], r.u[head], r.functions[head]
     return Residuals(*signals, r.lengths)
 

@@ -14,7 +14,7 @@ from lpvjax import progress
 from lpvjax.analysis.correlation import correlation_time
 from lpvjax.estimation.selection.candidates import Candidate
 from lpvjax.estimation.selection.chosen import Selection
-from lpvjax.estimation.selection.evidence import by_evidence, is_overfitted
+from lpvjax.estimation.selection.evidence import by_evidence, has_stable_corners, is_overfitted
 from lpvjax.estimation.selection.options import Options
 from lpvjax.estimation.selection.portfolio import by_holdout
 from lpvjax.estimation.selection.routes import FROM_LTI, UNBOUND
@@ -73,7 +73,7 @@ def _reason_to_predict(best: Candidate, options: Options) -> str | None:
 
 
 def _may_follow_the_path(fit: Fit) -> bool:
-    """Whether p and the errors of a free run are both so slow that one can pass for the other."""
+    """Slow errors can pass for the effect of a slow p. Unstable frozen poles are the sign of it."""
     p, errors = fit.problem.mu[:, 1:], fit.free_run.errors
-    longest = len(errors) / _FEW_TURNS
-    return bool(p.size and min(correlation_time(p), correlation_time(errors)) > longest)
+    is_slow = p.size and min(correlation_time(p), correlation_time(errors)) > len(p) / _FEW_TURNS
+    return bool(is_slow) and not has_stable_corners(fit)

@@ -10,7 +10,7 @@ from lpvjax.analysis.scores import Scores
 from lpvjax.annotations import Focus
 from lpvjax.estimation.pem.information import WEAK_RIDGE
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT
-from lpvjax.estimation.selection.candidates import Candidate, lowest, preferred
+from lpvjax.estimation.selection.candidates import JUDGED_SAMPLES, Candidate, lowest, preferred
 from lpvjax.estimation.selection.chosen import Once, Selection, on_everything
 from lpvjax.estimation.selection.holdout import Holdout
 from lpvjax.estimation.selection.options import GIVEN, Attempt, Options
@@ -83,7 +83,7 @@ def _held_out(fit: Fit, source: Starts, options: Options, pull: float | None) ->
 
 def is_scarce(fit: Fit) -> bool:
     """Whether the data may be too few to settle the free run, or its errors too slow."""
-    problem, errors = fit.problem, fit.free_run.errors
+    problem, errors = fit.problem, fit.free_run.errors[:JUDGED_SAMPLES]
     if fit.free_run.growth >= GROWTH_LIMIT or not problem.recording.nu:
         return problem.values < _AMPLE * problem.parameters
     return problem.values < _AMPLE * problem.parameters or correlation_time(errors) > _SLOW
@@ -138,9 +138,8 @@ def simplified(fit: Fit, options: Options) -> tuple[Fit, dict[str, str]]:
     )
 
     if options.stable is None and not has_entries(fit.problem.structure):
-        A = np.tensordot(fit.problem.vertices, fit.problem.matrices(fit.point).A, axes=1)
         reasons["stable"] = "not imposed, since the frozen poles are stable without it"
-        if np.abs(np.linalg.eigvals(A)).max() >= 1:
+        if not has_stable_corners(fit):
             bound = contracted(fit, needed=fit.nll + chance(fit))
             holds = bound.nll - fit.nll < chance(fit)
             reasons["stable"] = "it costs next to nothing" if holds else "the data contradict it"
@@ -168,6 +167,12 @@ def _without_spurious_gain(fit: Fit) -> Fit:
     plain = fit_from(problem.but(structure={**problem.structure, "K": "zero"}), *fit.unscaled)
     flattery = len(problem.recording.lengths) * (1 + fit.run.growth) + chance(fit)
     return plain if plain.nll - fit.nll < flattery else fit
+
+
+def has_stable_corners(fit: Fit) -> bool:
+    """Whether the frozen poles are stable at the vertices of the widened box of p."""
+    A = np.tensordot(fit.problem.vertices, fit.problem.matrices(fit.point).A, axes=1)
+    return bool(np.abs(np.linalg.eigvals(A)).max() < 1)
 
 
 def contracted(fit: Fit, needed: float = math.inf) -> Fit:

@@ -20,7 +20,7 @@ class Budget(NamedTuple):
     steps: int  # for each stage of a candidate that is judged on held-out samples
     patience: int  # how many orders beyond the best one those candidates try
     detours: int  # how many ways out of a local minimum are tried while the fit is in doubt
-    orders: int  # up to which errors that are not white are put down to too few states
+    orders: int  # beyond which only a large gain, or white errors, call for more states
     gap: float  # how far a rival is taken to lose as much as the leader on held-out samples
 
 

@@ -30,8 +30,11 @@ from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.threads import concurrently
 
-# A route with p is given up once its training error is this many times the best held-out one.
+# The route from a predictor is not taken if its free run has this many times the others' error.
 OUTRUN = 1.25
+
+# The factor by which two states must have lowered the score for a search to exceed its budget.
+_LARGE_GAIN = 1.5
 
 # A fold has two thirds of the data, and so this many values for each parameter leave it two.
 _LEAST_VALUES = 3
@@ -54,27 +57,32 @@ def by_holdout(
     is_own = isinstance(options.start, LPVSS) or options.start in START_NAMES
     names = [UNBOUND] if is_own else [name for name in ROUTES if options.start in (None, name)]
     entered, judged, least = list[Entry](), list[Entry](), dict[int, float]()
+
+    def taken(name: str, nx: int) -> list[Entry]:
+        sized = problem.but(nx=nx)
+        start = start_of(name, source, sized, predictors.get(nx))
+        return allowed(list(route(name, sized, holdout, start, options)), options)
+
     for nx in [problem.nx] if options.nx or is_own else range(1, options.max_nx + 1):
-        sized, entries = problem.but(nx=nx), list[Entry]()
+        sized = problem.but(nx=nx)
         if judged and sized.values < _LEAST_VALUES * sized.parameters:
             break
         progress.stage(f"candidates of order {nx}")
-        for name in names:
-            if name != UNBOUND or nx in predictors:
-                start = start_of(name, source, sized, predictors.get(nx))
-                entries += route(name, sized, holdout, start, options)
-        if entries := allowed(entries, options):
+        entries = _fitted([e for name in names if name != UNBOUND for e in taken(name, nx)])
+        if UNBOUND in names and nx in predictors:
+            lead = min((entry.training_error for entry in entries), default=math.inf)
+            if not entries or holdout.error([predictors[nx].fit]) < OUTRUN * lead:
+                entries += taken(UNBOUND, nx)
+        if entries:
             entered += entries
             least[nx] = _race(entries, judged, options.budget.gap, entered)
         if not judged:
             raise DataError("No candidate has this focus, window, pull and stable together.")
         best = min(judged, key=_score)
-        if nx > 1:
-            near = (entry.route for entry in entries if entry.training_error < OUTRUN * best.error)
-            kept = {best.route, WITHOUT_P, *near}
-            names = [name for name in names if name in kept]
         # A second state may be half of a resonance, which shows only with its twin.
         if nx - best.problem.nx >= options.budget.patience + (best.problem.nx == 1):
+            break
+        if nx >= options.budget.orders and least.get(nx - 2, 0) < _LARGE_GAIN * best.score:
             break
     if not np.isfinite(best.training_error):
         raise FitError("No start led to a stable simulation. Try another nx, start or structure.")
@@ -104,6 +112,14 @@ def by_holdout(
     )
 
 
+def _fitted(entries: list[Entry]) -> list[Entry]:
+    """With their fits to all the data made, the routes side by side."""
+    lasts = {entry.route: entry for entry in entries}
+    for _ in concurrently(entry.fit for entry in lasts.values()):
+        progress.tick()
+    return entries
+
+
 def _race(
     entries: list[Entry], judged: list[Entry], gap: float, rivals: Sequence[Entry] = ()
 ) -> float:
@@ -113,9 +129,6 @@ def _race(
     ones, the error of a rival that is pulled no harder is taken to grow by the leader's factor, or
     by `gap` if that is less. One that a smaller rival outdoes is at a poor minimum, and is out.
     """
-    lasts = {entry.route: entry for entry in entries}
-    for _ in concurrently(entry.fit for entry in lasts.values()):
-        progress.tick()
     scores = []
     for entry in sorted(entries, key=lambda entry: entry.training_error * entry.price):
         bound, leader = entry.training_error * entry.price, min(judged, key=_score, default=None)

@@ -37,14 +37,11 @@ PRICE_OF_SCHEDULING, PRICE_OF_A_WEAK_PULL = 0.02, 0.04
 PRICE_OF_OFFSETS = 0.04  # which, varying with p, are a way to fit the path that p took
 PRICE_OF_INSTABILITY = 0.25
 
-# A fast start has this many time constants along the data.
-_FAST = 100
-
 # A stage ends when a step lowers its error by less than this share.
 TOLERANCE = 3e-4
 
-# Pulls, as multiples of the ridge. The first leaves p little but to add to the output.
-STIFF, STRONG, WEAK = 1e6, 300.0, 10.0
+# Pulls, as multiples of the ridge.
+STRONG, WEAK = 300.0, 10.0
 
 
 class Stage(NamedTuple):
@@ -54,9 +51,7 @@ class Stage(NamedTuple):
     stable: bool = True
 
 
-WITHOUT_P, BY_HORIZON, BY_PULL = FROM_LTI = tuple(
-    f"LTI subspace, {way}" for way in ("without p", "by longer horizons", "by weaker pulls")
-)
+WITHOUT_P, BY_HORIZON = FROM_LTI = f"{LTI}, without p", f"{LTI}, by longer horizons"
 ONE_EQUILIBRIUM = ", about one equilibrium"  # after the name of a route
 UNBOUND, OWN = "the best predictor", "your model"
 ROUTES = {
@@ -71,7 +66,6 @@ ROUTES = {
         Stage("simulation", STRETCHES, WEAK),
         Stage("simulation", 0, WEAK),
     ],
-    BY_PULL: [Stage("simulation", 0, pull) for pull in (STIFF, STRONG, WEAK)],
     UNBOUND: [
         Stage("prediction", 0, 0.0, stable=False),
         Stage("simulation", 0, 0.0, stable=False),
@@ -223,8 +217,4 @@ def start_of(route: str, source: Starts, problem: Problem, best: Candidate | Non
         is_own = best.start == OWN
         return Start(whole, whole if is_own else source.get(name, problem.nx) or whole)
     m = source.get(LTI, problem.nx) or problem.zeros
-    if route == BY_PULL:
-        # Without p, a slow trend that p explains becomes a pole near 1, which a descent then keeps.
-        radius = np.abs(np.linalg.eigvals(m.A[0])).max() + 1e-9
-        m = m._replace(A=m.A * min(1, max(0.5, 1 - _FAST / len(problem.recording)) / radius))
     return Start(m, m)
