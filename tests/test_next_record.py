@@ -1,6 +1,9 @@
 """`identify` on plants outside its model class, judged on a record that it did not see."""
 
 import pickle
+import runpy
+import warnings
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,8 +13,11 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import lpvjax as lpv
-from lpvjax.estimation.selection import evidence
+from lpvjax.estimation.selection import evidence, portfolio
 from lpvjax.estimation.selection.holdout import Holdout
+from lpvjax.estimation.selection.options import Options
+from lpvjax.estimation.selection.routes import Entry, Stage
+from lpvjax.estimation.selection.survey import Survey
 from lpvjax.estimation.state_space.contraction import Contraction, barrier_cost
 from lpvjax.estimation.state_space.coordinates import extended
 from lpvjax.estimation.state_space.problem import Problem
@@ -306,3 +312,34 @@ def test_a_minimum_that_slow_p_hides_is_noticed_and_left():
     assert not hasty.explains and found.explains
     noise = np.std(data.y - true.predict(data.u, data.p, data.y))
     assert found.prediction.rmse[0] < noise < hasty.prediction.rmse[0] / 1.2
+
+
+def test_no_model_is_chosen_that_a_smaller_one_outdoes_on_the_training_data():
+    def entry(nx, training_error, error, pull=10.0):
+        problem = Problem(Recording([valve(0, 100)], None, parallel=False), nx, {})
+        made = Entry("", Stage("simulation", 0, pull), 0, problem, 0, None, None)
+        vars(made).update(training_error=training_error, error=error)
+        return made
+
+    for smaller in (entry(1, 0.10, 0.5), entry(2, 0.10, 0.5, pull=np.inf)):
+        poor, sound, judged = entry(2, 0.11, 0.12), entry(2, 0.09, 0.3), []
+        portfolio._race([smaller, poor, sound], judged, 1.0, [smaller, poor, sound])
+        assert min(judged, key=lambda e: e.score) is sound
+
+
+def test_white_errors_do_not_decide_where_they_may_follow_the_path_of_p():
+    """One discharge of a cell whose sensor's zero wanders. The likelihood's model diverges."""
+    train, test = runpy.run_path(Path(__file__).parents[1] / "benchmarks/plants.py")["draw"](
+        "cell", 3
+    )
+    found = lpv.identify(train, 7, effort="quick")
+    assert found.choices["stable"].value
+    with warnings.catch_warnings(action="ignore", category=lpv.LPVWarning):  # p's range
+        assert fit_on(found.model, test) > 70
+
+
+def test_the_detours_end_where_they_agree():
+    data = valve(0).with_signals(p=np.random.default_rng(0).uniform(-1, 1, 1500))
+    field = Survey(Recording([data], None, parallel=False), Options(2)).predictors.field
+    assert not any(c.is_white for c in field)
+    assert len(field) == 5  # two starts, the long past, and each start by way of a simulation

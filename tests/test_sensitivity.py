@@ -21,6 +21,7 @@ from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.models.lpvss import matrices
 from lpvjax.models.network import Network
 from lpvjax.models.predictor import Sample
+from lpvjax.numerics import gram
 from lpvjax.numerics.levenberg import Quadratic
 
 
@@ -146,3 +147,10 @@ def test_the_gauge_directions_leave_the_errors_unchanged(rng):
     gauge = problem.gauge(point)
     assert np.linalg.matrix_rank(gauge) == 12
     assert_allclose(np.asarray(jax.jacfwd(late_errors)(point.theta)) @ gauge.T, 0, atol=1e-12)
+
+
+@pytest.mark.parametrize("columns", [1, 31, 97, 160, 259])
+def test_tiles_add_up_to_the_gram_matrix(rng, columns):
+    J = rng.normal(size=(2, 40, columns))
+    tiles = gram.with_rows(gram.with_rows(gram.no_tiles(columns), J[0]), J[1])
+    assert_allclose(gram.mirrored(tiles), J[0].T @ J[0] + J[1].T @ J[1], atol=1e-12)

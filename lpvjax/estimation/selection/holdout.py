@@ -30,6 +30,14 @@ class Holdout:
         if np.bincount(self.fold, minlength=FOLDS).min() < len(recording) / FOLDS / 2:
             self.fold = _dealt(self.stretches)
         self.folds = [recording.hiding(self.fold == fold) for fold in range(FOLDS)]
+        self._cuts: dict[tuple[int | None, int], Recording] = {}
+
+    def cut(self, fold: int | None, window: int) -> Recording:
+        """A fold or the whole, in windows of about this length if it is not 0; laid out once."""
+        whole = self.recording if fold is None else self.folds[fold]
+        if window and (fold, window) not in self._cuts:
+            self._cuts[fold, window] = whole.in_windows(len(whole) / window)
+        return self._cuts.get((fold, window), whole)
 
     def errors(self, fits: Sequence[Fit], *, free_run: bool = True) -> Float[np.ndarray, "time ny"]:
         """Of each sample in the fit that did not see it, or in the only one; twice for a free run.

@@ -97,10 +97,7 @@ class Entry:
     def fit(self, fold: int | None = None) -> Fit:
         """On all the data, or on one fold."""
         if fold not in self._fits:
-            recording = self.holdout.recording if fold is None else self.holdout.folds[fold]
-            recording = (
-                recording.in_windows(len(recording) / self.window) if self.window else recording
-            )
+            recording = self.holdout.cut(fold, self.window)
             if isinstance(self.before, Entry):
                 last = self.before.fit(fold)
                 states = np.nan_to_num(last.run.states[recording.starts])

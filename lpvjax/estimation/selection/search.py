@@ -1,7 +1,7 @@
 """Race the starts against each other, and try harder while the errors show that more is there."""
 
 import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -80,12 +80,11 @@ class Starts:
         return {name: m for name, m in named if m is not None}
 
 
-def _compilations(*problems: Problem) -> Iterator[Callable]:
-    for problem in problems:
-        # From here a descent fails at once.
-        nothing = Point(np.full(len(problem.free), np.nan), problem.point(problem.zeros).x0)
-        yield functools.partial(fitted, problem, nothing, 0)
-        yield functools.partial(problem.run, nothing)
+def _compilations(*problems: Problem) -> list[Callable]:
+    """Calls that fail at once, when their programs are ready. The slow ones come first."""
+    calls = [(p, Point(np.full(len(p.free), np.nan), p.point(p.zeros).x0)) for p in problems]
+    descents = [functools.partial(fitted, problem, nothing, 0) for problem, nothing in calls]
+    return descents + [functools.partial(problem.run, nothing) for problem, nothing in calls]
 
 
 def finished(candidate: Candidate, steps: int = _STEPS) -> Candidate:
