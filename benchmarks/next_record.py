@@ -1,6 +1,6 @@
 """`identify` on physical plants outside its model class, whole and with one rule taken out.
 
-python benchmarks/next_record.py [--seeds 23 24] [--rules all] [--processes 2]
+python benchmarks/next_record.py [--seeds 61 62 63 64] [--rules all] [--processes 2]
 """
 
 import argparse
@@ -81,7 +81,7 @@ def outcome(case: tuple[str, int, list[str]]) -> list[tuple[float, float, bool]]
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[23, 24])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[61, 62, 63, 64])
     parser.add_argument("--rules", choices=("all", "none"), default="all", help="to take out")
     parser.add_argument("--processes", type=int, default=2)
     arguments = parser.parse_args()

@@ -60,7 +60,8 @@ def compiled(python: str, path: Path) -> float:
 
 def fresh(python: str, path: Path, ways: list[str], repeats: int) -> None:
     """Whole processes, over jax-sysid's. Only "cached" finds compiled code on disk."""
-    plain = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    unset = "JAX_", "PYTHONDONTWRITEBYTECODE"  # an installed package has its bytecode
+    plain = {name: value for name, value in os.environ.items() if not name.startswith(unset)}
 
     def process(*command: object) -> float:
         run = functools.partial(subprocess.run, env=plain, check=True, capture_output=True)
