@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 
 import lpvjax as lpv
 from lpvjax import progress
-from lpvjax.estimation.self_scheduled import splits
+from lpvjax.estimation.self_scheduled import search, splits
+from lpvjax.estimation.self_scheduled.course import Course
+from lpvjax.estimation.self_scheduled.starts import from_model
 
 # Units far from one, so that a slip in the scaling shows.
 GAIN, ZERO, U_GAIN = 40.0, 300.0, 1e-3
@@ -196,3 +198,22 @@ def test_bad_options_are_named(records, options, message):
 def test_too_short_a_record_is_refused():
     with pytest.raises(lpv.DataError, match="too few"):
         lpv.fit_self_scheduled(experiment(0, 28), 2)
+
+
+def cubic(gain):
+    """x⁺ = (0.5 + gain x²) x + u, in a course of inputs that the largest gain just survives."""
+    u = np.repeat(np.tile([0.25, -0.1, 0.1, -0.25], 3), 40)
+    lpvss = lpv.LPVSS(A=[[[0.5]], [[gain]]], B=[[1]], C=[[1]])
+    model = lpv.SelfScheduled(lpvss, lambda x, u: x**2)
+    records = [lpv.Data(u=u, y=model.simulate(u))]
+    units, (draft,) = from_model(model, records)
+    return Course(records, units, "simulation"), draft
+
+
+def test_a_model_that_explodes_on_a_stronger_input_is_tamed_no_more_than_it_must_be():
+    # A steady state exists while 27 gain u² < 0.5: for 1.25 × 0.25, below a gain of 0.19.
+    course, draft = cubic(0.24)
+    tame = search._tamed(course, draft)
+    assert course.is_brittle(draft) and not course.is_brittle(tame) and tame.guarded
+    A, tamed = (each.predictor.linear.matrices.A for each in (draft, tame))
+    assert tamed[1] / A[1] == pytest.approx(0.75)

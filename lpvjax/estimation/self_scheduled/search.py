@@ -19,6 +19,8 @@ _NOISE_RATIOS = 1e-4, 1e-2, 1.0, 1e2, 1e5  # of the variance of each state to th
 # the weights would spoil the normal equations.
 _BUILDS_UP, _MOST_RATIO = 3.0, 1e3
 
+_TAMING = 0.9, 0.75, 0.5, 0.0
+
 _TRIAL_ROUNDS, _PATIENCE = 2, 3
 _PROGRESS = 0.998  # their error must fall to this share to renew the patience
 
@@ -36,7 +38,24 @@ def raced(course: Course, starts: Iterable[Draft], rounds: int) -> Draft:
             trials.append(converged(course, draft, _TRIAL_ROUNDS))
             if not course.is_brittle(trials[-1]):
                 break
-    return converged(course, min(trials, key=course.judged), rounds)
+    best = converged(course, min(trials, key=course.judged), rounds)
+    if not course.is_brittle(best) or (tame := _tamed(course, best)) is None:
+        return best
+    return min(best, converged(course, tame, rounds), key=course.judged)
+
+
+def _tamed(course: Course, draft: Draft) -> Draft | None:
+    """With A's terms in p shrunk until it is not brittle.
+
+    A guarded descent ends where it first meets the limit, which from a start can be far from here.
+    """
+    places = np.arange(len(draft.free), dtype=float)
+    shrinks = np.isin(places, draft.predictor.at(places).linear.matrices.A[1:])
+    thetas = (draft.predictor.theta * np.where(shrinks, share, 1.0) for share in _TAMING)
+    drafts = (
+        _afresh(draft)._replace(predictor=draft.predictor.at(t), guarded=True) for t in thetas
+    )
+    return next((each for each in drafts if not course.is_brittle(each)), None)
 
 
 def converged(course: Course, draft: Draft, rounds: int) -> Draft:
