@@ -1,6 +1,6 @@
 """`identify` on physical plants outside its model class, whole and with one rule taken out.
 
-python benchmarks/next_record.py [--seeds 61 62 63 64] [--rules all] [--processes 2]
+python benchmarks/next_record.py [--seeds 71 72 73 74] [--rules all] [--processes 2]
 """
 
 import argparse
@@ -31,7 +31,6 @@ def without_route(name: str) -> Context:
 RULES = {
     "nothing": contextlib.nullcontext,
     "the price of a state": lambda: mock.patch.object(routes, "PRICE_OF_A_STATE", 0.0),
-    "the price of a weak pull": lambda: mock.patch.object(routes, "PRICE_OF_A_WEAK_PULL", 0.0),
     "the one equilibrium": lambda: mock.patch.object(routes, "PRICE_OF_OFFSETS", -10.0),
     "the route by horizons": lambda: without_route(routes.BY_HORIZON),
     "the route without p": lambda: without_route(routes.WITHOUT_P),
@@ -39,7 +38,7 @@ RULES = {
     "the check of smaller rivals": lambda: mock.patch.object(
         routes.Entry, "is_outdone_by", lambda *_: False
     ),
-    "the check of slow errors": lambda: mock.patch.object(chain, "_FEW_TURNS", 1e-9),
+    "the check of the path": lambda: mock.patch.object(chain, "_FEW_TURNS", 1e-9),
     "the check of white fits": lambda: mock.patch.object(evidence, "_LARGE_GAP", math.inf),
     "stability": contextlib.nullcontext,
 }
@@ -81,7 +80,7 @@ def outcome(case: tuple[str, int, list[str]]) -> list[tuple[float, float, bool]]
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[61, 62, 63, 64])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[71, 72, 73, 74])
     parser.add_argument("--rules", choices=("all", "none"), default="all", help="to take out")
     parser.add_argument("--processes", type=int, default=2)
     arguments = parser.parse_args()

@@ -4,14 +4,15 @@
    take out of the records what is not the plant's (`preparation`).
 2. If its errors are white, the plant seems to be in the model class, and the likelihood decides the
    rest (`evidence`). So it does where a free run says nothing: without an input, or if unstable.
-3. If not, or if they may be white by following a slow p, the likelihood cannot be trusted, and
-   held-out samples decide (`portfolio`).
+3. If not, or if that model is stable only along the path of p, the likelihood cannot be trusted,
+   and held-out samples decide (`portfolio`).
 """
 
 import numpy as np
 
 from lpvjax import progress
 from lpvjax.analysis.correlation import correlation_time
+from lpvjax.estimation.pem.objective import GROWTH_LIMIT
 from lpvjax.estimation.selection.candidates import Candidate
 from lpvjax.estimation.selection.chosen import Selection
 from lpvjax.estimation.selection.evidence import by_evidence, has_stable_corners, is_overfitted
@@ -29,8 +30,8 @@ STAGES = 3
 _UNSTABLE_PLANT, _NO_STABLE_FIT = 50.0, 40.0
 _UNSTABLE = "the plant is unstable"
 
-# A signal is slow if the record holds fewer independent values of it than this.
-_FEW_TURNS = 30
+# With fewer independent values than this, p has followed one path, as in a cell's one discharge.
+_FEW_TURNS = 10
 
 
 def select(survey: Survey) -> Selection:
@@ -45,7 +46,10 @@ def select(survey: Survey) -> Selection:
     chosen = None
     if why and not asked and options.start != UNBOUND:
         chosen = by_evidence(recording, field, source, orders, why, options)
-        if not is_overfitted(chosen, options):
+        may_simulate = recording.nu and options.focus != "prediction"
+        if may_simulate and options.stable is None and _follows_the_path(chosen.fit):
+            chosen = None
+        elif not is_overfitted(chosen, options):
             return chosen
     predictors = by_order | {best.fit.problem.nx: best}
     other = by_holdout(recording, best.fit.problem, source, predictors, options)
@@ -67,13 +71,14 @@ def _reason_to_predict(best: Candidate, options: Options) -> str | None:
         return "there is no input to simulate from"
     if best.is_white and _is_unstable(best):
         return _UNSTABLE
-    if best.is_white and not _may_follow_the_path(best.fit):
+    if best.is_white:
         return "it leaves only noise, and is then the more accurate"
     return "given" if options.focus == "prediction" else None
 
 
-def _may_follow_the_path(fit: Fit) -> bool:
-    """Slow errors can pass for the effect of a slow p. Unstable frozen poles are the sign of it."""
-    p, errors = fit.problem.mu[:, 1:], fit.free_run.errors
-    is_slow = p.size and min(correlation_time(p), correlation_time(errors)) > len(p) / _FEW_TURNS
-    return bool(is_slow) and not has_stable_corners(fit)
+def _follows_the_path(fit: Fit) -> bool:
+    """Whether it is stable only along the one path that p took, and the data cannot tell."""
+    p = fit.problem.mu[:, 1:]
+    if not p.size or has_stable_corners(fit) or fit.free_run.growth >= GROWTH_LIMIT:
+        return False
+    return bool(correlation_time(p) > len(p) / _FEW_TURNS)

@@ -33,7 +33,7 @@ EFFECTIVE_SAMPLES = 100
 
 # Among near ties the simpler and steadier wins. These are shares of the held-out error.
 PRICE_OF_A_STATE = 0.06
-PRICE_OF_SCHEDULING, PRICE_OF_A_WEAK_PULL = 0.02, 0.04
+PRICE_OF_SCHEDULING = 0.02
 PRICE_OF_OFFSETS = 0.04  # which, varying with p, are a way to fit the path that p took
 PRICE_OF_INSTABILITY = 0.25
 
@@ -142,7 +142,6 @@ class Entry:
     def price(self) -> float:
         scheduled = self.stage.pull < math.inf and self.problem.recording.terms > 1
         shares = PRICE_OF_A_STATE * self.problem.nx + PRICE_OF_SCHEDULING * scheduled
-        shares += PRICE_OF_A_WEAK_PULL * (self.stage.pull < STRONG)
         shares += PRICE_OF_OFFSETS * (not self.problem.one_equilibrium)
         return math.exp(shares + PRICE_OF_INSTABILITY * (not self.stage.stable))
 
