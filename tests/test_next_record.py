@@ -2,7 +2,6 @@
 
 import pickle
 import runpy
-import warnings
 from pathlib import Path
 
 import jax
@@ -327,15 +326,17 @@ def test_no_model_is_chosen_that_a_smaller_one_outdoes_on_the_training_data():
         assert min(judged, key=lambda e: e.score) is sound
 
 
-def test_white_errors_do_not_decide_where_they_may_follow_the_path_of_p():
-    """One discharge of a cell whose sensor's zero wanders. The likelihood's model diverges."""
-    train, test = runpy.run_path(Path(__file__).parents[1] / "benchmarks/plants.py")["draw"](
-        "cell", 3
-    )
-    found = lpv.identify(train, 7, effort="quick")
-    assert found.choices["stable"].value
-    with warnings.catch_warnings(action="ignore", category=lpv.LPVWarning):  # p's range
-        assert fit_on(found.model, test) > 70
+def test_white_errors_do_not_decide_for_a_model_that_follows_the_path_of_p(monkeypatch):
+    """One discharge of a cell whose sensor's zero wanders."""
+    plants = runpy.run_path(Path(__file__).parents[1] / "benchmarks/plants.py")
+    recording = Recording(plants["draw"]("cell", 61)[:1], None, parallel=False)
+    survey = Survey(recording, Options(5))
+    with single_threaded_blas():
+        found = chain.select(survey)
+        monkeypatch.setattr(chain, "_FEW_TURNS", 1e-9)
+        likeliest = chain.select(survey)
+    assert survey.best.is_white and not has_stable_corners(likeliest.fit)
+    assert found.by_holdout and has_stable_corners(found.fit)
 
 
 def test_the_detours_end_where_they_agree():

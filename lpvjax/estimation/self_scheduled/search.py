@@ -19,7 +19,7 @@ _NOISE_RATIOS = 1e-4, 1e-2, 1.0, 1e2, 1e5  # of the variance of each state to th
 # the weights would spoil the normal equations.
 _BUILDS_UP, _MOST_RATIO = 3.0, 1e3
 
-_TAMING = 0.9, 0.75, 0.5, 0.0
+_TAMING = 0.9, 0.75, 0.5, 0.0  # shares of A's terms in p, tried in turn on a brittle model
 
 _TRIAL_ROUNDS, _PATIENCE = 2, 3
 _PROGRESS = 0.998  # their error must fall to this share to renew the patience
