@@ -1,8 +1,6 @@
 """`identify` on plants outside its model class, judged on a record that it did not see."""
 
 import pickle
-import runpy
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -326,17 +324,16 @@ def test_no_model_is_chosen_that_a_smaller_one_outdoes_on_the_training_data():
         assert min(judged, key=lambda e: e.score) is sound
 
 
-def test_white_errors_do_not_decide_for_a_model_that_follows_the_path_of_p(monkeypatch):
-    """One discharge of a cell whose sensor's zero wanders."""
-    plants = runpy.run_path(Path(__file__).parents[1] / "benchmarks/plants.py")
-    recording = Recording(plants["draw"]("cell", 61)[:1], None, parallel=False)
-    survey = Survey(recording, Options(5))
-    with single_threaded_blas():
-        found = chain.select(survey)
-        monkeypatch.setattr(chain, "_FEW_TURNS", 1e-9)
-        likeliest = chain.select(survey)
-    assert survey.best.is_white and not has_stable_corners(likeliest.fit)
-    assert found.by_holdout and has_stable_corners(found.fit)
+@pytest.mark.parametrize("is_slow", [True, False])
+def test_white_errors_do_not_decide_for_a_model_that_is_stable_only_along_one_path(rng, is_slow):
+    """The pole is 1.3 in a corner of the box of p, far from the curve on which p stays."""
+    along = np.linspace(-1, 1, 1500) if is_slow else rng.uniform(-1, 1, 1500)
+    u, p = rng.normal(size=1500), np.c_[along, along**3]
+    true = lpv.LPVSS(A=[[[0.5]], [[0.4]], [[-0.4]]], B=[[1.0]], C=[[1.0]])
+    data = lpv.Data(u=u, p=p, y=true.simulate(u, p)[:, 0] + 0.02 * rng.normal(size=1500))
+    found = lpv.identify(data, 1)
+    assert ("held-out" in found.choices["focus"].why) == is_slow
+    assert found.simulation.fit[0] > 97
 
 
 def test_the_detours_end_where_they_agree():

@@ -74,8 +74,9 @@ class Starts:
 
     def models(self, problem: Problem, names: list[str], *later: Problem) -> dict[str, Matrices]:
         """The named starts that exist. The programs of these problems are compiled meanwhile."""
-        jobs = [functools.partial(self.get, name, problem.nx) for name in names]
-        found = list(concurrently([*_compilations(problem, *later), *jobs]))
+        jobs = _compilations(problem, *later)
+        jobs += [functools.partial(self.get, name, problem.nx) for name in names]
+        found = list(concurrently(jobs))
         named = zip(names, found[-len(names) :], strict=True)
         return {name: m for name, m in named if m is not None}
 
@@ -83,7 +84,9 @@ class Starts:
 def _compilations(*problems: Problem) -> list[Callable]:
     """Calls that fail at once, when their programs are ready. The slow ones come first."""
     calls = [(p, Point(np.full(len(p.free), np.nan), p.point(p.zeros).x0)) for p in problems]
-    descents = [functools.partial(fitted, problem, nothing, 0) for problem, nothing in calls]
+    descents: list[Callable] = [
+        functools.partial(fitted, problem, nothing, 0) for problem, nothing in calls
+    ]
     return descents + [functools.partial(problem.run, nothing) for problem, nothing in calls]
 
 
