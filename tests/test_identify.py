@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lpvjax as lpv
+from lpvjax.estimation.selection import search
 
 TRUE = lpv.studies.benchmark_system()
 
@@ -45,7 +46,8 @@ def test_the_result_says_what_was_chosen(data, result):
     assert_allclose(result.prediction.fit, lpv.score(data.y, predicted).fit)
 
 
-def test_the_max_start_joins_a_search_that_is_in_doubt(data):
+def test_the_max_start_joins_a_search_that_is_in_doubt(data, monkeypatch):
+    monkeypatch.setattr(search, "_SAME_ERROR", -1.0)  # no two fits agree
     bent = data.with_signals(y=data.y + 0.3 * np.sin(np.arange(len(data)) / 3)[:, None] ** 3)
     attempts = lpv.identify(bent, 2, focus="prediction", drift=False).attempts
     assert "MAX and Ho-Kalman" in [attempt.start for attempt in attempts]
