@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.experimental
+import jaxlib.xla_client
 from threadpoolctl import ThreadpoolController
 
 from lpvjax import lockstep
@@ -32,6 +33,10 @@ _THREAD_LOCAL: list[Any] = [
 # Before JAX 0.8 it was elsewhere, and had no `value`.
 _enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
 
+# XLA runs the programs of one stream in turn, even on a CPU with cores to spare. JAX has no public
+# way to ask for another, and without this one the jobs are only slower.
+_stream = getattr(jaxlib.xla_client, "execution_stream_id", contextlib.nullcontext)
+
 _lock = threading.Lock()
 _limits: list[contextlib.ExitStack] = []
 
@@ -42,7 +47,8 @@ def concurrently(jobs: Iterable[Callable[[], T]]) -> Generator[T]:
     On an accelerator they go in groups, whose descents run as one batch: see `lockstep`.
     """
     if on_cpu():
-        yield from _in_threads(jobs, min(4, os.cpu_count() or 1))
+        # A thread more than there are cores, so that three folds on two do not end with one idle.
+        yield from _in_threads(jobs, min(4, 1 + (os.cpu_count() or 1)))
         return
     waiting = iter(jobs)
     while members := list(itertools.islice(waiting, lockstep.WIDTH)):
@@ -61,6 +67,8 @@ def _in_threads(jobs: Iterable[Callable[[], T]], threads: int) -> Generator[T]:
         with contextlib.ExitStack() as stack:
             for setting, value in settings:
                 stack.enter_context(setting(value))
+            if on_cpu():
+                stack.enter_context(_stream(threading.get_native_id()))
             return job()
 
     pool = ThreadPoolExecutor(threads)
