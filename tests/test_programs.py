@@ -52,21 +52,22 @@ def test_other_lengths_and_counts_of_records_compile_nothing(rng, compilations):
     assert compilations() == []
 
 
-@pytest.mark.parametrize("barrier", [0.0, 1.0])
-def test_a_spare_state_changes_nothing(rng, barrier, monkeypatch):
+@pytest.mark.parametrize(("barrier", "wished"), [(0.0, 0), (1.0, 0), (1.0, 4)])
+def test_spare_states_change_nothing(rng, barrier, wished, monkeypatch):
     true = oracles.system(rng, nx=1)
     records = [oracles.record(rng, true, 200) for _ in range(2)]
     recording = Recording(records, None, parallel=False)
 
     def fit():
-        problem = Problem(recording, 1, {}, ridge=1.0, barrier=barrier)
+        problem = Problem(recording, 1, {}, ridge=1.0, barrier=barrier, shared_order=wished)
         found = fitted(problem, problem.point(matrices(true)), 3)
         return problem._room, (found.end, found.run)
 
     spare, shared = fit()
     monkeypatch.setattr(room, "_SPARE_FLOPS", 0)
+    monkeypatch.setattr(room, "_WISHED_FLOPS", 0)
     none, alone = fit()
-    assert spare and not none
+    assert spare.larger.A.shape[-1] == (wished or 2) and not none
     for ours, theirs in zip(jax.tree.leaves(shared), jax.tree.leaves(alone), strict=True):
         assert_allclose(ours, theirs, rtol=1e-7, atol=1e-8)
 

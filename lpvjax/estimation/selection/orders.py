@@ -52,9 +52,10 @@ def choose_order(
         if fits and larger.values < 2 * larger.parameters:
             break
         progress.stage(f"order {nx}")
-        # Nearly every search gets to the third order, and a second core can compile that now.
-        later = [problem.but(nx=3)] * (nx == 1 and options.max_nx > 2)
-        models = source.models(larger, source.subspace_names, *later)
+        # A program serves two orders. If the search is set to go on, the next is compiled too.
+        goes_on = nx == 1 or (_best(fits) == nx - 1 and not fits[nx - 1].is_white)
+        is_near = nx % 4 == 1 and goes_on and nx + 2 <= options.max_nx
+        models = source.models(larger, source.subspace_names, *[problem.but(nx=nx + 2)] * is_near)
         fits[nx] = lowest(race(larger, models, steps=12))
         if nx > 1 and fits[nx - 1].fit.nll < fits[nx].fit.nll:  # it contains the lower order
             start = coordinates.extended(*coordinates.balanced(fits[nx - 1].fit), larger)

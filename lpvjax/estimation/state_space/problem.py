@@ -44,6 +44,7 @@ class Problem:
 
     The terms in p have `pull` times the ridge on top of it, and are held at zero if that is
     infinite. `barrier` is the weight of a `Contraction`. `fit_as_asked` imposes `one_equilibrium`.
+    Lower orders may borrow the compiled programs of the `shared_order`.
     """
 
     recording: Recording
@@ -55,6 +56,7 @@ class Problem:
     pull: float = 0.0
     barrier: float = 0.0
     one_equilibrium: bool = False
+    shared_order: int = 0
 
     def but(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, **changes)
@@ -218,7 +220,8 @@ class Problem:
 
     @cached_property
     def _room(self) -> Room | None:
-        return room_for(self.zeros, self.recording.y.size) if self.recording.spare else None
+        r = self.recording
+        return room_for(self.zeros, r.y.size, self.shared_order) if r.spare else None
 
     def gauge(self, point: Point) -> Float[np.ndarray, "directions n"]:
         """The unit directions in which θ moves, but the model does not, as the state basis changes.

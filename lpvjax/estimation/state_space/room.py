@@ -1,4 +1,4 @@
-"""A spare state that is held at zero, so that two orders share their compiled programs."""
+"""Spare states that are held at zero, so that several orders share their compiled programs."""
 
 import dataclasses
 from functools import cached_property
@@ -15,8 +15,9 @@ from lpvjax.models.linear import LinearPredictor, Matrices
 from lpvjax.numerics.levenberg import Minimum, Point, Quadratic
 from lpvjax.numerics.vectors import packed, unpacked
 
-# With more added arithmetic in a step, the steps of a search take longer than a compilation.
-_SPARE_FLOPS = 2.5e8
+# With more added arithmetic in a step, the steps of a search take longer than a compilation. A
+# wish saves less: its program takes the steps of two more orders, and theirs compiles beside it.
+_SPARE_FLOPS, _WISHED_FLOPS = 2.5e8, 6e7
 
 
 def size(terms: int, nx: int, nu: int, ny: int) -> int:
@@ -24,12 +25,18 @@ def size(terms: int, nx: int, nu: int, ny: int) -> int:
     return terms * (nx + ny) * (nx + nu + ny + 1)
 
 
-def room_for(zeros: Matrices, values: int) -> "Room | None":
-    """The next even order, if this one is odd and a fit to so many values would hardly notice."""
+def room_for(zeros: Matrices, values: int, wished: int = 0) -> "Room | None":
+    """The `wished` order or else the next even one, if a fit to so many values hardly notices."""
     (terms, nx, nu), ny = zeros.B.shape, zeros.C.shape[1]
-    added = values * (size(terms, nx + 1, nu, ny) ** 2 - size(terms, nx, nu, ny) ** 2)
-    is_cheap = nx % 2 and added < _SPARE_FLOPS
-    return Room(zeros, Matrices.zeros(terms, nx + 1, nu, ny)) if is_cheap else None
+
+    def flops(order: int) -> int:
+        return values * size(terms, order, nu, ny) ** 2
+
+    even = nx + nx % 2
+    if wished > even and flops(wished) - flops(even) < _WISHED_FLOPS:
+        return Room(zeros, Matrices.zeros(terms, wished, nu, ny))
+    is_cheap = even > nx and flops(even) - flops(nx) < _SPARE_FLOPS
+    return Room(zeros, Matrices.zeros(terms, even, nu, ny)) if is_cheap else None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -42,8 +49,9 @@ class Room:
     def solve(
         self, objective: Objective, start: Point, free: np.ndarray, *, free_x0: bool, **limits: Any
     ) -> Minimum:
-        nx, prior = start.x0.shape[1], objective.prior
-        gauge = np.pad(self._widened(prior.gauge), [(0, 2 * (nx + 1)), (0, 0)])
+        (nx, states), prior = self._orders, objective.prior
+        directions = states * (states + 1) - len(prior.gauge)
+        gauge = np.pad(self._widened(prior.gauge), [(0, directions), (0, 0)])
         precision = self._widened(self._widened(prior.precision).T)
         objective = dataclasses.replace(
             objective,
@@ -51,7 +59,7 @@ class Room:
             prior=Prior(precision, prior.x0_weight, gauge, self._widened(prior.anchor)),
             growth_limit=objective.growth_limit + self._lost_growth,
         )
-        movable = (np.arange(nx + 1) < nx) & free_x0
+        movable = (np.arange(states) < nx) & free_x0
         end = solver.solve(
             objective, self._padded(start), self._widened(free), free_x0=movable, **limits
         )
@@ -65,7 +73,12 @@ class Room:
     def run_along(self, point: Point, chunks: Chunks) -> Trajectory:
         theta, x0 = self._padded(point)
         run = solver.run_along(LinearPredictor(unpacked(self.larger, theta)), x0, chunks)
-        return Trajectory(run.states[:, :-1], run.errors, run.growth - self._lost_growth)
+        states = run.states[:, : self._orders[0]]
+        return Trajectory(states, run.errors, run.growth - self._lost_growth)
+
+    @property
+    def _orders(self) -> tuple[int, int]:
+        return self.own.A.shape[-1], self.larger.A.shape[-1]
 
     @cached_property
     def _places(self) -> Tensor:
@@ -77,11 +90,13 @@ class Room:
 
     @cached_property
     def _lost_growth(self) -> float:
-        """The probe's part in the spare state is gone after one sample."""
-        return float(np.log(np.linalg.norm(probe(self.larger.A.shape[-1])[:-1])))
+        """The probe's part in the spare states is gone after one sample."""
+        nx, states = self._orders
+        return float(np.log(np.linalg.norm(probe(states)[:nx])))
 
     def _padded(self, point: Point) -> Point:
-        return Point(self._widened(point.theta), np.pad(point.x0, [(0, 0), (0, 1)]))
+        nx, states = self._orders
+        return Point(self._widened(point.theta), np.pad(point.x0, [(0, 0), (0, states - nx)]))
 
     def _widened(self, array: Any) -> np.ndarray:
         """Along its last axis, which is θ's."""
