@@ -64,7 +64,7 @@ def outcome(case: tuple[str, int, list[str]]) -> list[tuple[float, float, bool]]
     # Most rules only choose among the same fits, which are then made once.
     with (
         shared(sys.modules[lpv.identify.__module__], "prepared", lambda s, _: s.options.stable),
-        shared(portfolio, "route", lambda name, p, h, s, o: (name, p.nx, o.stable, o.max_nx)),
+        shared(portfolio, "route", lambda name, p, h, s, o: (name, p.nx, o.stable)),
         shared(routes.Entry, "about_equilibrium", lambda entry: entry),
     ):
         for rule in case[2]:

@@ -1,20 +1,28 @@
 """What is compiled, how often, and where it is kept. Nothing here measures time."""
 
+import gc
 import logging
 import os
+import threading
+import weakref
 
 import jax
 import numpy as np
 import oracles
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import lpvjax as lpv
+from lpvjax.estimation.state_space import recording as recordings
 from lpvjax.estimation.state_space import room
 from lpvjax.estimation.state_space.fits import fitted
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.models.lpvss import matrices
+from lpvjax.numerics.compiled import rounded_up
+from lpvjax.threads import concurrently
 
 
 @pytest.fixture
@@ -70,6 +78,44 @@ def test_spare_states_change_nothing(rng, barrier, wished, monkeypatch):
     assert spare.larger.A.shape[-1] == (wished or 2) and not none
     for ours, theirs in zip(jax.tree.leaves(shared), jax.tree.leaves(alone), strict=True):
         assert_allclose(ours, theirs, rtol=1e-7, atol=1e-8)
+
+
+def test_a_long_record_keeps_one_layout_and_no_run_for_the_same_model(rng, monkeypatch):
+    data = oracles.record(rng, oracles.system(rng), 1000)
+    usual = lpv.identify(data, 2)
+    monkeypatch.setattr(recordings, "_LONG", len(data) - 1)
+    assert_allclose(lpv.identify(data, 2).model.A, usual.model.A, atol=1e-9)
+
+    recording = Recording([data], None, parallel=False)
+    problem = Problem(recording, 2, {})
+    fit = fitted(problem, problem.point(matrices(usual.model)), 0)
+    held = [weakref.ref(array) for array in (problem.chunks.weight, fit.run.states)]
+    assert problem.but(structure={"d": "zero"}).chunks is recording.laid_out("p")
+    gc.collect()
+    assert [reference() for reference in held] == [None, None]
+
+
+@given(count=st.integers(65, 10**7), per_octave=st.sampled_from([2, 8]))
+def test_spare_room_is_a_bounded_share(count, per_octave):
+    assert count <= rounded_up(count, 1, per_octave=per_octave) < count * (1 + 1 / per_octave)
+
+
+def test_concurrent_jobs_have_streams_of_their_own():
+    """JAX does not promise this function. Without it, fits in threads run one after another."""
+    from jaxlib import _jax
+
+    together = threading.Barrier(2)
+
+    def job():
+        together.wait(timeout=60)
+        return _jax.get_execution_stream_id()
+
+    assert len({*concurrently([job, job]), _jax.get_execution_stream_id()}) == 3
+
+
+def test_a_quick_search_compiles_one_descent(rng, compilations):
+    lpv.identify(oracles.record(rng, oracles.system(rng, nu=3, ny=1), 500), effort="quick")
+    assert sum("descend" in name for name in compilations()) == 1
 
 
 def test_the_cache_keeps_programs_within_its_limit(tmp_path, same_cache):

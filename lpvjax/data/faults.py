@@ -132,27 +132,23 @@ def confirmed(
 
     A stretch stays that `first_y_hat` explains, which is the output of a fit with the suspects in.
     """
-    errors = y - y_hat
-    others = np.where(masked(suspects, y), np.nan, errors)
-    first = errors if first_y_hat is None else y - first_y_hat
-    found, floors = list[Suspect](), [_resolution(signal) for signal in y.T]
-    taken = np.zeros(y.shape, dtype=bool)
-    for channel, floor in enumerate(floors):
-        if np.isnan(others[:, channel]).all():
-            continue
-        limit = _STRETCH * max(_DEVIATION * np.nanmedian(np.abs(others[:, channel])), floor)
+    found, first_y_hat = list[Suspect](), y_hat if first_y_hat is None else first_y_hat
+    is_clear = ~(masked(suspects, y) | np.isnan(y) | np.isnan(y_hat))
+    for channel in np.flatnonzero(is_clear.any(axis=0)).tolist():
+        signal, model, first = (signals[:, channel] for signals in (y, y_hat, first_y_hat))
+        floor, errors, is_left = _resolution(signal), signal - model, np.ones(len(y), dtype=bool)
+        limit = _STRETCH * max(_DEVIATION * np.median(np.abs(errors[is_clear[:, channel]])), floor)
         for suspect in (s for s in suspects if s.channel == channel):
-            own = suspect.samples[~taken[suspect.samples, channel]]
-            if not len(own) or (
-                suspect.cause == "stuck" and _is_calm(errors[:, channel], own, limit)
-            ):
+            own = suspect.samples[is_left[suspect.samples]]
+            if not len(own) or (suspect.cause == "stuck" and _is_calm(errors, own, limit)):
                 continue
-            if min(_size(errors[own, channel]), _size(first[own, channel])) > limit:
+            if min(_size(errors[own]), _size(signal[own] - first[own])) > limit:
                 found.append(suspect._replace(samples=own))
-                taken[own, channel] = True
-        time = np.flatnonzero(np.isfinite(errors[:, channel]) & ~taken[:, channel])
-        spikes = _spikes(errors[time, channel], y_hat[time, channel], floor, eager)
-        found += [Suspect("outlier", channel, time[spikes])] if spikes.any() else []
+                is_left[own] = False
+        is_left &= np.isfinite(errors)
+        spikes = _spikes(errors := errors[is_left], model[is_left], floor, eager)
+        if spikes.any():
+            found.append(Suspect("outlier", channel, np.flatnonzero(is_left)[spikes]))
     return found
 
 
@@ -233,18 +229,31 @@ def _spikes(
 
     What a model lacks shows as smooth errors, as bursts, or where its output moves fast.
     """
-    from scipy.ndimage import maximum_filter1d, median_filter
+    from scipy.ndimage import median_filter
 
     if len(errors) < 2 * _WINDOW:
         return np.zeros(len(errors), dtype=bool)
     size = np.abs(errors - median_filter(errors, _WINDOW, mode="mirror"))
+    usual = np.maximum(_by_steps(errors), _by_pace(y_hat, size))
+    spikes = size > _OUTLIER * np.maximum(_DEVIATION * usual, floor)
+    return spikes & (eager or np.sum(size[spikes] ** 2) > _MATTERS * np.sum(errors**2))
+
+
+def _by_steps(errors: np.ndarray) -> np.ndarray:
+    """The size of error to expect from the steps between its neighbours."""
+    from scipy.ndimage import median_filter
+
     steps = np.abs(np.diff(errors, prepend=errors[1])) / 2**0.5
+    return np.maximum(np.median(steps), median_filter(steps, 4 * _WINDOW + 1, mode="mirror"))
+
+
+def _by_pace(y_hat: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """The same from how fast the output moves, given the `size` of each error."""
+    from scipy.ndimage import maximum_filter1d
+
     pace = maximum_filter1d(np.abs(np.diff(y_hat, prepend=y_hat[0])), 3)
     fastest = pace >= np.quantile(pace, 0.9)
-    by_pace = pace * np.median(size[fastest]) / (np.median(pace[fastest]) + 1e-300)
-    by_steps = np.maximum(median_filter(steps, 4 * _WINDOW + 1, mode="mirror"), np.median(steps))
-    spikes = size > _OUTLIER * np.maximum(_DEVIATION * np.maximum(by_steps, by_pace), floor)
-    return spikes & (eager or np.sum(size[spikes] ** 2) > _MATTERS * np.sum(errors**2))
+    return pace * np.median(size[fastest]) / (np.median(pace[fastest]) + 1e-300)
 
 
 def _is_calm(errors: np.ndarray, run: np.ndarray, limit: float) -> bool:

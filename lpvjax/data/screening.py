@@ -56,5 +56,6 @@ def origins_of(given: Sequence[Data]) -> Int[np.ndarray, "time 2"]:
             for number, record in enumerate(given)
             for part in stretches(record)
             if not np.isnan(record.y[part]).all()
-        ]
+        ],
+        dtype=np.int32,
     )

@@ -35,15 +35,15 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     return call
 
 
-def rounded_up(count: int, least: int) -> int:
+def rounded_up(count: int, least: int, *, per_octave: int = 2) -> int:
     """One of a few sizes, for many to share a program: least, 4 least, 16 least and 64 least.
 
-    Beyond those the spare room would show in time and memory, and there are two sizes an octave.
+    Beyond those the spare room would show in time and memory, and the sizes are closer together.
     """
     if count <= 64 * least:
         return next(size for size in least * 4 ** np.arange(4) if count <= size).item()
-    size = 1 << int(count - 1).bit_length()
-    return 3 * size // 4 if 4 * count <= 3 * size else size
+    step = (1 << int(count - 1).bit_length()) // (2 * per_octave)
+    return int(-(-count // step) * step)
 
 
 @functools.cache

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lpvjax.data.scaling import Scale, basis_change, inverse
-from lpvjax.estimation.pem.chunks import Chunks
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT, Objective, Prior
 from lpvjax.estimation.pem.sensitivity import Trajectory
 from lpvjax.estimation.pem.solver import outputs_along, run_along, solve
@@ -48,12 +47,13 @@ class Problem:
 
     @property
     def scales(self) -> list[Scale]:
-        """Of u, p and y. Only an offset can take up the means of u and y."""
-        return self._laid_out[0]
+        """Of u, p and y."""
+        return self.recording.units(self._centred)
 
-    @cached_property
-    def _laid_out(self) -> tuple[list[Scale], Chunks]:
-        return self.recording.laid_out("p" if "offset" in self.zero else "upy")
+    @property
+    def _centred(self) -> str:
+        """Only an offset can take up the means of u and y."""
+        return "p" if "offset" in self.zero else "upy"
 
     @cached_property
     def state_scale(self) -> Scale:
@@ -66,7 +66,8 @@ class Problem:
     def objective(self) -> Objective:
         prior = Prior.ridge(_X0_WEIGHT, np.zeros(self.free.size))
         limit = GROWTH_LIMIT + (0.0 if self.lags.nc else _SWELL)
-        return Objective(self.predictor(0.0 * self.free), self._laid_out[1], prior, None, limit)
+        chunks = self.recording.laid_out(self._centred)
+        return Objective(self.predictor(0.0 * self.free), chunks, prior, None, limit)
 
     def predictor(self, G: Weights) -> LagPredictor:
         return LagPredictor(G, self.lags)

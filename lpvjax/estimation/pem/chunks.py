@@ -19,6 +19,7 @@ from lpvjax.numerics.compiled import rounded_up
 # an accelerator wants few, large kernels.
 _LENGTH = {False: 256, True: 4096}
 _LEAST_SAMPLES = 2**14
+_HUGE = 2**22  # samples, beside whose fit a compilation hardly counts, but spare room does
 
 # A record begins at a multiple of this, so that sums over a record are sums over whole blocks.
 BLOCK = 32
@@ -35,7 +36,7 @@ class Chunks(eqx.Module):
     """
 
     samples: Sample
-    y: Float[SameLibrary, "chunk time ny"]  # zero where it is missing
+    y: Float[SameLibrary, "chunk time ny"]  # NaN where it is missing
     weight: Float[SameLibrary, "chunk time ny"]
     age: Int[
         SameLibrary, "chunk time"
@@ -60,6 +61,8 @@ class Chunks(eqx.Module):
         count = None if self.count is None else int(np.asarray(self.count))
         xp, is_sample = namespace(signal), np.asarray(self.age)[:count].ravel() >= 0
         in_use = xp.asarray(signal)[:count].reshape(len(is_sample), *signal.shape[2:])
+        if is_sample[: (samples := is_sample.sum())].all() and 2 * samples > self.age.size:
+            return in_use[:samples]  # a view, which keeps little else alive
         return xp.take(in_use, np.flatnonzero(is_sample), axis=0)
 
     def reweighted(
@@ -88,25 +91,28 @@ def chunked(
     count = -(-blocks.sum() * BLOCK // length)
     if parallel and not spare:  # a short record in a batch would be mostly padding
         length = BLOCK * int(-(-blocks.sum() // count))
-    room = rounded_up(count, _LEAST_SAMPLES // length) if spare else count
+    per_octave = 2 if count * length < _HUGE else 8
+    room = rounded_up(count, _LEAST_SAMPLES // length, per_octave=per_octave) if spare else count
     record = np.repeat(np.arange(len(sizes), dtype=np.int32), blocks)
     record = np.pad(record, (0, room * length // BLOCK - len(record)), mode="edge")
     first = (np.arange(len(record)) - (blocks.cumsum() - blocks)[record]).astype(np.int32) * BLOCK
     age, last = first[:, None] + np.arange(BLOCK, dtype=np.int32), sizes[record, None] - 1
     ends, age = (a.reshape(room, length) for a in (age == last, np.where(age > last, -1, age)))
 
-    xp, measured = namespace(y), _laid_out(y, age, np.nan)
+    # One at a time, since each is there twice on its way to the device.
+    placed: Callable = jax.device_put if spare else lambda array: array
+    u, p, y = (placed(_laid_out(s, age, pad)) for s, pad in ((u, 0.0), (p, 0.0), (y, np.nan)))
     chunks = Chunks(
-        samples=Sample(_laid_out(u, age, 0.0), _laid_out(p, age, 0.0), measured),
-        y=xp.where(xp.isnan(measured), 0.0, measured),
-        weight=~xp.isnan(measured) * 1.0,
+        samples=Sample(u, p, y),
+        y=y,
+        weight=~namespace(y).isnan(y) * 1.0,
         age=age,
         ends=ends,
         record=record.reshape(room, -1),
         count=np.array(count) if spare else None,
         parallel=parallel,
     )
-    return jax.device_put(chunks) if spare else chunks
+    return placed(chunks)
 
 
 def _laid_out(signal: Tensor, age: np.ndarray, padding: float) -> Tensor:

@@ -11,8 +11,6 @@
 import numpy as np
 
 from lpvjax import progress
-from lpvjax.analysis.correlation import correlation_time
-from lpvjax.estimation.pem.objective import GROWTH_LIMIT
 from lpvjax.estimation.selection.candidates import Candidate
 from lpvjax.estimation.selection.chosen import Selection
 from lpvjax.estimation.selection.evidence import by_evidence, has_stable_corners, is_overfitted
@@ -78,7 +76,7 @@ def _reason_to_predict(best: Candidate, options: Options) -> str | None:
 
 def _follows_the_path(fit: Fit) -> bool:
     """Whether it is stable only along the one path that p took, and the data cannot tell."""
-    p = fit.problem.mu[:, 1:]
-    if not p.size or has_stable_corners(fit) or fit.free_run.growth >= GROWTH_LIMIT:
+    recording = fit.problem.recording
+    if has_stable_corners(fit) or fit.diverges:
         return False
-    return bool(correlation_time(p) > len(p) / _FEW_TURNS)
+    return recording.p_memory > len(recording) / _FEW_TURNS

@@ -22,7 +22,7 @@ def doubts(
 ) -> Iterator[str]:
     """Those that are raised as warnings, of the model that is delivered at `point`."""
     fitted, samples = selection.fit.problem, len(problem.recording)
-    diverges = selection.fit.free_run.growth >= GROWTH_LIMIT
+    diverges = selection.fit.diverges
     poles, predictor = problem.radius(point), problem.radius(point, predictor=True)
     if diverges:
         yield (

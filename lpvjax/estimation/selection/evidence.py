@@ -9,7 +9,6 @@ from lpvjax.analysis.correlation import correlation_time
 from lpvjax.analysis.scores import Scores
 from lpvjax.annotations import Focus
 from lpvjax.estimation.pem.information import WEAK_RIDGE
-from lpvjax.estimation.pem.objective import GROWTH_LIMIT
 from lpvjax.estimation.selection.candidates import JUDGED_SAMPLES, Candidate, lowest, preferred
 from lpvjax.estimation.selection.chosen import Once, Selection, on_everything
 from lpvjax.estimation.selection.holdout import Holdout
@@ -70,7 +69,7 @@ def by_evidence(
 def _held_out(fit: Fit, source: Starts, options: Options, pull: float | None) -> Scores:
     """Of a fit that the evidence chose; or, with an infinite pull, of a time-invariant one."""
     problem, holdout = fit.problem.but(recording=source.recording), Holdout(source.recording)
-    free_run = bool(problem.recording.nu) and fit.free_run.growth < GROWTH_LIMIT
+    free_run = bool(problem.recording.nu) and not fit.diverges
     if pull is not None and problem.recording.terms > 1:
         structure = without_entries(options.structure)
         focus: Focus = "simulation" if free_run else "prediction"
@@ -84,7 +83,7 @@ def _held_out(fit: Fit, source: Starts, options: Options, pull: float | None) ->
 def is_scarce(fit: Fit) -> bool:
     """Whether the data may be too few to settle the free run, or its errors too slow."""
     problem, errors = fit.problem, fit.free_run.errors[:JUDGED_SAMPLES]
-    if fit.free_run.growth >= GROWTH_LIMIT or not problem.recording.nu:
+    if fit.diverges or not problem.recording.nu:
         return problem.values < _AMPLE * problem.parameters
     return problem.values < _AMPLE * problem.parameters or correlation_time(errors) > _SLOW
 
@@ -162,7 +161,7 @@ def simplified(fit: Fit, options: Options) -> tuple[Fit, dict[str, str]]:
 def _without_spurious_gain(fit: Fit) -> Fit:
     """A predictor that does not forget lets each x0 fit the noise. That is no evidence for a K."""
     problem = fit.problem
-    if fit.run.growth <= 0 or fit.free_run.growth >= GROWTH_LIMIT:
+    if fit.run.growth <= 0 or fit.diverges:
         return fit
     plain = fit_from(problem.but(structure={**problem.structure, "K": "zero"}), *fit.unscaled)
     flattery = len(problem.recording.lengths) * (1 + fit.run.growth) + chance(fit)
@@ -187,9 +186,4 @@ def contracted(fit: Fit, needed: float = math.inf) -> Fit:
 
 def _free_run_collapses(fit: Fit, reference: Fit) -> bool:
     """K can keep a predictor good whose plant is lost. This is if half its variance is."""
-
-    def explained(fit: Fit) -> float:
-        with np.errstate(all="ignore"):
-            return 1 - np.mean(fit.free_run.errors**2 / fit.problem.y_variance)
-
-    return explained(reference) > 0.5 and not explained(fit) > explained(reference) / 2
+    return reference.unexplained < 0.5 and not 1 - fit.unexplained > (1 - reference.unexplained) / 2

@@ -73,7 +73,7 @@ class Holdout:
 
         def refit(fold: Recording) -> Fit:
             problem = fit.problem.but(recording=fold)
-            return fitted(problem, fit.point, steps, damping=1e-6, prior=fit.objective.prior)
+            return fitted(problem, fit.point, steps, damping=1e-6, prior=fit.prior)
 
         return list(concurrently(lambda fold=fold: refit(fold) for fold in self.folds))  # type: ignore[misc]
 

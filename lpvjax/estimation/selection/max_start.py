@@ -47,7 +47,7 @@ def _realized_max(chunks: Chunks, nx: int, nb: int) -> Matrices:
         )
         # Lags beyond a sample's age lie in another record.
         past = words.regressors(with_constant(p), u, lags)[nb:]
-        rows = jnp.c_[past * (chunks.age[c][:, None] >= features[:1]), chunks.y[c]]
+        rows = jnp.c_[past * (chunks.age[c][:, None] >= features[:1]), jnp.nan_to_num(chunks.y[c])]
         return with_rows(lower, rows * counts[c][:, None])
 
     counts, width = chunks.weight.max(axis=2), features.shape[1] + ny

@@ -33,6 +33,7 @@ from lpvjax.numerics.levenberg import Point
 _NOT_AT_REST = 0.75
 
 _ROUNDS = 5  # of setting samples aside and fitting the rest
+_BLOCK = 2**14  # samples whose outputs are found at a time
 _LEAST_DELAY = 2  # a shorter one is no cause for a warning
 
 
@@ -165,14 +166,17 @@ def _faults(
 @np.errstate(all="ignore")
 def _outputs(problem: Problem, point: Point, kept: np.ndarray) -> np.ndarray:
     """Also where y is missing: those of the free run, or of the predictor if that diverges."""
-    r, m, run = problem.recording, problem.matrices(point), problem.run(problem.without_gain(point))
-    if not (r.nu and run.growth < GROWTH_LIMIT):
-        run = problem.run(point)
-    u = problem.frame.u.apply(r.u)
-    terms = zip(problem.mu.T, m.C, m.D, m.d, strict=True)
-    y_hat = sum(mu[:, None] * (run.states @ C.T + u @ D.T + d.T) for mu, C, D, d in terms)
-    outputs = np.zeros((len(kept), r.ny))
-    outputs[kept], outputs[~kept] = y_hat * problem.frame.y.size + problem.frame.y.centre, np.nan
+    r, m, frame = problem.recording, problem.matrices(point), problem.frame
+    states, _, growth = problem.run(problem.without_gain(point))
+    if not (r.nu and growth < GROWTH_LIMIT):
+        states = problem.run(point).states
+    outputs = np.full((len(kept), r.ny), np.nan)
+    places = np.flatnonzero(kept)
+    for block in (slice(first, first + _BLOCK) for first in range(0, len(r), _BLOCK)):
+        x, u = states[block], frame.u.apply(r.u[block])
+        terms = zip(problem.mu(block).T, m.C, m.D, m.d, strict=True)
+        y_hat = sum(mu[:, None] * (x @ C.T + u @ D.T + d.T) for mu, C, D, d in terms)
+        outputs[places[block]] = y_hat * frame.y.size + frame.y.centre
     return outputs
 
 

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from lpvjax.analysis.correlation import correlation_time
 from lpvjax.data.checks import check_choice
 from lpvjax.estimation.selection.candidates import Candidate, lowest
 from lpvjax.estimation.selection.max_start import max_start
@@ -108,7 +107,7 @@ def _is_reached_twice(field: list[Candidate]) -> bool:
 
 def _has_slow_p(problem: Problem) -> bool:
     """If so, all but random starts tend to share one minimum, and twice proves nothing."""
-    return problem.recording.terms > 1 and correlation_time(problem.mu[:, 1:]) > _SLOW
+    return problem.recording.p_memory > _SLOW
 
 
 def _settled(field: list[Candidate]) -> bool:

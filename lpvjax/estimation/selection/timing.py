@@ -29,9 +29,9 @@ def raced(survey: Survey, nx: int) -> Fit:
 
 def clearly_better(fit: Fit, other: Fit) -> bool:
     gain = _error(other) - _error(fit)
-    with np.errstate(all="ignore"):
-        ours, theirs = (np.mean(f.free_run.errors**2 / f.problem.y_variance) for f in (fit, other))
-    is_large = gain > _ONE_STEP or (ours < (1 - _FREE_RUN) ** 2 * min(theirs, 1))
+    is_large = gain > _ONE_STEP or fit.unexplained < (1 - _FREE_RUN) ** 2 * min(
+        other.unexplained, 1
+    )
     return is_large and gain * fit.problem.values > fit.problem.parameters / 4 + 10
 
 

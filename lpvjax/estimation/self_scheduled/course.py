@@ -35,6 +35,14 @@ _RUNAWAY = 100.0  # in deviations of the output
 _BRITTLE_PENALTY = 2.0
 
 
+def entries_of(
+    predictor: ScheduledPredictor, matrix: str, *, first_term: int = 0
+) -> Bool[np.ndarray, " n"]:
+    """Where in θ a matrix is, from one of its terms on."""
+    places = np.arange(len(predictor.theta), dtype=float)
+    return np.isin(places, getattr(predictor.at(places).linear.matrices, matrix)[first_term:])
+
+
 class Draft(NamedTuple):
     """A model in scaled units on its way down, and where its last descent ended.
 
@@ -54,8 +62,7 @@ class Draft(NamedTuple):
     @property
     def gain(self) -> Bool[np.ndarray, " n"]:
         """Where in θ the free entries of K are."""
-        places = np.arange(len(self.free), dtype=float)
-        return self.free & np.isin(places, self.predictor.at(places).linear.matrices.K)
+        return self.free & entries_of(self.predictor, "K")
 
     @property
     def parameters(self) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import solve_discrete_are
 
 from lpvjax.data.record import Data
-from lpvjax.estimation.self_scheduled.course import Course, Draft
+from lpvjax.estimation.self_scheduled.course import Course, Draft, entries_of
 from lpvjax.models.state_space import INITIAL_SAMPLES
 from lpvjax.numerics.levenberg import FIRST_DAMPING
 
@@ -49,8 +49,7 @@ def _tamed(course: Course, draft: Draft) -> Draft | None:
 
     A guarded descent ends where it first meets the limit, which from a start can be far from here.
     """
-    places = np.arange(len(draft.free), dtype=float)
-    shrinks = np.isin(places, draft.predictor.at(places).linear.matrices.A[1:])
+    shrinks = entries_of(draft.predictor, "A", first_term=1)
     thetas = (draft.predictor.theta * np.where(shrinks, share, 1.0) for share in _TAMING)
     drafts = (
         _afresh(draft)._replace(predictor=draft.predictor.at(t), guarded=True) for t in thetas

@@ -14,7 +14,7 @@ from lpvjax.estimation.selection.chain import select
 from lpvjax.estimation.selection.options import Options
 from lpvjax.estimation.selection.search import Starts
 from lpvjax.estimation.selection.survey import Survey
-from lpvjax.estimation.self_scheduled.course import Draft
+from lpvjax.estimation.self_scheduled.course import Draft, entries_of
 from lpvjax.estimation.self_scheduled.splits import FOLDS, fold
 from lpvjax.estimation.self_scheduled.units import Units
 from lpvjax.estimation.state_space import coordinates
@@ -143,8 +143,7 @@ def signal_names(record: Data, functions: int) -> tuple[str, ...]:
 def _drafted(model: SelfScheduled, x0: np.ndarray, units: Units) -> Draft:
     """A scheduled K would triple its parameters for a gain that rarely shows."""
     predictor = jax.device_get(units.scaled(model))
-    places = np.arange(len(predictor.theta), dtype=float)
-    free = ~np.isin(places, predictor.at(places).linear.matrices.K[1:])
+    free = ~entries_of(predictor, "K", first_term=1)
     return Draft(predictor, units.state.apply(x0), free, precision=1.0 * free)
 
 

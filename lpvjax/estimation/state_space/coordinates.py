@@ -14,7 +14,8 @@ from lpvjax.models.linear import Matrices
 from lpvjax.numerics.levenberg import NEAR_DAMPING, Point
 from lpvjax.numerics.vectors import packed
 
-_HORIZON, _WINDOWS = 100, 16
+# The Gramians are taken along this many windows of this length, and from so many states at most.
+_WINDOWS, _HORIZON, _STATES = 16, 100, 200_000
 
 
 def transformed(
@@ -43,13 +44,14 @@ def balanced(fit: Fit, nx: int | None = None) -> tuple[Matrices, Tensor]:
     problem = fit.problem
     if has_entries(problem.structure):
         return fit.unscaled
-    m, x0, states, mu = problem.matrices(fit.point), fit.point.x0, fit.run.states, problem.mu
+    m, x0, samples = problem.matrices(fit.point), fit.point.x0, len(problem.recording)
+    states = fit.run.states[:: 1 + samples // _STATES]
     if problem.shifts:
         mean = states.mean(axis=0)
         (m, x0), states = shifted(m, x0, mean), states - mean
-    horizon = min(_HORIZON, len(mu))
-    firsts = np.linspace(0, len(mu) - horizon, _WINDOWS).astype(int)
-    windows = mu[firsts + np.arange(horizon)[:, None]]
+    horizon = min(_HORIZON, samples)
+    firsts = np.linspace(0, samples - horizon, _WINDOWS).astype(int)
+    windows = problem.mu(firsts + np.arange(horizon)[:, None])
     observability = np.zeros((_WINDOWS, problem.nx, problem.nx))
     for A, C in zip(*(np.tensordot(windows[::-1], M, axes=1) for M in (m.A, m.C)), strict=True):
         observability = A.mT @ observability @ A + C.mT @ C

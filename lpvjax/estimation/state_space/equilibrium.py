@@ -35,7 +35,7 @@ def fit_as_asked(
         limits = {**options, "steps": steps // _TURNS + 1, "near": turn > 0}
         fit = fit_from(about, _about(m, zero), x0, **limits)
         if not np.isfinite(fit.nll):
-            return Fit(problem, problem.objective(), fit.end)
+            return Fit(problem, problem.objective().prior, fit.end)
         m, x0, taken = _about(fit.unscaled[0], -zero), fit.unscaled[1], taken + fit.end.steps
         zero = zero + np.asarray(scale.size) * _newton_step(fit)
     return fitted(problem, problem.point(m, x0), 0).with_end(status=fit.end.status, steps=taken)
@@ -49,7 +49,7 @@ def _about(m: Matrices, zero: np.ndarray) -> Matrices:
 def _newton_step(fit: Fit) -> Float[np.ndarray, " nu"]:
     """For the scaled zero of u, if the rest of the model follows; at most one deviation."""
     problem, free, nu = fit.problem, fit.problem.free, fit.problem.recording.nu
-    m, prior = problem.matrices(fit.point), fit.objective.prior
+    m, prior = problem.matrices(fit.point), fit.prior
     found = information(fit.end, prior, np.ones_like(free), np.zeros((0, len(free))))
     moves = [packed(_about(m, -unit)) - fit.point.theta for unit in np.eye(nu)]
     directions = np.concat([moves, np.eye(len(free))[free]])

@@ -33,7 +33,8 @@ class Experiment:
 
     @property
     def y(self) -> np.ndarray:
-        return np.concat([record.y for record in self.records])
+        outputs = [np.asarray(record.y) for record in self.records]
+        return np.concat(outputs) if outputs[1:] else outputs[0]
 
     @property
     def kept(self) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from lpvjax.analysis.correlation import correlation_time
 from lpvjax.annotations import Scalar, Tensor
 from lpvjax.estimation.pem.information import Information, information
-from lpvjax.estimation.pem.objective import Objective, Prior
+from lpvjax.estimation.pem.objective import GROWTH_LIMIT, Objective, Prior
 from lpvjax.estimation.pem.sensitivity import Trajectory
 from lpvjax.estimation.state_space.contraction import barrier_cost
 from lpvjax.estimation.state_space.problem import Problem
@@ -22,8 +22,13 @@ class Fit:
     """The `end` of a descent, whose cost and derivatives include the prior."""
 
     problem: Problem
-    objective: Objective
+    prior: Prior
     end: Minimum
+    _runs: dict[bool, Trajectory] = dataclasses.field(default_factory=dict, init=False)
+
+    @property
+    def objective(self) -> Objective:
+        return self.problem.objective(self.prior)
 
     @property
     def point(self) -> Point:
@@ -43,18 +48,35 @@ class Fit:
             if self.problem.barrier
             else 0.0
         )
-        prior = self.objective.prior.cost(self.point) + self.problem.barrier * barrier
+        prior = self.prior.cost(self.point) + self.problem.barrier * barrier
         return float(self.end.cost - prior)
 
-    @cached_property
+    @property
     def run(self) -> Trajectory:
-        return self.problem.run(self.point)
+        return self._run(fed=self.problem.focus == "prediction")
+
+    @property
+    def free_run(self) -> Trajectory:
+        return self._run(fed=False)
+
+    def _run(self, *, fed: bool) -> Trajectory:
+        problem = self.problem
+        point = self.point if fed else problem.without_gain(self.point)
+        run = self._runs.get(fed) or problem.run(point)
+        if not problem.recording.is_long:
+            self._runs[fed] = run
+        return run
 
     @cached_property
-    def free_run(self) -> Trajectory:
-        if self.problem.focus == "simulation":
-            return self.run
-        return self.problem.run(self.problem.without_gain(self.point))
+    def unexplained(self) -> float:
+        """The share of the outputs' variance that the free run leaves."""
+        with np.errstate(all="ignore"):
+            return float(np.mean(self.free_run.errors**2 / self.problem.y_variance))
+
+    @cached_property
+    def diverges(self) -> bool:
+        """Whether the free run does."""
+        return bool(self.free_run.growth >= GROWTH_LIMIT)
 
     @cached_property
     def inflation(self) -> float:
@@ -69,16 +91,16 @@ class Fit:
 
     def information(self, inflation: float = 1.0) -> Information:
         gauge = self.problem.gauge(self.point)
-        return information(self.end, self.objective.prior, self.problem.free, gauge, inflation)
+        return information(self.end, self.prior, self.problem.free, gauge, inflation)
 
     def with_end(self, **changes: Any) -> "Fit":
-        return Fit(self.problem, self.objective, self.end._replace(**changes))
+        return Fit(self.problem, self.prior, self.end._replace(**changes))
 
     def continued(self, steps: int, tolerance: Scalar | None = None) -> "Fit":
         """Up to `steps` more steps, if it was stopped short; or else, to this `tolerance`."""
         if not steps or (self.end.status != Status.MAX_STEPS and tolerance is None):
             return self
-        options = {"damping": self.end.damping, "prior": self.objective.prior}
+        options = {"damping": self.end.damping, "prior": self.prior}
         more = fitted(self.problem, self.point, steps, tolerance=tolerance, **options)  # type: ignore[arg-type]
         return more.with_end(steps=self.end.steps + more.end.steps)
 
@@ -100,7 +122,7 @@ def fitted(
     end = problem.solve(
         objective, start, free, steps=steps, tolerance=tolerance, damping=damping, free_x0=free_x0
     )
-    return Fit(problem, objective, end)
+    return Fit(problem, objective.prior, end)
 
 
 def with_initial_states(problem: Problem, start: Point) -> Fit:

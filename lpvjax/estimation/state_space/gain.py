@@ -73,7 +73,7 @@ def _helps_ahead(problem: Problem, point: Point) -> bool:
     time = np.arange(0, len(ends), 1 + len(ends) // _CHECKED)
     lead = (problem.run(point).states - free.states)[time, :, None]
     for _ in range(_HORIZON):
-        A, C = (np.tensordot(problem.mu[time], M, axes=1) for M in (m.A, m.C))
+        A, C = (np.tensordot(problem.mu(time), M, axes=1) for M in (m.A, m.C))
         errors = free.errors[time] - (C @ lead)[..., 0] * problem.recording.seen[time]
         if not ((errors**2).sum(axis=0) <= _SLACK**2 * (free.errors[time] ** 2).sum(axis=0)).all():
             return False

@@ -49,5 +49,5 @@ def _gain_from_constants(fit: Fit) -> float:
         return 0.0
     free = fit.problem.free.copy()
     free[fit.problem.places.d[0]] = True
-    found = information(fit.end, fit.objective.prior, free, fit.problem.gauge(fit.point))
+    found = information(fit.end, fit.prior, free, fit.problem.gauge(fit.point))
     return found.gradient @ inverse(found.hessian) @ found.gradient / 2

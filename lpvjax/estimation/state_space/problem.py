@@ -1,6 +1,7 @@
 """An `LPVSS` to fit to a recording: which parameters are free, and in which units they are held."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -90,24 +91,27 @@ class Problem:
         return bool(np.isnan(self.held.b[terms]).all() and np.isnan(self.held.d[terms]).all())
 
     @cached_property
-    def _laid_out(self) -> tuple[list[Scale], Chunks]:
+    def _centred(self) -> str:
         # Taking off a mean mixes parameters, so it is done only where all that it mixes are free.
         u, p, y = self.shifts, not has_entries(self.structure), np.isnan(self.held.d[0]).all()
-        return self.recording.laid_out("u" * u + "p" * p + "y" * bool(y))
+        return "u" * u + "p" * p + "y" * bool(y)
 
     @property
     def chunks(self) -> Chunks:
-        return self._laid_out[1]
+        return self.recording.laid_out(self._centred)
 
     @cached_property
     def frame(self) -> Frame:
         size = np.ones(self.nx) if self.state_size is None else self.state_size
-        u, p, y = self._laid_out[0]
+        u, p, y = self.recording.units(self._centred)
         return Frame(u, p, y, Scale(np.zeros(self.nx), size))
 
-    @cached_property
-    def mu(self) -> np.ndarray:
-        return with_constant(self.frame.p.apply(self.recording.functions))
+    def mu(self, samples: np.ndarray | slice) -> np.ndarray:
+        """The scaled [1, functions] at these samples, along a last axis."""
+        functions = self.recording.functions[samples]
+        *shape, channels = functions.shape
+        rows = self.frame.p.apply(functions.reshape(math.prod(shape), channels))
+        return with_constant(rows).reshape(*shape, -1)
 
     @cached_property
     def vertices(self) -> np.ndarray:
@@ -274,11 +278,11 @@ def statistics(
 ) -> dict[str, SameLibrary]:
     """What a model records of the run that it was fitted on, from scaled states and errors."""
     xp = namespace(frame, states, errors, p)
-    size, x = frame.y.size / xp.sqrt(seen.sum(axis=0)), states * frame.x.size[None]
+    size, x_size = frame.y.size / xp.sqrt(seen.sum(axis=0)), frame.x.size
     floor = NOISE_FLOOR * xp.diag(frame.y.size**2)
     return {
         "noise_covariance": errors.T @ errors * xp.outer(size, size) + floor,
-        "state_covariance": x.T @ x / len(x),
+        "state_covariance": states.T @ states * xp.outer(x_size, x_size) / len(states),
         "p_range": xp.stack([p.min(axis=0), p.max(axis=0)]),
     }
 

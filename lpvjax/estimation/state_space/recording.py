@@ -7,6 +7,7 @@ from functools import cached_property
 import jax
 import numpy as np
 
+from lpvjax.analysis.correlation import correlation_time
 from lpvjax.annotations import Tensor
 from lpvjax.data.checks import Signal, is_traced, namespace
 from lpvjax.data.record import Data
@@ -22,6 +23,9 @@ MARGIN = 0.15
 
 # A search among starts sees at most this many windows of this length.
 _WINDOWS, _WINDOW_LENGTH = 4, 4096
+
+# Of a longer recording, nothing is kept that takes memory for each sample and can be made again.
+_LONG = 2**19
 
 
 class Recording:
@@ -49,7 +53,7 @@ class Recording:
         self.rests = {
             int(t): u for t, u in zip(self.starts, rests, strict=False) if u is not None
         } or None
-        self._laid_out: dict[str, tuple[list[Scale], Chunks]] = {}
+        self._laid_out: dict[str, Chunks] = {}
 
     @property
     def starts(self) -> np.ndarray:
@@ -103,6 +107,13 @@ class Recording:
         return seen[np.r_[np.linspace(0, len(seen) - 1, 32).astype(int), outermost]]
 
     @cached_property
+    def p_memory(self) -> float:
+        """The correlation time of the scheduling functions in samples, or 0 if there are none."""
+        stride = 1 + len(self) // _LONG
+        functions = self.scales[1].apply(self.functions[::stride])
+        return stride * float(correlation_time(functions)) if functions.size else 0.0
+
+    @cached_property
     def vertices(self) -> np.ndarray:
         """Of a polytope around the functions' values on the widened box of p.
 
@@ -118,21 +129,28 @@ class Recording:
     def __len__(self) -> int:
         return len(self.y)
 
-    def laid_out(self, centred: str) -> tuple[list[Scale], Chunks]:
-        """The scales of u, p and y, and the chunks. The signals named lose their means."""
-        if centred not in self._laid_out:
-            scales = [
-                Scale(scale.centre * (name in centred), scale.size)
-                for name, scale in zip("upy", self.scales, strict=True)
-            ]
-            self._laid_out[centred] = scales, self._chunked(scales, self.y)
-        return self._laid_out[centred]
+    @property
+    def is_long(self) -> bool:
+        return len(self) > _LONG
+
+    def units(self, centred: str) -> list[Scale]:
+        """The scales of u, p and y, by which the signals named lose their means."""
+        named = zip("upy", self.scales, strict=True)
+        return [Scale(scale.centre * (name in centred), scale.size) for name, scale in named]
+
+    def laid_out(self, centred: str) -> Chunks:
+        """The signals in those `units`."""
+        if (chunks := self._laid_out.get(centred)) is None:
+            if self.is_long:
+                self._laid_out.clear()
+            chunks = self._laid_out[centred] = self._chunked(self.units(centred), self.y)
+        return chunks
 
     def interpolated(self) -> Chunks:
         """The centred chunks with missing outputs filled in, for regressions on past outputs."""
-        scales, chunks = self.laid_out("upy")
+        scales = self.units("upy")
         if self.seen.all():
-            return chunks
+            return self.laid_out("upy")
         y = np.concat([filled(y, scales[2].centre) for y in np.split(self.y, self.starts[1:])])
         return self._chunked(scales, y).reweighted(self.seen)
 
@@ -141,21 +159,23 @@ class Recording:
         if len(self) <= 2 * _WINDOWS * _WINDOW_LENGTH:
             return self
         windows = [
-            window
+            (record, own)
             for record in self.records
             for start in range(0, max(len(record) - _WINDOW_LENGTH, 0) + 1, _WINDOW_LENGTH)
-            if not np.isnan((window := record[start : start + _WINDOW_LENGTH]).y).all()
+            if not np.isnan(record.y[own := slice(start, start + _WINDOW_LENGTH)]).all()
         ]
-        count = int(_WINDOWS * _WINDOW_LENGTH / np.mean([len(window) for window in windows]))
+        count = int(_WINDOWS * _WINDOW_LENGTH / np.mean([len(r.y[own]) for r, own in windows]))
         # One window from each stratum: the liveliest, so that none is spent on a plant at rest.
         strata = np.array_split(np.arange(len(windows)), min(count, len(windows)))
-        chosen = [max((windows[k] for k in stratum), key=self._liveliness) for stratum in strata]
+        best = (max((windows[k] for k in stratum), key=self._liveliness) for stratum in strata)
+        chosen = [record[own] for record, own in best]
         if any(np.isnan(np.concat([w.y for w in chosen])).all(axis=0)):
             return self
         return Recording(chosen, self.basis, parallel=self.parallel)
 
-    def _liveliness(self, window: Data) -> float:
-        signal = self.scales[0].apply(window.u) if self.nu else self.scales[2].apply(window.y)
+    def _liveliness(self, window: tuple[Data, slice]) -> float:
+        (u, _, y), (record, own) = self.scales, window
+        signal = u.apply(record.u[own]) if self.nu else y.apply(record.y[own])
         return float(np.nan_to_num(signal).var(axis=0).sum())
 
     def _chunked(self, scales: list[Scale], y: Signal) -> Chunks:

@@ -6,7 +6,6 @@ from jaxtyping import Float, Int
 from lpvjax.estimation.pem.sensitivity import Trajectory
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.recording import Recording
-from lpvjax.models.bases import with_constant
 from lpvjax.models.linear import Matrices
 from lpvjax.models.state_space import INITIAL_SAMPLES
 from lpvjax.numerics.levenberg import Point
@@ -70,7 +69,7 @@ def _head_errors(
 ) -> Float[np.ndarray, "runs time ny columns"]:
     """The predictor's errors at these samples, as weights on [x0 − origin; 1]."""
     r, frame, nx = problem.recording, problem.frame, problem.nx
-    mu = with_constant(frame.p.apply(r.functions[heads.T.ravel()])).reshape(*heads.T.shape, -1)
+    mu = problem.mu(heads.T)
     A, B, C, D, K, b, d = (np.tensordot(mu, M, axes=1) for M in problem.matrices(point))
     u = frame.u.apply(r.u[heads.T.ravel()]).reshape(*heads.T.shape, r.nu, 1)
     y = frame.y.apply(r.y[heads.T.ravel()]).reshape(*heads.T.shape, r.ny, 1)
