@@ -83,14 +83,18 @@ def score(
         share = left / whole
         return 100 * xp.where(left == 0, 1.0, xp.where(share < 1, 1 - share, 0.0))
 
+    def sizes(signal: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean square of each channel, and the sum of the samples' norms."""
+        return mean(signal**2), xp.linalg.norm(signal, axis=1).sum()
+
     with np.errstate(all="ignore"):
-        error, spread = known(y - y_hat), known(y - mean(y)[None])
-        square, variance = mean(error**2), mean(spread**2)
+        variance, spread = sizes(known(y - mean(y)[None]))
+        square, distance = sizes(error := known(y - y_hat))
         return Scores(
             fit=percent(xp.sqrt(square), xp.sqrt(variance)),
             vaf=percent(mean((error - mean(error)[None]) ** 2), variance),
             rmse=xp.where(xp.isnan(square), xp.inf, xp.sqrt(square)),
-            best_fit_rate=percent(*(xp.linalg.norm(s, axis=1).sum() for s in (error, spread))),
+            best_fit_rate=percent(distance, spread),
             kind=kind,
             names=as_names("y", names, y.shape[1]),
         )

@@ -169,7 +169,7 @@ def reported(
     for channel, cause in sorted({(suspect.channel, suspect.cause) for suspect in found}):
         groups = [s.samples for s in found if (s.channel, s.cause) == (channel, cause)]
         samples, name, signal = np.sort(np.concat(groups)), names[channel], y[:, channel]
-        records, indices = origins[samples].T
+        records, indices = origins[samples].T.astype(int)
         faults += [Fault(name, cause, int(r), indices[records == r]) for r in np.unique(records)]
         if cause == "outlier":
             worst = samples[

@@ -15,11 +15,13 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 # XLA's older CPU emitters take about half as long to compile, and the program runs as fast. The
-# widest vectors, where there are any, take about a sixth off a step.
+# widest vectors, where there are any, take about a sixth off a step. The level is XLA's default,
+# and holds even where a test suite turns it down: these programs would run five times as long.
 _QUICK = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 3,
 }
 
 

@@ -49,10 +49,10 @@ def delivered(selection: Selection, state: Preparation) -> tuple[Identification,
 
     first, start = experiment.records[0], options.start
     labels = merged_labels(start, first) if isinstance(start, LPVSS) else first.labels
-    errors = problem.run(point).errors
     simulation = scores_of(
         recording.y, fit.free_run.errors, problem.frame, "simulation", labels["y_names"]
     )
+    errors = problem.run(point).errors
     prediction = scores_of(recording.y, errors, problem.frame, "prediction", labels["y_names"])
     is_white = leaves_noise(problem, errors)
     raised = [*state.warnings, *doubts(selection, problem, point, simulation, prediction)]

@@ -111,7 +111,7 @@ class Problem:
         functions = self.recording.functions[samples]
         *shape, channels = functions.shape
         rows = self.frame.p.apply(functions.reshape(math.prod(shape), channels))
-        return with_constant(rows).reshape(*shape, -1)
+        return with_constant(rows).reshape(*shape, 1 + channels)
 
     @cached_property
     def vertices(self) -> np.ndarray:
