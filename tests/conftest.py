@@ -1,4 +1,7 @@
+import gc
 import os
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -18,8 +21,13 @@ settings.load_profile("quick")
 
 
 def pytest_configure(config):
-    """Most of the time goes on compiling, so workers, notebooks and subprocesses share a cache."""
+    """Most of the time goes on compiling, so workers, notebooks and subprocesses share a cache.
+
+    Most programs run once, on little data, and their machine code is not worth optimising.
+    """
+    _use_the_quick_emitters()
     options = {
+        "jax_disable_most_optimizations": True,
         "jax_compilation_cache_dir": str(config.rootpath / ".pytest_cache" / "jax"),
         "jax_persistent_cache_min_compile_time_secs": 0.2,
     }
@@ -29,6 +37,22 @@ def pytest_configure(config):
     config.addinivalue_line("filterwarnings", "error")
     # One worker may read an entry while another writes it, and then simply compiles.
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
+
+
+def _use_the_quick_emitters():
+    """As the solver does. test_sharding and test_loop_mark keep to those that users' code gets."""
+    if "XLA_FLAGS" in os.environ:
+        return
+    flags = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}
+    probe = [sys.executable, "-c", "import jax; jax.numpy.ones(1)"]  # XLA aborts on an unknown flag
+    if subprocess.run(probe, env=os.environ | flags, capture_output=True).returncode == 0:
+        os.environ.update(flags)
+
+
+def pytest_collection_finish():
+    """JAX's caches grow to millions of objects, which each full collection goes through."""
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 20)
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """XLA may stop honouring the mark on `linear_scan`'s loop, and only the speed would show it."""
 
+import os
 import uuid
 
 import jax
@@ -23,7 +24,9 @@ def kernels(folder):
     # A program found in the compilation cache is not dumped, and its name is part of the key.
     loop.__name__ = f"loop_{uuid.uuid4().hex}"
     lowered = jax.jit(loop).lower(np.ones((8, 64)), np.ones((100, 8, 8)))
-    assert " while(" in lowered.compile({"xla_dump_to": str(folder)}).as_text()
+    flag = "xla_cpu_use_fusion_emitters"  # which the suite turns off
+    usual = {flag: True} if flag in os.environ.get("XLA_FLAGS", "") else {}
+    assert " while(" in lowered.compile({"xla_dump_to": str(folder), **usual}).as_text()
     return [path.name for path in folder.glob("*.o")]
 
 

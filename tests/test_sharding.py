@@ -7,6 +7,6 @@ from pathlib import Path
 def test_sharded_code_on_two_devices():
     """JAX counts its devices once, so `sharded.py` gets a process of its own."""
     command = [sys.executable, "-m", "pytest", "-q", Path(__file__).with_name("sharded.py")]
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu", "XLA_FLAGS": ""}
     run = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout + run.stderr

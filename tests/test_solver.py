@@ -155,9 +155,7 @@ def test_a_descent_hands_no_batch_to_lapack():
     """Fits run side by side, and two such calls at once can deadlock JAX's thread pool."""
     data = lpv.studies.experiment(lpv.studies.benchmark_system(), 0)
     problem = Problem(Recording([data], None, parallel=False), 2, {}, barrier=1.0)
-    start = problem.point(problem.zeros)
-    program = jax.jit(
-        lambda: solve(problem.objective(), start, problem.free, steps=5, tolerance=0.1).cost
-    )
+    objective, start = problem.objective(), problem.point(problem.zeros)
+    program = jax.jit(lambda: solve(objective, start, problem.free, steps=5, tolerance=0.1).cost)
     calls = [line for line in program.lower().as_text().splitlines() if "@lapack" in line]
     assert calls and not any(re.search(r"tensor<(\d+x){3,}f64>", call) for call in calls)
