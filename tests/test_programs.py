@@ -113,8 +113,8 @@ def test_concurrent_jobs_have_streams_of_their_own():
     assert len({*concurrently([job, job]), _jax.get_execution_stream_id()}) == 3
 
 
-def test_a_quick_search_compiles_one_descent(rng, compilations):
-    lpv.identify(oracles.record(rng, oracles.system(rng, nu=3, ny=1), 500), effort="quick")
+def test_a_small_search_for_the_order_compiles_one_descent(rng, compilations):
+    lpv.identify(oracles.record(rng, oracles.system(rng, nu=3, ny=1), 500))
     assert sum("descend" in name for name in compilations()) == 1
 
 

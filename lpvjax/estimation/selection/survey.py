@@ -45,8 +45,8 @@ class Survey:
             ridge=WEAK_RIDGE if options.ridge is None else options.ridge,
             # A pull on free runs is a stage of a route; on one-step errors it is there throughout.
             pull=(options.pull or 0.0) if focus == "prediction" or not recording.nu else 0.0,
-            # A quick search takes so few steps that a second program would cost more than it saves.
-            shared_order=options.budget.orders * (options.effort == "quick" and not options.nx),
+            # Nearly every search gets to the third order, and so compiles the fourth anyway.
+            shared_order=4 if options.nx is None and options.max_nx > 2 else 0,
         )
 
     @cached_property
