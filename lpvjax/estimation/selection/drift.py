@@ -43,10 +43,8 @@ def baseline(survey: Survey, *, forced: bool) -> Baseline | None:
         return None
     progress.stage("drift")
     nx = survey.options.nx or max(best.problem.nx - min(slow, r.ny), 1)
-    plant, y = (
-        Problem(r, nx, {}, ridge=best.problem.ridge, shared_order=best.problem.shared_order),
-        np.nan_to_num(r.y - r.scales[2].centre),
-    )
+    plant = Problem(r, nx, {}, ridge=best.problem.ridge, shared_order=best.problem.shared_order)
+    y = np.nan_to_num(r.y - r.scales[2].centre)
     source = Starts(r.with_outputs(r.y - _trend(y, r, 1)), nx)
     starts = [source.get(name, nx) for name in source.subspace_names]
     starts.append(coordinates.balanced(best, nx)[0])

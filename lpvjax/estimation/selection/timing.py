@@ -29,9 +29,8 @@ def raced(survey: Survey, nx: int) -> Fit:
 
 def clearly_better(fit: Fit, other: Fit) -> bool:
     gain = _error(other) - _error(fit)
-    is_large = gain > _ONE_STEP or fit.unexplained < (1 - _FREE_RUN) ** 2 * min(
-        other.unexplained, 1
-    )
+    ours, theirs = fit.unexplained, min(other.unexplained, 1)
+    is_large = gain > _ONE_STEP or ours < (1 - _FREE_RUN) ** 2 * theirs
     return is_large and gain * fit.problem.values > fit.problem.parameters / 4 + 10
 
 
