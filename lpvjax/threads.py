@@ -12,7 +12,6 @@ from typing import Any, TypeVar
 
 import jax
 import jax.experimental
-import jaxlib.xla_client
 from threadpoolctl import ThreadpoolController
 
 from lpvjax import lockstep
@@ -35,7 +34,10 @@ _enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x
 
 # XLA runs the programs of one stream in turn, even on a CPU with cores to spare. JAX has no public
 # way to ask for another, and without this one the jobs are only slower.
-_stream = getattr(jaxlib.xla_client, "execution_stream_id", contextlib.nullcontext)
+try:
+    from jaxlib.xla_client import execution_stream_id as _stream
+except ImportError:
+    _stream = contextlib.nullcontext  # type: ignore[assignment]
 
 _lock = threading.Lock()
 _limits: list[contextlib.ExitStack] = []
