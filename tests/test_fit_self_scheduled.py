@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import lpvjax as lpv
 from lpvjax import progress
 from lpvjax.estimation.self_scheduled import search, splits
-from lpvjax.estimation.self_scheduled.course import Course
+from lpvjax.estimation.self_scheduled.course import Course, entries_of
 from lpvjax.estimation.self_scheduled.starts import from_model
 
 # Units far from one, so that a slip in the scaling shows.
@@ -217,3 +217,25 @@ def test_a_model_that_explodes_on_a_stronger_input_is_tamed_no_more_than_it_must
     assert course.is_brittle(draft) and not course.is_brittle(tame) and tame.guarded
     A, tamed = (each.predictor.linear.matrices.A for each in (draft, tame))
     assert tamed[1] / A[1] == pytest.approx(0.75)
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "kept"), [(0.0, 0.2, True), (0.0, 5.0, False), (5.0, 4.0, True)]
+)
+def test_a_step_may_not_lose_a_predictor_that_worked(rng, before, after, kept):
+    """The predictor's pole is 0.5 − K, and the free run is the same for every K."""
+
+    lpvss = lpv.LPVSS(A=[[[0.5]], [[0.01]]], B=[[1]], C=[[1]])
+    model = lpv.SelfScheduled(lpvss, lambda past, u: jnp.tanh(past[0]), lags=1)
+    u = rng.normal(size=300)
+    records = [lpv.Data(u=u, y=model.simulate(u) + 0.01 * rng.normal(size=(300, 1)))]
+    units, (draft,) = from_model(model, records)
+    gain = entries_of(draft.predictor, "K") & ~entries_of(draft.predictor, "K", first_term=1)
+    size = units.frame.y.size / units.frame.x.size
+
+    def with_gain(K):
+        theta = np.where(gain, K * size, draft.predictor.theta)
+        return draft._replace(predictor=draft.predictor.at(theta))
+
+    course = Course(records, units, "simulation")
+    assert search.keeps_predicting(course, with_gain(before), with_gain(after)) == kept

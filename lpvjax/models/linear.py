@@ -1,12 +1,13 @@
 """The predictor of an LPV-SS model, with the kernels that its linearity allows."""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree, Shaped
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 from lpvjax.annotations import SameLibrary, Tensor
 from lpvjax.models.predictor import AbstractPredictor, Sample, Vector, restarted
@@ -80,7 +81,11 @@ class LinearPredictor(AbstractPredictor):
         mu = jnp.concatenate([one, samples.p], axis=1)
         y_hat = jax.vmap(lambda x, sample: self.step(x, sample)[1])(states, samples)
         signals = jnp.concatenate([states, samples.u, samples.innovation(y_hat), one], axis=1)
-        term, owner, signal = _roles(m)
+        sizes = mu.shape[1], nx + y_hat.shape[1], signals.shape[1]
+        term, owner, signal = (
+            np.pad(np.eye(size)[:, index], [(0, 0), (0, nx)])  # the columns of x0 have no role
+            for size, index in zip(sizes, roles(m), strict=True)
+        )
         regressor = times(mu, term) * times(signals, signal)
 
         def step(X: Array, sample: tuple) -> tuple[Array, Array]:
@@ -103,17 +108,20 @@ class LinearPredictor(AbstractPredictor):
         return moment @ jnp.linalg.solve(J.T @ J @ moment + jnp.eye(len(rest)), J.T @ target)
 
 
-def _roles(m: Matrices) -> list[Float[np.ndarray, "_ columns"]]:
-    """Marks at each parameter's term of μ, its row of [x⁺; ŷ] and its signal of [x; u; e; 1].
-
-    The columns of x0 have none.
-    """
-    (terms, nx, nu), ny = m.B.shape, m.C.shape[1]
+def roles(m: Matrices) -> Int[np.ndarray, "3 n"]:
+    """Each parameter's term of μ, its row of [x⁺; ŷ] and its signal of [x; u; e; 1]."""
+    (_, nx, nu), ny = m.B.shape, m.C.shape[1]
     u, e, one = nx, nx + nu, nx + nu + ny
     firsts = (0, 0), (0, u), (nx, 0), (nx, u), (0, e), (0, one), (nx, one)
+    return block_roles([M.shape for M in m], firsts)
+
+
+def block_roles(
+    shapes: Sequence[tuple[int, ...]], firsts: Sequence[tuple[int, int]]
+) -> Int[np.ndarray, "3 n"]:
+    """The same for any arrays (term, row, signal), from the first row and signal of each."""
     places = [
-        np.indices(M.shape).reshape(3, -1) + np.array([0, *first])[:, None]
-        for M, first in zip(m, firsts, strict=True)
+        np.indices(shape).reshape(3, -1) + np.array([0, *first])[:, None]
+        for shape, first in zip(shapes, firsts, strict=True)
     ]
-    marks = zip((terms, nx + ny, one + 1), np.concat(places, axis=1), strict=True)
-    return [np.pad(np.eye(size)[:, index], [(0, 0), (0, nx)]) for size, index in marks]
+    return np.concat(places, axis=1)

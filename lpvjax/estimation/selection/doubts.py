@@ -5,8 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lpvjax.analysis.scores import Scores
-from lpvjax.analysis.verdict import LIMITS
-from lpvjax.estimation.pem.doubts import poor_fits
+from lpvjax.estimation.pem.doubts import is_poor, poor_fits
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT
 from lpvjax.estimation.selection.chosen import Selection
 from lpvjax.estimation.selection.evidence import is_scarce, overfitted
@@ -45,13 +44,12 @@ def doubts(
             "fit to the training data flatters the model."
         )
     judged = simulation if problem.recording.nu and not diverges else prediction
-    is_poor = judged.fit < LIMITS[judged.kind][0]
     yield from poor_fits(
         judged, "It is mostly noise, or an input, a scheduling signal or states are missing."
     )
     if selection.by_holdout or is_scarce(selection.fit):
         expected = selection.expected()
-        for k in np.flatnonzero(overfitted(judged, expected) & ~is_poor):
+        for k in np.flatnonzero(overfitted(judged, expected) & ~is_poor(judged)):
             yield (
                 f"The fit of {judged.names[k]} is {judged.fit[k]:.0f} % on the training data, but "
                 f"{expected.fit[k]:.0f} % on samples that the fit did not see. Measure for longer "

@@ -10,12 +10,11 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from lpvjax.annotations import Tensor
 from lpvjax.data.checks import namespace
-from lpvjax.models.linear import frozen
+from lpvjax.models.linear import block_roles, frozen, roles
 from lpvjax.models.network import Network
 from lpvjax.models.predictor import AbstractPredictor, Sample, Vector, restarted
 from lpvjax.models.scheduled import ScheduledPredictor
 from lpvjax.numerics.recursion import Step, linear_scan, times
-from lpvjax.numerics.vectors import packed
 
 _LEAST_COLUMNS = 64
 
@@ -83,7 +82,7 @@ class Restricted(AbstractPredictor):
         by_state, by_bias, mu, signals = jax.vmap(_linearised, (None, 0, 0))(
             self.whole, states, samples
         )
-        row, term, signal = _indices(self.whole)
+        term, row, signal = _roles(self.whole)
         regressor = spread(mu, term) * spread(signals, signal)
         along = whitened(by_state), spread(whitened(by_bias), row), regressor, begins
         return linear_scan(advance, X, along, parallel=parallel)
@@ -99,7 +98,7 @@ def _linearised(whole: ScheduledPredictor, state: Vector, sample: Sample) -> tup
     K = frozen(m.K, mu) * ~jnp.isnan(sample.y)[None]
     by_output = jnp.concatenate([-K, jnp.eye(len(state) - nx, ny), jnp.eye(ny)])
     by_bias = [jnp.eye(len(state) + ny, nx), by_output]
-    signals: list = [one, state[:nx], sample.u, sample.innovation(y_hat)]
+    signals: list = [state[:nx], sample.u, sample.innovation(y_hat), one]
     if isinstance(net, Network):
 
         def step(own: Array) -> Array:
@@ -112,18 +111,14 @@ def _linearised(whole: ScheduledPredictor, state: Vector, sample: Sample) -> tup
     return by_state, jnp.concatenate(by_bias, axis=1), mu, jnp.concatenate(signals)
 
 
-def _indices(whole: ScheduledPredictor) -> list[Tensor]:
-    """Where each parameter finds its bias, its term and its signal in those of `_linearised`."""
+def _roles(whole: ScheduledPredictor) -> Int[np.ndarray, "3 n"]:
+    """Where each parameter finds its term, its bias and its signal in those of `_linearised`."""
     m, net = whole.linear.matrices, whole.schedule
+    if not isinstance(net, Network):
+        return roles(m)
     (_, nx, nu), ny = m.B.shape, m.C.shape[1]
-    x, u, e, source = 1, 1 + nx, 1 + nx + nu, 1 + nx + nu + ny
-    arrays = [M.shape for M in m]
-    firsts = [(0, x), (0, u), (nx, x), (nx, u), (0, e), (0, 0), (nx, 0)]
-    if isinstance(net, Network):
-        (width, inputs), functions = net.hidden_weight.shape, len(net.output_bias)
-        hidden, output = nx + ny, nx + ny + width
-        arrays += [(1, width, inputs), (1, width, 1), (1, functions, width), (1, functions, 1)]
-        firsts += [(hidden, source), (hidden, 0), (output, source + inputs), (output, 0)]
-    grids = zip(map(np.indices, arrays), firsts, strict=True)
-    tables = [(row + first[0], term, column + first[1]) for (term, row, column), first in grids]
-    return [packed(table) for table in zip(*tables, strict=True)]
+    (width, inputs), functions = net.hidden_weight.shape, len(net.output_bias)
+    hidden, output, one = nx + ny, nx + ny + width, nx + nu + ny
+    shapes = (1, width, inputs), (1, width, 1), (1, functions, width), (1, functions, 1)
+    firsts = (hidden, one + 1), (hidden, one), (output, one + 1 + inputs), (output, one)
+    return np.concat([roles(m), block_roles(shapes, firsts)], axis=1)

@@ -8,7 +8,7 @@ import numpy as np
 from lpvjax.analysis.scores import Scores
 from lpvjax.analysis.verdict import LIMITS
 from lpvjax.annotations import Focus
-from lpvjax.estimation.pem.doubts import poor_fits
+from lpvjax.estimation.pem.doubts import is_poor, poor_fits
 from lpvjax.models.self_scheduled import SelfScheduled
 
 _OVERFIT = 3.0  # the ratio of held-out to training RMSE
@@ -66,10 +66,8 @@ class SelfScheduledFit:
 def doubts_of(result: SelfScheduledFit, focus: Focus) -> Iterator[str]:
     fitted, expected = getattr(result, focus), result.expected
     yield from poor_fits(fitted, "It is mostly noise, or it needs another schedule or more states.")
-    for output, name in enumerate(fitted.names):
-        if fitted.fit[output] < LIMITS[focus][0]:
-            continue
-        ratio = expected.rmse[output] / fitted.rmse[output]
+    for output in np.flatnonzero(~is_poor(fitted)):
+        name, ratio = fitted.names[output], expected.rmse[output] / fitted.rmse[output]
         if not expected.fit[output] >= LIMITS[focus][0]:
             yield (
                 f"Poor fit: the {focus} of {name} reaches {fitted.fit[output]:.0f} % on the "
