@@ -3,6 +3,8 @@
 import gc
 import logging
 import os
+import subprocess
+import sys
 import threading
 import weakref
 
@@ -13,6 +15,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 
 import lpvjax as lpv
 from lpvjax.estimation.state_space import recording as recordings
@@ -58,6 +61,29 @@ def test_other_lengths_and_counts_of_records_compile_nothing(rng, compilations):
     for records in lists[1:]:
         lpv.identify(records, 2, start="lti")
     assert compilations() == []
+
+
+@pytest.mark.parametrize("parallel", [False, True])
+@pytest.mark.parametrize("samples", [14_000, 16_000, 16_384, 35_000])
+def test_windows_and_a_portion_have_the_shapes_of_the_whole(rng, samples, parallel):
+    whole = Recording([lpv.Data(y=rng.normal(size=samples))], None, parallel=parallel)
+    parts = whole, whole.in_windows(48), whole.portion(), whole.portion().in_windows(48)
+    assert len({part.laid_out("y").y.shape for part in parts}) == 1
+
+
+def test_the_portion_of_a_huge_record_is_a_share_of_it(rng):
+    y = rng.normal(size=2**22)
+    sizes = [len(Recording([lpv.Data(y=s)], None, parallel=False).portion()) for s in (y[::4], y)]
+    assert sizes == [16_384, len(y) // 128]
+
+
+@pytest.mark.parametrize(("pole", "memory"), [(0.0, 1), (0.98, 99)])
+def test_thinning_keeps_the_memory_of_p(rng, monkeypatch, pole, memory):
+    """That of a first-order process is (1 + pole) / (1 − pole)."""
+    p = lfilter([1], [1, -pole], rng.normal(size=400_000))
+    monkeypatch.setattr(recordings, "_LONG", len(p) // 20)
+    recording = Recording([lpv.Data(p=p, y=p)], None, parallel=False)
+    assert recording.p_memory == pytest.approx(memory, rel=0.3, abs=1)
 
 
 @pytest.mark.parametrize(("barrier", "wished"), [(0.0, 0), (1.0, 0), (1.0, 4)])
@@ -111,6 +137,14 @@ def test_concurrent_jobs_have_streams_of_their_own():
         return _jax.get_execution_stream_id()
 
     assert len({*concurrently([job, job]), _jax.get_execution_stream_id()}) == 3
+
+
+def test_the_package_does_without_the_module_that_has_streams():
+    code = (
+        "import sys, jax; sys.modules['jaxlib.xla_client'] = None\n"
+        "from lpvjax.threads import concurrently; assert list(concurrently([int])) == [0]"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_a_small_search_for_the_order_compiles_one_descent(rng, compilations):

@@ -24,6 +24,9 @@ _HUGE = 2**22  # samples, beside whose fit a compilation hardly counts, but spar
 # A record begins at a multiple of this, so that sums over a record are sums over whole blocks.
 BLOCK = 32
 
+# Up to this many records share a program, so a recording can be cut into windows at no compilation.
+FEW_RECORDS = 64
+
 Carry = TypeVar("Carry")
 
 
@@ -92,7 +95,8 @@ def chunked(
     if parallel and not spare:  # a short record in a batch would be mostly padding
         length = BLOCK * int(-(-blocks.sum() // count))
     per_octave = 2 if count * length < _HUGE else 8
-    room = rounded_up(count, _LEAST_SAMPLES // length, per_octave=per_octave) if spare else count
+    cut_up = max(count, -(-(sizes.sum() + FEW_RECORDS * BLOCK) // length))
+    room = rounded_up(cut_up, _LEAST_SAMPLES // length, per_octave=per_octave) if spare else count
     record = np.repeat(np.arange(len(sizes), dtype=np.int32), blocks)
     record = np.pad(record, (0, room * length // BLOCK - len(record)), mode="edge")
     first = (np.arange(len(record)) - (blocks.cumsum() - blocks)[record]).astype(np.int32) * BLOCK

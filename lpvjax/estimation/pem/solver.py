@@ -9,7 +9,7 @@ from jax import lax
 from lpvjax import progress
 from lpvjax.annotations import Scalar, Tensor
 from lpvjax.data.checks import is_traced, namespace
-from lpvjax.estimation.pem.chunks import Chunks
+from lpvjax.estimation.pem.chunks import FEW_RECORDS, Chunks
 from lpvjax.estimation.pem.objective import Objective
 from lpvjax.estimation.pem.sensitivity import Trajectory, trajectory
 from lpvjax.lockstep import joinable
@@ -21,8 +21,6 @@ from lpvjax.numerics.vectors import Tree, packed, unpacked
 
 # A descent returns to Python after about this much arithmetic, to show progress and hear Ctrl-C.
 _FLOPS_A_CALL = 3e11
-
-_LEAST_RECORDS = 64
 
 
 def solve(
@@ -114,7 +112,7 @@ def differentiable(objective: Objective, minimum: Point, free: Point, held: Poin
 
 def with_room(x0: Tensor, chunks: Chunks) -> Tensor:
     """With spare rows if there are spare chunks, so that many counts of records share a program."""
-    spare = 0 if chunks.count is None else rounded_up(len(x0), _LEAST_RECORDS) - len(x0)
+    spare = 0 if chunks.count is None else rounded_up(len(x0), FEW_RECORDS) - len(x0)
     xp = namespace(x0)
     return xp.concat([x0, xp.zeros((spare, *x0.shape[1:]), dtype=x0.dtype)])
 

@@ -82,10 +82,11 @@ def _held_out(fit: Fit, source: Starts, options: Options, pull: float | None) ->
 
 def is_scarce(fit: Fit) -> bool:
     """Whether the data may be too few to settle the free run, or its errors too slow."""
-    problem, errors = fit.problem, fit.free_run.errors[:JUDGED_SAMPLES]
-    if fit.diverges or not problem.recording.nu:
-        return problem.values < _AMPLE * problem.parameters
-    return problem.values < _AMPLE * problem.parameters or correlation_time(errors) > _SLOW
+    problem = fit.problem
+    if problem.values < _AMPLE * problem.parameters:
+        return True
+    simulates = problem.recording.nu > 0 and not fit.diverges
+    return simulates and correlation_time(fit.free_run.errors[:JUDGED_SAMPLES]) > _SLOW
 
 
 def overfitted(training: Scores, expected: Scores) -> np.ndarray:

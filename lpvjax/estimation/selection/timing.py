@@ -28,7 +28,7 @@ def raced(survey: Survey, nx: int) -> Fit:
 
 
 def clearly_better(fit: Fit, other: Fit) -> bool:
-    gain = _error(other) - _error(fit)
+    gain = other.log_error - fit.log_error
     ours, theirs = fit.unexplained, min(other.unexplained, 1)
     is_large = gain > _ONE_STEP or ours < (1 - _FREE_RUN) ** 2 * theirs
     return is_large and gain * fit.problem.values > fit.problem.parameters / 4 + 10
@@ -40,7 +40,7 @@ def tuned(delays: Lags, fit: Fit, survey_at: Callable[[Lags], Survey], *, fewer:
     price = math.log(math.log(max(values, 16))) / values
 
     def criterion(fit: Fit) -> float:
-        return _error(fit) + price * fit.problem.parameters
+        return fit.log_error + price * fit.problem.parameters
 
     def refitted(trial: Lags) -> Fit:
         progress.stage(f"delays {trial}")
@@ -60,8 +60,3 @@ def tuned(delays: Lags, fit: Fit, survey_at: Callable[[Lags], Survey], *, fewer:
             break
         delays, fit = best, fits[best]
     return delays
-
-
-def _error(fit: Fit) -> float:
-    """The logarithm of the one-step error, in the user's units."""
-    return fit.nll / fit.problem.values + np.log(fit.problem.frame.y.size).mean()

@@ -14,8 +14,8 @@ from lpvjax.models.linear import Matrices
 from lpvjax.numerics.levenberg import NEAR_DAMPING, Point
 from lpvjax.numerics.vectors import packed
 
-# The Gramians are taken along this many windows of this length, and from so many states at most.
-_WINDOWS, _HORIZON, _STATES = 16, 100, 200_000
+# The Gramians are taken along this many windows of this length.
+_WINDOWS, _HORIZON = 16, 100
 
 
 def transformed(
@@ -45,10 +45,11 @@ def balanced(fit: Fit, nx: int | None = None) -> tuple[Matrices, Tensor]:
     if has_entries(problem.structure):
         return fit.unscaled
     m, x0, samples = problem.matrices(fit.point), fit.point.x0, len(problem.recording)
-    states = fit.run.states[:: 1 + samples // _STATES]
-    if problem.shifts:
-        mean = states.mean(axis=0)
-        (m, x0), states = shifted(m, x0, mean), states - mean
+    states = fit.run.states
+    origin = states.mean(axis=0) * problem.shifts
+    m, x0 = shifted(m, x0, origin)
+    parts = (part - origin for part in np.array_split(states, problem.recording.parts))
+    moment = sum(part.T @ part for part in parts) / samples
     horizon = min(_HORIZON, samples)
     firsts = np.linspace(0, samples - horizon, _WINDOWS).astype(int)
     windows = problem.mu(firsts + np.arange(horizon)[:, None])
@@ -57,7 +58,7 @@ def balanced(fit: Fit, nx: int | None = None) -> tuple[Matrices, Tensor]:
         observability = A.mT @ observability @ A + C.mT @ C
         if observability.max() > 1e8:  # an unstable plant: a short horizon says enough
             break
-    power, axes = np.linalg.eigh(states.T @ states / len(states))
+    power, axes = np.linalg.eigh(moment)
     root = axes * np.sqrt(np.maximum(power, 1e-10 * power[-1] + 1e-30))
     right = root @ np.linalg.eigh(root.T @ observability.mean(axis=0) @ root)[1][:, ::-1]
     m, x0 = transformed(m, x0, np.linalg.inv(right)[:nx], right[:, :nx])

@@ -35,7 +35,7 @@ def fit_as_asked(
         limits = {**options, "steps": steps // _TURNS + 1, "near": turn > 0}
         fit = fit_from(about, _about(m, zero), x0, **limits)
         if not np.isfinite(fit.nll):
-            return Fit(problem, problem.objective().prior, fit.end)
+            return Fit(problem, problem.prior, fit.end)
         m, x0, taken = _about(fit.unscaled[0], -zero), fit.unscaled[1], taken + fit.end.steps
         zero = zero + np.asarray(scale.size) * _newton_step(fit)
     return fitted(problem, problem.point(m, x0), 0).with_end(status=fit.end.status, steps=taken)

@@ -11,7 +11,7 @@ from lpvjax.data.checks import as_real, check_choice, namespace
 from lpvjax.data.excitation import begins_at_rest, resting_input
 from lpvjax.data.record import Data
 from lpvjax.estimation.state_space.problem import Problem
-from lpvjax.estimation.state_space.recording import Recording
+from lpvjax.estimation.state_space.recording import Recording, end_to_end
 from lpvjax.models.bases import Basis
 from lpvjax.models.delays import Delays, Rests
 from lpvjax.models.lpvss import LPVSS
@@ -33,8 +33,7 @@ class Experiment:
 
     @property
     def y(self) -> np.ndarray:
-        outputs = [np.asarray(record.y) for record in self.records]
-        return np.concat(outputs) if outputs[1:] else outputs[0]
+        return np.asarray(end_to_end(self.records, "y"))
 
     @property
     def kept(self) -> np.ndarray:

@@ -52,6 +52,11 @@ class Fit:
         return float(self.end.cost - prior)
 
     @property
+    def log_error(self) -> float:
+        """The logarithm of the outputs' mean error, in the user's units."""
+        return self.nll / self.problem.values + np.log(self.problem.frame.y.size).mean()
+
+    @property
     def run(self) -> Trajectory:
         return self._run(fed=self.problem.focus == "prediction")
 
@@ -60,23 +65,29 @@ class Fit:
         return self._run(fed=False)
 
     def _run(self, *, fed: bool) -> Trajectory:
+        if fed in self._runs:
+            return self._runs[fed]
         problem = self.problem
-        point = self.point if fed else problem.without_gain(self.point)
-        run = self._runs.get(fed) or problem.run(point)
+        run = problem.run(self.point if fed else problem.without_gain(self.point))
         if not problem.recording.is_long:
             self._runs[fed] = run
         return run
 
-    @cached_property
+    @property
     def unexplained(self) -> float:
         """The share of the outputs' variance that the free run leaves."""
-        with np.errstate(all="ignore"):
-            return float(np.mean(self.free_run.errors**2 / self.problem.y_variance))
+        return self._free_run_figures[0]
 
-    @cached_property
+    @property
     def diverges(self) -> bool:
         """Whether the free run does."""
-        return bool(self.free_run.growth >= GROWTH_LIMIT)
+        return self._free_run_figures[1] >= GROWTH_LIMIT
+
+    @cached_property
+    def _free_run_figures(self) -> tuple[float, float]:
+        _, errors, growth = self.free_run
+        with np.errstate(all="ignore"):
+            return float(np.mean(errors**2 / self.problem.y_variance)), float(growth)
 
     @cached_property
     def inflation(self) -> float:

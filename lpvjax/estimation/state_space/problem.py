@@ -184,12 +184,15 @@ class Problem:
     def without_gain(self, point: Point) -> Point:
         return point._replace(theta=packed(self.matrices(point)._replace(K=self.zeros.K)))
 
+    @property
+    def prior(self) -> Prior:
+        # What p adds straight to the output cannot build up in a state, and is not pulled.
+        pulled = np.isin(np.arange(len(self.free)), packed([M[1:] for M in self.places[:-1]]))
+        weights = self.free * (1 + pulled * (self.pull if self.pull < np.inf else 0.0))
+        return Prior.ridge(self.ridge, weights, self.nx * (self.nx + 1))
+
     def objective(self, prior: Prior | None = None) -> Objective:
-        if prior is None:
-            # What p adds straight to the output cannot build up in a state, and is not pulled.
-            pulled = np.isin(np.arange(len(self.free)), packed([M[1:] for M in self.places[:-1]]))
-            weights = self.free * (1 + pulled * (self.pull if self.pull < np.inf else 0.0))
-            prior = Prior.ridge(self.ridge, weights, self.nx * (self.nx + 1))
+        prior = self.prior if prior is None else prior
         barrier = (
             Contraction(self.vertices, np.array(self.barrier, dtype=float))
             if self.recording.spare

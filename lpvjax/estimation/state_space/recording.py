@@ -21,8 +21,11 @@ from lpvjax.models.polytope import enclosure
 # Stability is imposed this share of its range beyond each end of p, where the next record may go.
 MARGIN = 0.15
 
-# A search among starts sees at most this many windows of this length.
+# A search among starts sees this many windows of this length.
 _WINDOWS, _WINDOW_LENGTH = 4, 4096
+
+# Or this share of the data, if that is more. From further off, the last fit needs more steps.
+_LEAST_SHARE = 1 / 128
 
 # Of a longer recording, nothing is kept that takes memory for each sample and can be made again.
 _LONG = 2**19
@@ -42,13 +45,11 @@ class Recording:
     ) -> None:
         self.records, self.basis, self.parallel, self.spare = list(records), basis, parallel, spare
         self.lengths = [len(record) for record in records]
-        xp = namespace(records)
-        signals = ([getattr(r, name) for r in records] for name in "upy")
-        self.u, self.p, self.y = (xp.concat(s) if len(s) > 1 else s[0] for s in signals)
+        self.u, self.p, self.y = (end_to_end(records, name) for name in "upy")
         self.functions = _expanded(basis, self.p)
         self.scales = [scale_of(s, centred=True) for s in (self.u, self.functions, self.y)]
         self.nu, self.terms, self.ny = self.u.shape[1], 1 + self.functions.shape[1], self.y.shape[1]
-        self.seen = ~xp.isnan(self.y)
+        self.seen = ~namespace(records).isnan(self.y)
         # By the sample at which a record begins. It is None unless some record ever did.
         self.rests = {
             int(t): u for t, u in zip(self.starts, rests, strict=False) if u is not None
@@ -74,7 +75,7 @@ class Recording:
         """With these outputs missing, in the same units."""
         return self.with_outputs(np.where(samples.reshape(len(self), -1), np.nan, self.y))
 
-    def with_outputs(self, y: np.ndarray) -> "Recording":
+    def with_outputs(self, y: Signal) -> "Recording":
         """With other outputs, in the same units."""
         return self._but(y=y, seen=~np.isnan(y))
 
@@ -109,9 +110,8 @@ class Recording:
     @cached_property
     def p_memory(self) -> float:
         """The correlation time of the scheduling functions in samples, or 0 if there are none."""
-        stride = 1 + len(self) // _LONG
-        functions = self.scales[1].apply(self.functions[::stride])
-        return stride * float(correlation_time(functions)) if functions.size else 0.0
+        functions = self.scales[1].apply(self.functions[:: self.parts])
+        return 1 + self.parts * float(correlation_time(functions) - 1) if functions.size else 0.0
 
     @cached_property
     def vertices(self) -> np.ndarray:
@@ -131,7 +131,12 @@ class Recording:
 
     @property
     def is_long(self) -> bool:
-        return len(self) > _LONG
+        return self.parts > 1
+
+    @property
+    def parts(self) -> int:
+        """Into how many it must be cut, for none to be long."""
+        return -(-len(self) // _LONG)
 
     def units(self, centred: str) -> list[Scale]:
         """The scales of u, p and y, by which the signals named lose their means."""
@@ -164,7 +169,8 @@ class Recording:
             for start in range(0, max(len(record) - _WINDOW_LENGTH, 0) + 1, _WINDOW_LENGTH)
             if not np.isnan(record.y[own := slice(start, start + _WINDOW_LENGTH)]).all()
         ]
-        count = int(_WINDOWS * _WINDOW_LENGTH / np.mean([len(r.y[own]) for r, own in windows]))
+        samples = max(_WINDOWS * _WINDOW_LENGTH, _LEAST_SHARE * len(self))
+        count = int(samples / np.mean([len(r.y[own]) for r, own in windows]))
         # One window from each stratum: the liveliest, so that none is spent on a plant at rest.
         strata = np.array_split(np.arange(len(windows)), min(count, len(windows)))
         best = (max((windows[k] for k in stratum), key=self._liveliness) for stratum in strata)
@@ -181,6 +187,12 @@ class Recording:
     def _chunked(self, scales: list[Scale], y: Signal) -> Chunks:
         u, p, y = (s.apply(x) for s, x in zip(scales, (self.u, self.functions, y), strict=True))
         return chunked(u, p, y, self.lengths, parallel=self.parallel, spare=self.spare)
+
+
+def end_to_end(records: Sequence[Data], name: str) -> Signal:
+    """One signal of all the records. That of a single record is not copied."""
+    signals = [getattr(record, name) for record in records]
+    return namespace(records).concat(signals) if signals[1:] else signals[0]
 
 
 def _expanded(basis: Basis | None, p: Signal) -> Signal:
