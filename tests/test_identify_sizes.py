@@ -1,5 +1,7 @@
 """`identify` on other sizes than the benchmark's, each of which is compiled anew."""
 
+from types import SimpleNamespace
+
 import control
 import numpy as np
 import oracles
@@ -8,6 +10,12 @@ import scipy.signal
 from numpy.testing import assert_allclose
 
 import lpvjax as lpv
+from lpvjax.estimation.selection import orders
+from lpvjax.estimation.selection.candidates import Candidate
+from lpvjax.estimation.selection.options import Options
+from lpvjax.estimation.selection.search import Starts
+from lpvjax.estimation.state_space.problem import Problem
+from lpvjax.estimation.state_space.recording import Recording
 
 
 def test_the_order_is_chosen_with_evidence(rng):
@@ -30,6 +38,35 @@ def test_a_plant_outside_the_model_class_is_fitted_for_simulation(rng):
     assert chosen.choices["focus"].value == "simulation"
     assert chosen.simulation.fit > predicting.simulation.fit + 5
     assert any("more than noise" in doubt for doubt in chosen.warnings)
+
+
+@pytest.mark.parametrize(
+    ("gain", "options", "last"),
+    [
+        (5, {}, 6),
+        (10, {}, 10),
+        (10, {"effort": "quick"}, 4),
+        (5, {"effort": "thorough"}, 10),
+        (5, {"focus": "prediction"}, 10),
+    ],
+)
+def test_errors_that_stay_coloured_must_fall_fast_for_many_states(monkeypatch, gain, options, last):
+    """Each state takes `gain` percent off the error."""
+
+    def race(problem, models, steps):
+        nll = problem.values * problem.nx * np.log(1 - gain / 100)
+        return [Candidate("", SimpleNamespace(problem=problem, nll=nll))]
+
+    monkeypatch.setattr(orders, "race", race)
+    monkeypatch.setattr(orders, "fit_from", lambda problem, *_, **__: SimpleNamespace(nll=np.inf))
+    monkeypatch.setattr(orders, "finished", lambda candidate, steps: candidate)
+    monkeypatch.setattr(orders.coordinates, "balanced", lambda *_: ())
+    monkeypatch.setattr(Candidate, "is_white", False)
+    monkeypatch.setattr(Starts, "models", lambda *_: {})
+    u, y = np.random.default_rng(0).normal(size=(2, 2000))
+    recording = Recording([lpv.Data(u=u, y=y)], None, parallel=False)
+    search = Problem(recording, 1, {}), Starts(recording, 10), Options(None, **options)
+    assert max(orders.choose_order(*search)[0]) == last
 
 
 def test_a_long_record_is_searched_in_part_and_fitted_whole(rng):

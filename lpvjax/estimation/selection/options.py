@@ -21,13 +21,14 @@ class Budget(NamedTuple):
     patience: int  # how many orders beyond the best one those candidates try
     detours: int  # how many ways out of a local minimum are tried while the fit is in doubt
     orders: int  # beyond which only a large gain, or white errors, call for more states
+    slow_orders: int  # from which a predictor whose errors are not white must gain fast
     gap: float  # how far a rival is taken to lose as much as the leader on held-out samples
 
 
 BUDGETS = {
-    "quick": Budget(steps=10, patience=1, detours=0, orders=4, gap=2.0),
-    "normal": Budget(steps=30, patience=1, detours=3, orders=100, gap=1.5),
-    "thorough": Budget(steps=50, patience=2, detours=5, orders=100, gap=1.0),
+    "quick": Budget(steps=10, patience=1, detours=0, orders=4, slow_orders=6, gap=2.0),
+    "normal": Budget(steps=30, patience=1, detours=3, orders=100, slow_orders=6, gap=1.5),
+    "thorough": Budget(steps=50, patience=2, detours=5, orders=100, slow_orders=100, gap=1.0),
 }
 
 

@@ -17,6 +17,10 @@ from lpvjax.estimation.state_space.problem import Problem
 # share of the error.
 _LEAST_GAIN = 0.03
 
+# A plant in the class gains fast until its errors are white. At a high order, errors that two
+# states have lowered by less than this share will not get there, and held-out samples decide.
+_FAST_GAIN = 0.15
+
 
 @dataclasses.dataclass(frozen=True)
 class OrderEvidence:
@@ -52,10 +56,9 @@ def choose_order(
         if fits and larger.values < 2 * larger.parameters:
             break
         progress.stage(f"order {nx}")
-        # A program serves two orders. If the search is set to go on, the next is compiled too.
-        goes_on = nx == 1 or (_best(fits) == nx - 1 and not fits[nx - 1].is_white)
-        is_near = nx % 4 == 1 and goes_on and nx + 2 <= options.max_nx
-        models = source.models(larger, source.subspace_names, *[problem.but(nx=nx + 2)] * is_near)
+        # Nearly every search gets to the third order, whose program can compile beside the first's.
+        later = [problem.but(nx=3)] if nx == 1 and options.max_nx > 2 else []
+        models = source.models(larger, source.subspace_names, *later)
         fits[nx] = lowest(race(larger, models, steps=12))
         if nx > 1 and fits[nx - 1].fit.nll < fits[nx].fit.nll:  # it contains the lower order
             start = coordinates.extended(*coordinates.balanced(fits[nx - 1].fit), larger)
@@ -64,7 +67,7 @@ def choose_order(
         # The next state may be half of a resonance, which shows only with its twin.
         if nx - best >= (1 if fits[best].is_white else 2):
             break
-        if nx >= options.budget.orders and problem.recording.nu and not fits[best].is_white:
+        if _is_over_budget(fits, options) and problem.recording.nu and not fits[best].is_white:
             break
 
     for nx in reversed(range(1, len(fits))):
@@ -76,6 +79,13 @@ def choose_order(
         fits[nx] = finished(lowest([fits[nx], Candidate(TRUNCATED, truncated)]), 20)
 
     return fits, OrderEvidence.of(_criteria(fits), source)
+
+
+def _is_over_budget(fits: dict[int, Candidate], options: Options) -> bool:
+    nx, budget = len(fits), options.budget
+    must_gain = nx >= budget.slow_orders and options.focus != "prediction"
+    is_slow = must_gain and fits[nx].error_ratio(fits[nx - 2]) > 1 - _FAST_GAIN
+    return is_slow or nx >= budget.orders
 
 
 def _criteria(fits: dict[int, Candidate]) -> dict[int, float]:

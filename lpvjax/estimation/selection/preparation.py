@@ -1,7 +1,7 @@
 """Take out of the records what is not the plant's, before any model of it is chosen.
 
 In turn: wild values, dead time, an initial state that is known, faulty samples and drift. Each is
-checked against the best predictor so far, and where one is found, that is sought again.
+checked against the best predictor so far, and where one is found, that is brought up to date.
 """
 
 import dataclasses
@@ -129,6 +129,7 @@ def _without_faults(
         before, (found, y_hat) = state, _faults(state, y, found)
         if (state := state.with_outputs(np.where(faults.masked(found, y), np.nan, y))) is before:
             break
+        state.survey.take_over(before.survey)
     listed, sentences = faults.reported(
         found, y, y_hat, state.experiment.records[0].y_names, origins
     )
@@ -167,9 +168,8 @@ def _faults(
 def _outputs(problem: Problem, point: Point, kept: np.ndarray) -> np.ndarray:
     """Also where y is missing: those of the free run, or of the predictor if that diverges."""
     r, m, frame = problem.recording, problem.matrices(point), problem.frame
-    states, _, growth = problem.run(problem.without_gain(point))
-    if not (r.nu and growth < GROWTH_LIMIT):
-        states = problem.run(point).states
+    free = problem.run(problem.without_gain(point)) if r.nu else None
+    states = (free if free and free.growth < GROWTH_LIMIT else problem.run(point)).states
     outputs = np.full((len(kept), r.ny), np.nan)
     places = np.flatnonzero(kept)
     for block in (slice(first, first + _BLOCK) for first in range(0, len(r), _BLOCK)):

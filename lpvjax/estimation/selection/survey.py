@@ -1,6 +1,6 @@
 """The best one-step predictors of a recording, from which every later choice sets out."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -15,10 +15,15 @@ from lpvjax.estimation.selection.orders import OrderEvidence, choose_order
 from lpvjax.estimation.selection.routes import OWN
 from lpvjax.estimation.selection.search import START_NAMES, Starts, race, search
 from lpvjax.estimation.state_space import coordinates
+from lpvjax.estimation.state_space.coordinates import fit_from
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.estimation.state_space.structure import has_entries, without_entries
 from lpvjax.models.lpvss import LPVSS, matrices
+from lpvjax.threads import concurrently
+
+# If setting samples aside changes the best error by less than this share, they did not mislead.
+_SAME_ERROR = 0.02
 
 
 class Predictors(NamedTuple):
@@ -48,6 +53,29 @@ class Survey:
             # Nearly every search gets to the third order, and so compiles the fourth anyway.
             shared_order=4 if options.nx is None and options.max_nx > 2 else 0,
         )
+
+    def take_over(self, earlier: "Survey") -> None:
+        """Skip the search, if the fits to the same records with other samples aside still hold."""
+        recording = self.problem.recording
+
+        def adjusted(candidate: Candidate) -> Candidate:
+            old = candidate.fit
+            if not np.isfinite(old.nll):
+                return candidate
+            fit = fit_from(old.problem.but(recording=recording), *old.unscaled, steps=10, near=True)
+            return Candidate(candidate.start, fit.with_end(steps=old.end.steps + fit.end.steps))
+
+        if recording.lengths != earlier.problem.recording.lengths:
+            return
+        before, best = earlier.best, adjusted(earlier.best)
+        change = abs(best.fit.log_error - before.fit.log_error)
+        if change < _SAME_ERROR and best.is_white == before.is_white:
+            field, by_order, orders = earlier.predictors
+            others = [c for c in dict.fromkeys([*field, *by_order.values()]) if c is not before]
+            found = concurrently(partial(adjusted, c) for c in others)
+            new = {before: best, **dict(zip(others, found, strict=True))}
+            by_order = {nx: new[candidate] for nx, candidate in by_order.items()}
+            self.predictors = Predictors([new[c] for c in field], by_order, orders)
 
     @cached_property
     def source(self) -> Starts:
