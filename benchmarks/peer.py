@@ -64,7 +64,7 @@ def fresh(python: str, path: Path, ways: list[str], repeats: int) -> None:
     plain = {name: value for name, value in os.environ.items() if not name.startswith(unset)}
 
     def process(*command: object) -> float:
-        run = functools.partial(subprocess.run, env=plain, check=True, capture_output=True)
+        run = functools.partial(subprocess.run, env=plain, check=True, stdout=subprocess.DEVNULL)
         return seconds(lambda: run(list(map(str, command))).returncode)
 
     with tempfile.TemporaryDirectory() as folder:
