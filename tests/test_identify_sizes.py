@@ -45,6 +45,7 @@ def test_a_plant_outside_the_model_class_is_fitted_for_simulation(rng):
     [
         (5, {}, 6),
         (10, {}, 10),
+        ([10] * 5 + [7] * 5, {}, 8),
         (10, {"effort": "quick"}, 4),
         (5, {"effort": "thorough"}, 10),
         (5, {"focus": "prediction"}, 10),
@@ -54,7 +55,7 @@ def test_errors_that_stay_coloured_must_fall_fast_for_many_states(monkeypatch, g
     """Each state takes `gain` percent off the error."""
 
     def race(problem, models, steps):
-        nll = problem.values * problem.nx * np.log(1 - gain / 100)
+        nll = problem.values * np.log(1 - np.resize(gain, problem.nx) / 100).sum()
         return [Candidate("", SimpleNamespace(problem=problem, nll=nll))]
 
     monkeypatch.setattr(orders, "race", race)

@@ -83,7 +83,8 @@ def choose_order(
 
 def _is_over_budget(fits: dict[int, Candidate], options: Options) -> bool:
     nx, budget = len(fits), options.budget
-    must_gain = nx >= budget.slow_orders and options.focus != "prediction"
+    # An odd order has compiled the next one's program, so little is saved by stopping there.
+    must_gain = nx >= budget.slow_orders and nx % 2 == 0 and options.focus != "prediction"
     is_slow = must_gain and fits[nx].error_ratio(fits[nx - 2]) > 1 - _FAST_GAIN
     return is_slow or nx >= budget.orders
 
