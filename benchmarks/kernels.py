@@ -13,6 +13,7 @@ from common import machine, medians
 import lpvjax as lpv
 from lpvjax import studies
 from lpvjax.estimation.pem.chunks import Chunks, chunked
+from lpvjax.estimation.pem.losses import Weights
 from lpvjax.estimation.pem.sensitivity import normal_equations, trajectory
 from lpvjax.models.linear import LinearPredictor
 from lpvjax.models.lpvss import matrices
@@ -60,7 +61,8 @@ def normal_equations_benchmark() -> None:
 
     @jax.jit
     def in_chunks(predictor: LinearPredictor, x0: jax.Array, chunks: Chunks) -> tuple:
-        return normal_equations(predictor, trajectory(predictor, x0, chunks), chunks, jnp.eye(3), 1)
+        run = trajectory(predictor, x0, chunks)
+        return normal_equations(predictor, run, chunks, Weights(jnp.eye(3)), 1)
 
     J = np.random.default_rng(0).normal(size=(data.y.size, len(theta)))
     jobs = {"jacfwd": lambda: by_jacfwd(theta), "BLAS": lambda: J.T @ J}

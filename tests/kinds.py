@@ -11,15 +11,19 @@ def scheduled(rng, functions, **options):
     return oracles.system(rng, nx=3, n_p=functions, offsets=True).replace(p_names=None, **options)
 
 
-def learned(rng, lags, measured, nu=2):
+def learned(rng, lags, measured, nu=2, **options):
     network = Network(
         hidden_weight=rng.normal(size=(4, (2 * lags or 3) + nu)),
         hidden_bias=rng.normal(size=4),
         output_weight=rng.uniform(-0.2, 0.2, (2, 4)),
         output_bias=rng.uniform(-0.2, 0.2, 2),
     )
-    lpvss = oracles.system(rng, nx=3, nu=nu, n_p=measured + 2, offsets=True)
+    lpvss = oracles.system(rng, nx=3, nu=nu, n_p=measured + 2, offsets=True).replace(**options)
     return lpv.SelfScheduled(lpvss, network, lags=lags, measured=measured, rest_output=[0.3, -2])
+
+
+def error_filter(rng, lags):
+    return rng.uniform(-0.4, 0.4, (lags, 2, 2)) / lags
 
 
 def with_basis(rng, basis, functions, signals, **options):
@@ -51,6 +55,11 @@ KINDS = {
     "delayed": lambda rng: scheduled(rng, 4, input_delay=(3, 1), p_lags=(0, 3)),
     "late basis": lambda rng: with_basis(rng, RAMPS, 3, ["a"], input_delay=(0, 2), p_lags=2),
     "last p": lambda rng: scheduled(rng, 2, p_lags=[1]),
+    "filtered": lambda rng: scheduled(rng, 2, error_filter=error_filter(rng, 3)),
+    "late and filtered": lambda rng: scheduled(
+        rng, 4, input_delay=(0, 2), p_lags=1, error_filter=error_filter(rng, 1)
+    ),
+    "learned and filtered": lambda rng: learned(rng, 2, 1, error_filter=error_filter(rng, 2)),
     "learned from x": lambda rng: learned(rng, lags=0, measured=1),
     "learned from y": lambda rng: learned(rng, lags=3, measured=0),
     "learned without u": lambda rng: learned(rng, lags=1, measured=2, nu=0),

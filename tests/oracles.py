@@ -50,17 +50,20 @@ def loop(model, u, p, *, x0=None, e=None, y=None):
     names = ("A", "B", "C", "D", "K", "state_offset", "output_offset")
     arrays = [np.asarray(getattr(model, name)) for name in names]
     x = np.zeros(model.nx) if x0 is None else np.asarray(x0)
-    outputs = []
+    F = np.zeros((0, model.ny, model.ny)) if model.error_filter is None else model.error_filter
+    outputs, errors = [], []
     for t in range(len(u)):
         A, B, C, D, K, b, d = (np.tensordot(np.r_[1, p[t]], M, 1) for M in arrays)
-        output = C @ x + D @ u[t] + d
+        expected = sum(M @ v for M, v in zip(np.asarray(F), errors, strict=False))
+        output = C @ x + D @ u[t] + d + expected
         if y is None:
             innovation = np.zeros(model.ny) if e is None else e[t]
             output = output + innovation
         else:
             innovation = np.nan_to_num(y[t] - output)
         outputs.append(output)
-        x = A @ x + B @ u[t] + K @ innovation + b
+        errors = [expected + innovation, *errors[: len(F)]]
+        x = A @ x + B @ u[t] + K @ errors[0] + b
     return np.array(outputs)
 
 

@@ -44,6 +44,7 @@ MODELS = {
     "bare polynomial": lambda m: one_signal(m, lpv.Polynomial(2)),
     "piecewise": lambda m: one_signal(m, lpv.PiecewiseLinear([-1, 1 / 3, 1])),
     "delayed": lambda m: m.replace(input_delay=[3, 0], p_lags=[0, 2], p_names=["θ"]),
+    "filtered": lambda m: m.replace(error_filter=m.A / 3),
     "no p": lambda m: m.frozen([0.1, 0.2]),
     "no u": lambda m: lpv.LPVSS(A=m.A, C=m.C, K=m.K),
     "max": lambda m: m.to_max(nb=2, nc=1),
@@ -79,7 +80,7 @@ def test_a_version_1_file_keeps_its_meaning(path):
     y = model.simulate([1.0, 0.0, 0.0], [1.0, 1.0, 1.0])
     np.testing.assert_allclose(y[:, 0], [4.25, 6.5, 6.625])
     lpv.save(model, path)
-    added = {"version": 2, "input_delay": [0], "p_lags": [0]}
+    added = {"version": 3, "input_delay": [0], "p_lags": [0], "error_filter": None}
     expected = json.loads(SAMPLE.read_text()) | added
     expected["basis"]["limit"] = None
     assert json.loads(path.read_text()) == expected
@@ -91,6 +92,17 @@ def test_a_version_2_file_keeps_its_meaning(path):
     # x⁺ = (0.5 + 0.25 p(t − 1)) x + u(t − 2), and y = x.
     y = model.simulate([1, 0, 0, 0, 0, 0], [0, 0, 1, 0, 0, 0])
     assert y[:, 0].tolist() == [0, 0, 0, 1, 0.75, 0.375]
+    lpv.save(model, path)
+    added = {"version": 3, "error_filter": None}
+    assert json.loads(path.read_text()) == json.loads(sample.read_text()) | added
+
+
+def test_a_version_3_file_keeps_its_meaning(path):
+    sample = SAMPLE.with_name("model_v3.json")
+    model = lpv.load(sample)
+    # x⁺ = 0.5 x + u + 0.25 v, y = x + v, and v = 0.75 v(t − 1) − 0.125 v(t − 2) + e.
+    y = model.simulate([0, 0, 0], e=[1, 0, 0])
+    assert y[:, 0].tolist() == [1, 0.25 + 0.75, 0.3125 + 0.4375]
     lpv.save(model, path)
     assert json.loads(path.read_text()) == json.loads(sample.read_text())
 
@@ -116,7 +128,7 @@ def test_a_function_is_saved_the_way_the_message_says(rng, path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 3', "version 3, newer.*Upgrade"),
+        ('"version": 1', '"version": 4', "version 4, newer.*Upgrade"),
         ('"version": 1', '"version": "1"', "no valid format version"),
         ("lpvjax-model", "other", "not a model file"),
         ('"LPVSS"', '"os.system"', "kind 'os.system' is unknown"),

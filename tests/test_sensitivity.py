@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lpvjax as lpv
 from lpvjax.estimation.pem.chunks import chunked
+from lpvjax.estimation.pem.losses import Weights
 from lpvjax.estimation.pem.sensitivity import normal_equations, trajectory
 from lpvjax.estimation.pem.solver import run_along
 from lpvjax.estimation.self_scheduled.kernel import Restricted
@@ -62,7 +63,7 @@ def check_normal_equations(rng, model, errors_of, parallel, predictor=None):
     @eqx.filter_jit
     def fast(predictor, chunks):
         run = trajectory(predictor, jnp.asarray(x0), chunks)
-        return normal_equations(predictor, run, chunks, jnp.asarray(whitener), len(x0))
+        return normal_equations(predictor, run, chunks, Weights(jnp.asarray(whitener)), len(x0))
 
     vector = np.append(predictor.theta, x0)
     J = np.asarray(jax.jit(jax.jacfwd(errors))(vector))

@@ -47,7 +47,7 @@ def run(model: AbstractStateSpace, record: Data, horizon: int) -> Run:
     x0 = x0 if np.isfinite(x0).all() else np.asarray(model._rest)
     samples = model._expanded(model._samples_of(padded))
     steps = np.array(min(horizon, len(record)))
-    outputs = _outputs(model._predictor, x0, samples, steps, use_parallel(None))
+    outputs = _outputs(*model._filtered(x0), samples, steps, use_parallel(None))
     return Run(record, x0, *(np.asarray(y)[: len(record)] for y in outputs))
 
 
@@ -58,7 +58,7 @@ def predictor_diverges(model: AbstractStateSpace, run: Run) -> bool:
     moved = run.x0 + 1e-4 * (abs(run.x0) + abs(run.x0).max() + 1e-3) * np.cos(
         np.arange(len(run.x0))
     )
-    other = _outputs(model._predictor, moved, samples, np.array(1), use_parallel(None))[1]
+    other = _outputs(*model._filtered(moved), samples, np.array(1), use_parallel(None))[1]
     with np.errstate(all="ignore"):
         change = abs(np.asarray(other)[: len(run.record)] - run.prediction)
     half = max(len(change) // 2, INITIAL_SAMPLES)

@@ -25,6 +25,7 @@ from lpvjax.models import words
 from lpvjax.models.base import as_covariance, as_parameter
 from lpvjax.models.bases import Basis, as_basis, with_constant
 from lpvjax.models.delays import Counts, DelayedPredictor, Delays, with_delay_states
+from lpvjax.models.error_filter import with_filter_states
 from lpvjax.models.linear import LinearPredictor, Matrices
 from lpvjax.models.lpvmax import LPVMAX
 from lpvjax.models.predictor import Sample
@@ -35,8 +36,9 @@ _RANGE_SLACK = 0.05
 
 
 class LPVSS(AbstractStateSpace):
-    """x⁺ = A(p) x + B(p) u + K(p) e + b(p) and y = C(p) x + D(p) u + d(p) + e.
+    """x⁺ = A(p) x + B(p) u + K(p) v + b(p) and y = C(p) x + D(p) u + d(p) + v.
 
+    The error v is the white innovation e, or with an `error_filter` v(t) = Σₖ Fₖ v(t − k) + e(t).
     Each matrix is (1 + np, rows, columns) with the constant term first, or (rows, columns) if it
     does not depend on p. What is left out is zero.
 
@@ -53,6 +55,8 @@ class LPVSS(AbstractStateSpace):
             follow x in `x0` and in `states`, each input's oldest first. By default they are zero.
         p_lags: the lags at which p acts, as (0, 2); or n for all up to n. The terms, or the basis,
             then take p at each lag in turn. Before a record, p is taken to have stood still.
+        error_filter: F₁, F₂, …, as (lags, ny, ny); for one output, a number for each lag will do.
+            Before a record, the errors are taken to have been zero.
 
     Raises:
         DataError: if the shapes do not agree, or a value is not finite.
@@ -80,6 +84,7 @@ class LPVSS(AbstractStateSpace):
     y_names: tuple[str, ...] = eqx.field(static=True)
     input_delay: tuple[int, ...] = eqx.field(static=True)
     p_lags: tuple[int, ...] = eqx.field(static=True)
+    error_filter: Float[Array, "lags ny ny"] | None = None
 
     def __init__(
         self,
@@ -101,6 +106,7 @@ class LPVSS(AbstractStateSpace):
         y_names: Iterable[str] | None = None,
         input_delay: Counts | None = None,
         p_lags: Counts | None = None,
+        error_filter: ArrayLike | None = None,
     ) -> None:
         given = _stacks(
             A=A, B=B, C=C, D=D, K=K, state_offset=state_offset, output_offset=output_offset
@@ -122,6 +128,7 @@ class LPVSS(AbstractStateSpace):
             if state_covariance is None
             else as_covariance("state_covariance", state_covariance, nx)
         )
+        self.error_filter = _as_filter(error_filter, ny)
         self.basis = as_basis(basis)
         self.dt = as_sample_time(dt)
         self.u_names = as_names("u", u_names, nu)
@@ -192,6 +199,28 @@ class LPVSS(AbstractStateSpace):
         at_p = {name: jnp.tensordot(mu, getattr(self, name), axes=1) for name in names}
         return self.replace(**at_p, basis=None, p_range=None, p_names=(), p_lags=None)
 
+    def innovation_form(self) -> "LPVSS":
+        """The same model without an `error_filter`, whose memory becomes further states.
+
+        They follow x: the errors at each lag, newest first. No input drives them.
+
+        Returns:
+            A model with nx + lags × ny states and the same runs, or this one if it has no filter.
+
+        Example:
+            >>> model = lpv.LPVSS(A=[[0.5]], B=[[1]], C=[[1]], error_filter=[0.9])
+            >>> model.innovation_form().K.tolist()
+            [[[0.0], [1.0]]]
+        """
+        if self.error_filter is None:
+            return self
+        m = with_filter_states(matrices(self), self.error_filter)
+        moment = self.state_covariance
+        if moment is not None:
+            past = jnp.kron(jnp.eye(len(self.error_filter)), self._error_covariance)
+            moment = jax.scipy.linalg.block_diag(moment, past)
+        return self.replace(**from_matrices(m), error_filter=None, state_covariance=moment)
+
     def sub_markov(self, word: words.Word, *, part: Part = "process") -> Float[Array, "ny inputs"]:
         """One sub-Markov parameter, which does not depend on the state basis.
 
@@ -210,8 +239,8 @@ class LPVSS(AbstractStateSpace):
             [[3.0]]
         """
         check_choice("part", part, ("process", "noise"))
-        if any(self.input_delay):
-            return self._with_delay_states().sub_markov(word, part=part)
+        if any(self.input_delay) or self.error_filter is not None:
+            return self._with_delay_states().innovation_form().sub_markov(word, part=part)
         word = words.as_word(word, len(self.A))
         if len(word) == 1 and part == "process":
             return self.D[word[0]]
@@ -241,8 +270,8 @@ class LPVSS(AbstractStateSpace):
             >>> lpv.LPVSS(A=[[0.5]], B=[[1]], C=[[1]]).to_max(nb=2).process.ravel().tolist()
             [0.0, 1.0, 0.5]
         """
-        if any(self.input_delay):
-            return self._with_delay_states().to_max(nb=nb, nc=nc)
+        if any(self.input_delay) or self.error_filter is not None:
+            return self._with_delay_states().innovation_form().to_max(nb=nb, nc=nc)
         nb, nc, terms = as_count("nb", nb, least=0), as_count("nc", nc, least=0), len(self.A)
         words.check_memory(
             self.ny * (self.nu + self.ny) * words.count(terms, range(max(nb, nc) + 1)),
@@ -302,6 +331,10 @@ class LPVSS(AbstractStateSpace):
         return DelayedPredictor(linear, self.input_delay) if any(self.input_delay) else linear
 
     @property
+    def _error_filter(self) -> Float[Array, "lags ny ny"] | None:
+        return self.error_filter
+
+    @property
     def _rest(self) -> Float[numpy.ndarray, " states"]:
         return numpy.zeros(self.nx + sum(self.input_delay))
 
@@ -358,6 +391,16 @@ def from_matrices(m: Matrices) -> dict[str, Any]:
         "state_offset": m.b[..., 0],
         "output_offset": m.d[..., 0],
     }
+
+
+def _as_filter(value: ArrayLike | None, ny: int) -> Float[Array, "lags ny ny"] | None:
+    if value is None or not (F := as_real("error_filter", value)).size:
+        return None
+    if F.ndim == 1 and ny == 1:
+        F = F[:, None, None]
+    if F.shape[1:] != (ny, ny):
+        raise DataError(f"error_filter has shape {F.shape}, not (lags, {ny}, {ny}).")
+    return as_parameter("error_filter", F, F.shape)
 
 
 def _extent(signal: numpy.ndarray) -> str:

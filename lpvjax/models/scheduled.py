@@ -29,6 +29,11 @@ class ScheduledPredictor(AbstractPredictor):
     schedule: Schedule
     lags: int = eqx.field(static=True)
 
+    @property
+    def states(self) -> int:
+        _, ny, nx = self.linear.matrices.C.shape
+        return nx + self.lags * ny
+
     def step(self, state: Vector, sample: Sample) -> tuple[Vector, Vector]:
         return self.step_at(self.scheduling(state, sample), state, sample)
 

@@ -15,7 +15,7 @@ from lpvjax.errors import DataError, warn
 from lpvjax.models.base import as_parameter
 from lpvjax.models.linear import LinearPredictor
 from lpvjax.models.lpvss import LPVSS, matrices
-from lpvjax.models.predictor import Sample
+from lpvjax.models.predictor import AbstractPredictor, Sample
 from lpvjax.models.scheduled import Schedule, ScheduledPredictor, evaluated
 from lpvjax.models.state_space import AbstractStateSpace, _lengthened
 
@@ -122,7 +122,11 @@ class SelfScheduled(AbstractStateSpace):
             >>> lpv.SelfScheduled(lpvss, lambda x, u: x + u).scheduling([1, 2]).ravel().tolist()
             [1.0, 3.0]
         """
-        return along_run(self._predictor, self._x0(x0), self._samples(u, p, y))[0]
+        return along_run(self, self._x0(x0), self._samples(u, p, y))[0]
+
+    @property
+    def _error_filter(self) -> Float[Array, "lags ny ny"] | None:
+        return self.lpvss.error_filter
 
     @property
     def _predictor(self) -> ScheduledPredictor:
@@ -143,24 +147,28 @@ class SelfScheduled(AbstractStateSpace):
     def _run(
         self, x0: ArrayLike | None, samples: Sample, parallel: bool | None, *, states: bool
     ) -> Float[Array, "time _"]:
-        p, x, y = along_run(self._predictor, self._x0(x0), samples)
+        p, x, y = along_run(self, self._x0(x0), samples)
         for message in [] if states else self.lpvss._extrapolation(p):
             warn(message)
         return x if states else samples.with_noise(y)
 
 
-def along_run(predictor: ScheduledPredictor, x0: Tensor, samples: Sample) -> Sequence[Array]:
+def along_run(model: SelfScheduled, x0: Tensor, samples: Sample) -> Sequence[Array]:
     """The scheduling signals, the states and the outputs. Many lengths share their programs."""
-    if is_traced(predictor, x0, samples):
-        return _along_run(predictor, x0, samples)
-    run = _along_run(predictor, x0, _lengthened(samples))
+    predictors = model._predictor, *model._filtered(x0)
+    if is_traced(predictors, samples):
+        return _along_run(*predictors, samples)
+    run = _along_run(*predictors, _lengthened(samples))
     return [jax.device_put(np.asarray(signal)[: len(samples.u)]) for signal in run]
 
 
 @eqx.filter_jit
-def _along_run(predictor: ScheduledPredictor, x0: Tensor, samples: Sample) -> Sequence[Array]:
-    states, outputs = predictor.run(x0, samples)
-    return jax.vmap(predictor.scheduling)(states, samples), states, outputs
+def _along_run(
+    plant: ScheduledPredictor, filtered: AbstractPredictor, x0: Tensor, samples: Sample
+) -> Sequence[Array]:
+    states, outputs = filtered.run(x0, samples)
+    own = states[:, : plant.states]
+    return jax.vmap(plant.scheduling)(own, samples), own, outputs
 
 
 def as_schedule(schedule: Schedule) -> Schedule:

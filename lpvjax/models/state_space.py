@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lpvjax.annotations import ArrayLike, Tensor
-from lpvjax.data.checks import Signal, as_count, is_traced
+from lpvjax.data.checks import Signal, as_count, is_traced, namespace
 from lpvjax.data.record import Data, arranged
 from lpvjax.devices import on_any_mesh
 from lpvjax.errors import DataError, warn
 from lpvjax.models import stepping
 from lpvjax.models.base import OTHER_SIGNALS, AbstractModel, as_parameter
+from lpvjax.models.error_filter import FilteredPredictor, error_covariance
 from lpvjax.models.predictor import AbstractPredictor, Sample
 from lpvjax.numerics.compiled import rounded_up
 
@@ -149,7 +150,7 @@ class AbstractStateSpace(AbstractModel):
         count = self._initial_samples if samples is None else as_count("samples", samples, least=1)
         data = arranged(data, self.labels, OTHER_SIGNALS)
         head = self._samples(data.u[:count], data.p[:count], data.y[:count])
-        arguments = self._rest, self._expanded(head), self.noise_covariance, self._state_moment
+        arguments = self._rest, self._expanded(head), self._error_covariance, self._state_moment
         return _initial_state(self._predictor, *arguments)
 
     def reset(self, x0: ArrayLike | None = None) -> stepping.State:
@@ -214,6 +215,23 @@ class AbstractStateSpace(AbstractModel):
         """The mean of x xᵀ to expect, if it is known."""
         return None
 
+    @property
+    def _error_filter(self) -> Float[Array, "lags ny ny"] | None:
+        return None
+
+    @property
+    def _error_covariance(self) -> Float[Array, "ny ny"]:
+        """That of the errors of `_predictor`, which knows nothing of a filter."""
+        if self._error_filter is None:
+            return self.noise_covariance
+        return _error_covariance(self._error_filter, self.noise_covariance, INITIAL_SAMPLES)
+
+    def _filtered(self, x0: Float[Tensor, " states"]) -> tuple[AbstractPredictor, Tensor]:
+        """The predictor with the whole noise model, and its state after no errors."""
+        if (F := self._error_filter) is None:
+            return self._predictor, x0
+        return FilteredPredictor(self._predictor, F), namespace(x0).pad(x0, (0, len(F) * self.ny))
+
     def _expanded(self, samples: Sample) -> Sample:
         """The samples as the predictor takes them."""
         return samples
@@ -235,7 +253,9 @@ class AbstractStateSpace(AbstractModel):
             warn(message)
         length, first = len(samples.u), self._x0(x0)
         samples = samples if is_traced(self, first, samples) else _lengthened(samples)
-        run = _run(self._predictor, first, self._expanded(samples), parallel, states)
+        is_free = samples.y is None and samples.e is None
+        predictor, state = (self._predictor, first) if is_free else self._filtered(first)
+        run = _run(predictor, state, self._expanded(samples), parallel, len(first) * states)
         return run[:length] if is_traced(run) else jax.device_put(np.asarray(run)[:length])
 
     def _outputs(
@@ -256,11 +276,14 @@ def _lengthened(samples: Sample) -> Sample:
 
 @eqx.filter_jit
 def _run(
-    predictor: AbstractPredictor, x0: Tensor, samples: Sample, parallel: bool | None, states: bool
+    predictor: AbstractPredictor, x0: Tensor, samples: Sample, parallel: bool | None, states: int
 ) -> Array:
-    """The states or the outputs. The other is never stored."""
+    """So many of the states, or if none, the outputs. The rest is never stored."""
     x, y = predictor.run(x0, samples, parallel)
-    return x if states else samples.with_noise(y)
+    return x[:, :states] if states else samples.with_noise(y)
+
+
+_error_covariance = eqx.filter_jit(error_covariance)
 
 
 @eqx.filter_jit

@@ -25,11 +25,13 @@ class State(NamedTuple):
         x: the state, laid out as `x0` is.
         p_past: p at the lags 1, 2, … up to the longest of `p_lags`.
         started: whether a step has been taken. The first takes p to have stood still before it.
+        v_past: the errors at the lags 1, 2, … of the model's `error_filter`, if it has one.
     """
 
     x: Float[Array, " states"]
     p_past: Float[Array, "lags np"]
     started: Bool[Array, ""]
+    v_past: Float[Array, "errors ny"] | None = None
 
 
 def p_memory(model: "AbstractStateSpace") -> int:
@@ -39,7 +41,9 @@ def p_memory(model: "AbstractStateSpace") -> int:
 
 def reset(model: "AbstractStateSpace", x0: ArrayLike | None) -> State:
     p_past = jnp.zeros((p_memory(model), model.np))
-    return State(jnp.asarray(model._x0(x0)), p_past, jnp.asarray(False))
+    F = model._error_filter
+    v_past = None if F is None else jnp.zeros(F.shape[:2])
+    return State(jnp.asarray(model._x0(x0)), p_past, jnp.asarray(False), v_past)
 
 
 def step(
@@ -65,17 +69,27 @@ def step(
 def _step(
     model: "AbstractStateSpace", state: State, sample: Sample
 ) -> tuple[State, Float[Array, " ny"]]:
-    given, needed = ([part.shape for part in each[:2]] for each in (state, reset(model, None)))
+    given, needed = _shapes(state), _shapes(reset(model, None))
     if given != needed:
         raise DataError(
-            f"The state's x and p_past are shaped {given}, but this model's are {needed}. "
+            f"The state's arrays are shaped {given}, but this model's are {needed}. "
             "Take it from this model's reset, and use jax.vmap for a batch."
         )
     now = sample.p[None]
     history = jnp.concatenate([now, jnp.where(state.started, state.p_past, now)])
     functions = model._expanded(sample._replace(p=history[::-1])).p[-1]
-    x, y_hat = model._predictor.step(state.x, sample._replace(p=functions))
-    return State(x, history[:-1], jnp.asarray(True)), y_hat
+    sample = sample._replace(p=functions)
+    if state.v_past is None:
+        x, y_hat = model._predictor.step(state.x, sample)
+        return State(x, history[:-1], jnp.asarray(True)), y_hat
+    predictor, _ = model._filtered(state.x)
+    both, y_hat = predictor.step(jnp.append(state.x, state.v_past), sample)
+    x, v_past = jnp.split(both, [len(state.x)])
+    return State(x, history[:-1], jnp.asarray(True), v_past.reshape(-1, model.ny)), y_hat
+
+
+def _shapes(state: State) -> list[tuple[int, ...]]:
+    return [part.shape for part in (state.x, state.p_past, state.v_past) if part is not None]
 
 
 def _one_sample(name: str, value: ArrayLike | None, names: Sequence[str]) -> Float[Tensor, " _"]:

@@ -65,7 +65,7 @@ def _visited(model: SelfScheduled, runs: list[Run], along: str | None, count: in
     """Linearised at the samples of its predictions that come nearest to even steps of a signal."""
     names = (*model.lpvss.p_names, *model.y_names, *model.u_names)
     check_choice("along", along, (None, *names))
-    parts = [(r, along_run(model._predictor, x0, Sample(r.u, r.p, r.y))) for r, x0, *_ in runs]
+    parts = [(r, along_run(model, x0, Sample(r.u, r.p, r.y))) for r, x0, *_ in runs]
     u, measured, p, states, y = map(
         np.concat, zip(*((r.u, r.p, *s) for r, s in parts), strict=True)
     )

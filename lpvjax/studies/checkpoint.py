@@ -48,6 +48,8 @@ def settings_of(
     fields = sorted(dataclasses.fields(chain), key=lambda f: not f.name.endswith("ridge"))
     names = [f.name for f in fields if f.name not in ("parallel", "form")]
     arrays = [np.asarray(M).tolist() for M in (*matrices(system), system.noise_covariance)]
+    if system.error_filter is not None:
+        arrays.append(np.asarray(system.error_filter).tolist())
     signals = {"system": arrays, "samples": samples, "u": signature(u), "p": signature(p)}
     search = {"search": "enhanced"} if chain.method == "gn" else {}
     return {name: plain(getattr(chain, name)) for name in names} | signals | search

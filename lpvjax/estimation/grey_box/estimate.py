@@ -22,7 +22,7 @@ from lpvjax.estimation.grey_box.records import Records
 from lpvjax.estimation.grey_box.result import Estimate
 from lpvjax.estimation.grey_box.search import Stop
 from lpvjax.estimation.pem.doubts import poor_fits
-from lpvjax.estimation.pem.objective import NOISE_FLOOR
+from lpvjax.estimation.pem.losses import NOISE_FLOOR
 from lpvjax.estimation.pem.robust import without_faults
 from lpvjax.estimation.pem.solver import differentiable, undifferentiated
 from lpvjax.models.grey_box import GreyBox

@@ -14,7 +14,7 @@ from lpvjax.data.scaling import inverse
 from lpvjax.estimation.input_output.problem import Fit
 from lpvjax.estimation.pem.doubts import poor_fits
 from lpvjax.estimation.pem.information import deviations
-from lpvjax.estimation.pem.objective import NOISE_FLOOR
+from lpvjax.estimation.pem.losses import NOISE_FLOOR
 from lpvjax.estimation.state_space.experiment import Experiment
 from lpvjax.models.input_output import LPVIO
 from lpvjax.models.lags import Coefficients

@@ -12,7 +12,7 @@ from lpvjax.annotations import Tensor
 from lpvjax.data.checks import namespace
 from lpvjax.estimation.pem.chunks import BLOCK, Chunks
 from lpvjax.estimation.pem.objective import Objective, Prior
-from lpvjax.estimation.pem.sensitivity import fold_jacobian
+from lpvjax.estimation.pem.sensitivity import fold_rows
 from lpvjax.estimation.pem.solver import run_along, with_room
 from lpvjax.numerics.compiled import compiled
 from lpvjax.numerics.levenberg import Minimum, Point
@@ -117,9 +117,9 @@ def _cell_gradients(objective: Objective, point: Point, x0_gain: Tensor, cell: T
         by_theta += jnp.einsum("tx,txn->tn", by_x0, x0_gain[record])
         return total.at[cell[c]].add(jnp.c_[by_theta, by_x0 * (record == 0)[:, None]])
 
-    run, whitener = objective.evaluate(point)[1]
+    run, weights = objective.evaluate(point)[1]
     predictor, zeros = objective.predictor.at(point.theta), jnp.zeros((_CELLS, n + nx))
-    return fold_jacobian(add, zeros, predictor, run, objective.chunks, whitener)
+    return fold_rows(add, zeros, predictor, run, objective.chunks, weights)
 
 
 def inverse(matrix: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:

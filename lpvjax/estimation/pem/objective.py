@@ -8,20 +8,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from lpvjax.annotations import Scalar, Tensor
 from lpvjax.data.checks import namespace
 from lpvjax.estimation.pem.chunks import Chunks
+from lpvjax.estimation.pem.losses import Weights, loss
 from lpvjax.estimation.pem.rest import Rest
 from lpvjax.estimation.pem.sensitivity import Trajectory, normal_equations, trajectory
 from lpvjax.models.predictor import AbstractPredictor
 from lpvjax.numerics.levenberg import Bounds, Point, Quadratic
-
-# A scaled output is never trusted beyond this variance, which keeps noise-free data finite.
-NOISE_FLOOR = 1e-18
 
 # A predictor is unstable if an initial error grows more than tenfold over a record. The margin
 # admits the integrators of a simulation.
@@ -92,6 +88,7 @@ class Objective(eqx.Module):
     )
     rest: Rest | None = None
     bounds: Bounds | None = None
+    share: Scalar | None = None  # of the whitened errors in the loss: see `losses.blended`
 
     def settled(self, point: Point) -> Point:
         """With the x0 that follow from θ."""
@@ -99,24 +96,25 @@ class Objective(eqx.Module):
             return point
         return point._replace(x0=self.rest.states(self.predictor.at(point.theta), point.x0))
 
-    def evaluate(self, point: Point) -> tuple[Float[Array, ""], tuple[Trajectory, Array]]:
+    def evaluate(self, point: Point) -> tuple[Float[Array, ""], tuple[Trajectory, Weights]]:
         """The cost, which is infinite if the predictor is unstable; and what `linearise` needs."""
         point, predictor = self.settled(point), self.predictor.at(point.theta)
         run = trajectory(predictor, point.x0, self.chunks)
-        cost, whitener = negative_log_likelihood(run, self.chunks)
+        cost, weights = loss(run.errors, self.chunks, self.share)
         cost += self.prior.cost(point) + (
             self.penalty.cost(predictor, point.x0) if self.penalty else 0
         )
-        return jnp.where(run.growth <= self.growth_limit, cost, jnp.inf), (run, whitener)
+        return jnp.where(run.growth <= self.growth_limit, cost, jnp.inf), (run, weights)
 
     def reach(self, point: Point, step: Point) -> Scalar:
         ends = (self.predictor.at(theta) for theta in (point.theta, point.theta + step.theta))
         return self.penalty.reach(*ends) if self.penalty else 1.0
 
-    def linearise(self, point: Point, evaluated: tuple[Trajectory, Array]) -> Quadratic:
-        (run, whitener), predictor = evaluated, self.predictor.at(point.theta)
+    def linearise(self, point: Point, evaluated: tuple[Trajectory, Weights]) -> Quadratic:
+        run, weights = evaluated
+        predictor = self.predictor.at(point.theta)
         point = self.settled(point)
-        data = normal_equations(predictor, run, self.chunks, whitener, len(point.x0))
+        data = normal_equations(predictor, run, self.chunks, weights, len(point.x0))
         total = jax.tree.map(jnp.add, data, self.prior.quadratic(point))
         if self.rest is not None:
             total = self.rest.tied(total, predictor, point.x0)
@@ -124,26 +122,3 @@ class Objective(eqx.Module):
             return total
         hessian, gradient = self.penalty.derivatives(predictor, point.x0)
         return Quadratic(total.hessian + hessian, total.gradient + gradient, total.border)
-
-
-def negative_log_likelihood(
-    run: Trajectory, chunks: Chunks
-) -> tuple[Float[Array, ""], Float[Array, "ny ny"]]:
-    """Its value at the best noise covariance Σ, and the matrix W that makes W Σ Wᵀ = I.
-
-    Its unit is the nat: a parameter that is not needed lowers it by about a half. Unless all the
-    outputs of each sample have the same weight, Σ is diagonal.
-    """
-
-    def add(c: Array, chunk: Chunks, sums: tuple) -> tuple[Array, Array, Array]:
-        weight = lax.stop_gradient(chunk.weight[0])
-        errors, alike = run.errors[c] * jnp.sqrt(weight), (weight == weight[:, :1]).all()
-        return sums[0] + errors.T @ errors, sums[1] + weight.sum(axis=0), sums[2] & alike
-
-    eye = jnp.eye(run.errors.shape[-1])
-    scatter, samples, alike = chunks.fold(add, (0 * eye, 0 * eye[0], jnp.array(True)))
-    kept = jnp.maximum(eye, alike * (1 - 1e-10))  # short of 1, in case two outputs are one
-    root_samples = jnp.sqrt(jnp.maximum(samples, 1.0))
-    covariance = scatter * kept / jnp.outer(root_samples, root_samples) + NOISE_FLOOR * eye
-    root = jnp.linalg.cholesky(covariance)
-    return jnp.vdot(samples, jnp.log(jnp.diag(root))), solve_triangular(root, eye, lower=True)

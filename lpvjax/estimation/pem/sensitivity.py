@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from lpvjax.annotations import SameLibrary, Tensor
 from lpvjax.estimation.pem.chunks import BLOCK, Carry, Chunks
+from lpvjax.estimation.pem.losses import LAGS, Weights, filtered
 from lpvjax.models.predictor import AbstractPredictor
 from lpvjax.numerics.compiled import compiled
 from lpvjax.numerics.gram import mirrored, no_tiles, with_rows
@@ -63,36 +64,43 @@ def trajectory(
     return Trajectory(states, errors, jnp.where(jnp.isnan(growth), jnp.inf, growth))
 
 
-def fold_jacobian(
+def fold_rows(
     add: Callable[[Array, Chunks, Array, Carry], Carry],
     start: Carry,
     predictor: AbstractPredictor,
     run: Trajectory,
     chunks: Chunks,
-    whitener: Float[Array, "ny ny"],
+    weights: Weights,
 ) -> Carry:
     """Go through [J_θ, J_x0, ε], (time, ny, columns), for the weighted and whitened errors ε.
 
-    J is ∂ε, and x0 that of each sample's own record. Only one chunk of it exists at a time.
+    J is ∂ε, and x0 that of each sample's own record. Only one chunk of it exists at a time. If the
+    loss also has the filtered errors, each chunk comes a second time, filtered.
     """
 
-    def advance(c: Array, chunk: Chunks, carry: tuple[Array, Carry]) -> tuple[Array, Carry]:
+    def advance(c: Array, chunk: Chunks, carry: tuple) -> tuple:
+        X, before, total = carry
         samples, age, weight = _only((chunk.samples, chunk.age, chunk.weight))
-        W = whitener[None] * jnp.sqrt(weight)[:, None, :]
-        X, J = predictor.jacobian(carry[0], run.states[c], samples, age <= 0, -W, chunks.parallel)
+        W = weights.whitener[None] * jnp.sqrt(weight)[:, None, :]
+        X, J = predictor.jacobian(X, run.states[c], samples, age <= 0, -W, chunks.parallel)
         rows = jnp.concatenate([J, times(W, run.errors[c][:, :, None])], axis=2)
-        return X, add(c, chunk, rows, carry[1])
+        total = add(c, chunk, rows, total)
+        if weights.taps is None:
+            return X, before, total
 
-    nx = run.states.shape[-1]
-    return chunks.fold(advance, (jnp.zeros((nx, len(predictor.theta) + nx)), start))[1]
+        def add_filtered() -> Carry:
+            return add(c, chunk, filtered(weights.taps, before, rows, chunks, c), total)
+
+        return X, rows[-LAGS:], lax.cond(weights.taps.any(), add_filtered, lambda: total)
+
+    nx, ny = run.states.shape[-1], run.errors.shape[-1]
+    X = jnp.zeros((nx, len(predictor.theta) + nx))
+    before = jnp.zeros((LAGS, ny, X.shape[1] + 1))
+    return chunks.fold(advance, (X, before, start))[2]
 
 
 def normal_equations(
-    predictor: AbstractPredictor,
-    run: Trajectory,
-    chunks: Chunks,
-    whitener: Float[Array, "ny ny"],
-    records: int,
+    predictor: AbstractPredictor, run: Trajectory, chunks: Chunks, weights: Weights, records: int
 ) -> Quadratic:
     """JᵀJ and Jᵀε, at a cost that is linear in the number of records."""
     n, nx = len(predictor.theta), run.states.shape[-1]
@@ -108,7 +116,7 @@ def normal_equations(
         return with_rows(sums[0], rows.reshape(-1, columns)), border
 
     zeros = no_tiles(columns), jnp.zeros((records + width, nx, columns))
-    tiles, border = fold_jacobian(add, zeros, predictor, run, chunks, whitener)
+    tiles, border = fold_rows(add, zeros, predictor, run, chunks, weights)
     gram = mirrored(tiles)
     return Quadratic(gram[:n, :n], gram[-1, :n], border[:records])
 

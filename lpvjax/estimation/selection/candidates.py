@@ -8,7 +8,7 @@ import numpy as np
 
 from lpvjax.analysis.residuals import Residuals
 from lpvjax.annotations import Tensor
-from lpvjax.estimation.pem.objective import NOISE_FLOOR
+from lpvjax.estimation.pem.losses import NOISE_FLOOR
 from lpvjax.estimation.state_space.coordinates import rebalanced
 from lpvjax.estimation.state_space.fits import Fit
 from lpvjax.estimation.state_space.problem import Problem

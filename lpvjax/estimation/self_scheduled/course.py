@@ -13,7 +13,8 @@ from lpvjax.annotations import Focus, Scalar, Tensor
 from lpvjax.data.record import Data
 from lpvjax.errors import DataError
 from lpvjax.estimation.pem.chunks import Chunks, chunked
-from lpvjax.estimation.pem.objective import NOISE_FLOOR, AbstractPenalty, Objective, Prior
+from lpvjax.estimation.pem.losses import NOISE_FLOOR
+from lpvjax.estimation.pem.objective import AbstractPenalty, Objective, Prior
 from lpvjax.estimation.pem.sensitivity import Trajectory, trajectory
 from lpvjax.estimation.pem.solver import run_along, solve, with_room
 from lpvjax.estimation.self_scheduled.kernel import Restricted

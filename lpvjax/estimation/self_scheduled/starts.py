@@ -48,7 +48,7 @@ def from_model(model: SelfScheduled, records: list[Data]) -> tuple[Units, list[D
     """The user's own start."""
     x0 = np.stack([model.initial_state(record) for record in records])
     runs = [
-        along_run(model._predictor, first, Sample(r.u, r.p, r.y))
+        along_run(model, first, Sample(r.u, r.p, r.y))
         for r, first in zip(records, x0, strict=True)
     ]
     p, states, _ = map(np.concat, zip(*runs, strict=True))

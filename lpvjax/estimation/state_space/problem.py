@@ -16,7 +16,8 @@ from lpvjax.data.checks import is_traced, namespace
 from lpvjax.data.scaling import Scale
 from lpvjax.errors import DataError
 from lpvjax.estimation.pem.chunks import Chunks
-from lpvjax.estimation.pem.objective import GROWTH_LIMIT, NOISE_FLOOR, Objective, Prior
+from lpvjax.estimation.pem.losses import NOISE_FLOOR
+from lpvjax.estimation.pem.objective import GROWTH_LIMIT, Objective, Prior
 from lpvjax.estimation.pem.rest import Rest
 from lpvjax.estimation.pem.sensitivity import Trajectory
 from lpvjax.estimation.pem.solver import run_along, solve, undifferentiated, with_room
@@ -35,6 +36,9 @@ from lpvjax.numerics.loops import while_loop
 from lpvjax.numerics.vectors import packed, unpacked
 
 FOCUSES = ("prediction", "simulation")
+
+# The weight of the one-step errors in the loss "both". With more, the free run suffers.
+ONE_STEP_SHARE = 0.6
 
 _SHRINKAGES = (1.0, 0.995, 0.97, 0.9, 0.7, 0.4, 0.0)
 
@@ -68,7 +72,7 @@ class Problem:
 
     @cached_property
     def held(self) -> Matrices:
-        no_gain = {"K": "zero"} if self.focus == "simulation" else {}
+        no_gain = {"K": "zero"} if self.focus != "prediction" else {}
         held = held_values({**self.structure, **no_gain}, self.zeros)
         if self.pull == np.inf:
             for M in held:
@@ -198,7 +202,15 @@ class Problem:
             if self.recording.spare
             else None
         )
-        return Objective(LinearPredictor(self.zeros), self.chunks, prior, barrier, rest=self._rest)
+        share = np.array(ONE_STEP_SHARE if self.focus == "both" else 0.0)
+        return Objective(
+            LinearPredictor(self.zeros),
+            self.chunks,
+            prior,
+            barrier,
+            rest=self._rest,
+            share=share if self.recording.spare or share else None,
+        )
 
     @cached_property
     def _rest(self) -> Rest | None:

@@ -76,6 +76,7 @@ def _rendered(equations: Equations, name: str, precision: str) -> dict[str, str]
         "p_range": None if equations.lpvss.p_range is None else np.asarray(equations.lpvss.p_range),
         "lines": list(zip(itertools.accumulate(delays, initial=model.nx), delays, strict=False)),
         "bounds": [_literal(precision, end) for end in equations.functions.bounds or ()],
+        "F": None if (F := equations.lpvss.error_filter) is None else np.asarray(F),
         "matrices": _needed_terms(equations),
         "variables": [_variable(equations, v, precision) for v in equations.functions.variables],
     }

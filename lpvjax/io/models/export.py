@@ -164,6 +164,8 @@ def vertices(model: LPVSS | LPVIO, *, low: Corner = None, high: Corner = None) -
 def to_mat(model: LPVSS | LPVIO, path: PathLike) -> None:
     """Write the model as a .mat file for MATLAB's lpvss, LPVcore or the PBSID toolbox.
 
+    Dead time and an error filter become further states, in that order.
+
     Args:
         model: a state-space model.
         path: the file to write.

@@ -12,7 +12,7 @@ from lpvjax.models.lpvss import LPVSS, matrices
 def mat_bytes(model: LPVSS) -> bytes:
     import scipy.io
 
-    model = model._with_delay_states()._undelayed()
+    model = model._with_delay_states().innovation_form()._undelayed()
     if has_own_basis(model):
         warn(
             "A .mat file cannot hold your basis function, so the exported model is scheduled by "

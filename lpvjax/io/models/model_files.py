@@ -23,7 +23,7 @@ from lpvjax.models.network import Network
 from lpvjax.models.self_scheduled import SelfScheduled, as_schedule
 
 FORMAT = "lpvjax-model"
-VERSION = 2
+VERSION = 3
 
 _SHARED = ("dt", "u_names", "p_names", "y_names", "noise_covariance")
 _DYNAMICS = ("A", "B", "C", "D", "K", "state_offset", "output_offset")
@@ -33,13 +33,22 @@ _DELAYS = ("input_delay", "p_lags")
 # A kind is a class and the attributes that its constructor takes back as keywords. An attribute
 # may be a JSON value, an array, another kind, or a tuple of these.
 KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
-    "LPVSS": (LPVSS, (*_SHARED, "basis", "p_range", *_DYNAMICS, "state_covariance", *_DELAYS)),
+    "LPVSS": (
+        LPVSS,
+        (*_SHARED, "basis", "p_range", *_DYNAMICS, "state_covariance", *_DELAYS, "error_filter"),
+    ),
     "LPVIO": (LPVIO, (*_SHARED, "basis", "p_range", *_POLYNOMIALS, "state_covariance", *_DELAYS)),
     "LPVMAX": (LPVMAX, (*_SHARED, "np", "nb", "nc", "process", "noise")),
     "SelfScheduled": (SelfScheduled, ("lags", "measured", "rest_output", "schedule", "lpvss")),
     "Network": (Network, ("hidden_weight", "hidden_bias", "output_weight", "output_bias")),
     "Polynomial": (Polynomial, ("degree", "centre", "scale", "limit")),
     "PiecewiseLinear": (PiecewiseLinear, ("knots",)),
+}
+
+# The keys that each version added to a kind. In an older file they stand at None.
+_ADDED: dict[int, dict[str, tuple[str, ...]]] = {
+    2: {"LPVSS": _DELAYS, "Polynomial": ("limit",)},
+    3: {"LPVSS": ("error_filter",)},
 }
 
 
@@ -117,7 +126,7 @@ def load(
         unused: dict[str, Callable | None] = {} if basis is None else {"basis": as_basis(basis)}
         unused |= {} if schedule is None else {"schedule": as_schedule(schedule)}
         try:
-            model = _decode(document if version > 1 else _from_version_1(document), unused)
+            model = _decode(_migrated(document, version), unused)
         except DataError as error:
             raise DataError(f"Cannot load {path}: {error}") from error
     if not isinstance(model, LPVSS | LPVIO | LPVMAX | SelfScheduled):
@@ -128,14 +137,14 @@ def load(
     return model
 
 
-def _from_version_1(value: object) -> object:
-    """Version 1 had no delays, and no limit to a polynomial."""
+def _migrated(value: object, version: int) -> object:
+    """With the keys that were added after this version."""
     if not isinstance(value, dict):
         return value
-    added = dict.fromkeys(
-        {"LPVSS": _DELAYS, "Polynomial": ("limit",)}.get(str(value.get("kind")), ())
-    )
-    return added | {name: _from_version_1(field) for name, field in value.items()}
+    kind = str(value.get("kind"))
+    later = (kinds.get(kind, ()) for since, kinds in _ADDED.items() if since > version)
+    added = {key: None for keys in later for key in keys}
+    return added | {name: _migrated(field, version) for name, field in value.items()}
 
 
 def _encode(value: object, omit_function: bool) -> Any:
