@@ -161,7 +161,7 @@ def _fitting(command: argparse.ArgumentParser) -> None:
         "--basis",
         help="functions of p: auto, poly:3, knots:5 or knots:0,0.2,1 (default: p itself)",
     )
-    add("--focus", choices=("prediction", "simulation"), help="the error to minimise")
+    add("--focus", choices=("prediction", "simulation", "both"), help="the error to minimise")
     add(
         "--structure",
         action="append",
@@ -176,6 +176,7 @@ def _fitting(command: argparse.ArgumentParser) -> None:
     add("--window", type=int, metavar="N", help="the length of the free runs that are fitted")
     add("--delay", metavar="N", help="dead time in samples: auto, 25, or 25,0 for each input")
     add("--p-lags", metavar="N", help="schedule on past p too: 2 for lags up to 2, or 0,5")
+    add("--error-lags", type=int, metavar="N", help="the length of the filter on the errors")
     add("--x0", choices=("rest", "free"), help="whether each record begins in a steady state")
     add("--drift", action=argparse.BooleanOptionalAction, help="let the outputs' zeros move")
     add("--start", help="max, lti, lpv, or a saved model to start from")

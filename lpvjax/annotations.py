@@ -16,6 +16,7 @@ SameLibrary: TypeAlias = Any
 ArrayLike = npt.ArrayLike
 
 Focus = Literal["prediction", "simulation"]
+Loss = Focus | Literal["both"]
 Part = Literal["process", "noise"]
 MAXMethod = Literal["plr", "gn"]
 MAXForm = Literal["auto", "direct", "kernel"]

@@ -30,7 +30,7 @@ _THREAD_LOCAL: list[Any] = [
     jax.log_compiles,
 ]
 # Before JAX 0.8 it was elsewhere, and had no `value`.
-_enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
+enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
 
 # XLA runs the programs of one stream in turn, even on a CPU with cores to spare. JAX has no public
 # way to ask for another, and without this one the jobs are only slower.
@@ -63,7 +63,7 @@ def concurrently(jobs: Iterable[Callable[[], T]]) -> Generator[T]:
 
 def _in_threads(jobs: Iterable[Callable[[], T]], threads: int) -> Generator[T]:
     settings = [(setting, setting.value) for setting in _THREAD_LOCAL]
-    settings.append((_enable_x64, jax.config.values["jax_enable_x64"]))
+    settings.append((enable_x64, jax.config.values["jax_enable_x64"]))
 
     def run(job: Callable[[], T]) -> T:
         with contextlib.ExitStack() as stack:

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import lpvjax as lpv
-from lpvjax.estimation.pem.autoregression import autoregression, best_lags
+from lpvjax.estimation.pem.autoregression import Errors, autoregression, best_lags
 
 
 @pytest.fixture
@@ -103,13 +103,21 @@ def test_an_autoregression_is_found_across_records_and_gaps(rng):
     nothing = np.zeros((3000, 0))
     runs = [oracles.loop(source, nothing, nothing, e=rng.normal(size=(3000, 2))) for _ in range(2)]
     seen = rng.random((6000, 2)) > 0.02
-    errors = np.concat(runs) * seen
-    assert best_lags(errors, seen, [3000, 3000]) == 2
-    assert_allclose(autoregression(errors, seen, [3000, 3000], 2), F, atol=0.04)
-    assert best_lags(rng.normal(size=(6000, 2)), seen, [6000]) == 0
+    errors = Errors(np.concat(runs) * seen, seen, [3000, 3000])
+    assert best_lags(errors) == 2
+    assert_allclose(autoregression(errors, 2), F, atol=0.04)
+    assert best_lags(Errors(rng.normal(size=(6000, 2)), seen, [6000])) == 0
 
 
 def test_a_fitted_filter_forgets_even_if_the_errors_grow(rng):
-    errors = 1.01 ** np.arange(500)[:, None] + 0.01 * rng.normal(size=(500, 1))
-    F = autoregression(errors, np.ones((500, 1), bool), [500], 3)
+    v = 1.01 ** np.arange(500)[:, None] + 0.01 * rng.normal(size=(500, 1))
+    F = autoregression(Errors(v, np.ones((500, 1), bool), [500]), 3)
     assert abs(np.roots(np.r_[1, -F.ravel()])).max() < 1
+
+
+def test_a_filter_that_expects_an_offset_is_the_regression_on_errors_with_one(rng):
+    v = lfilter([1], [1, -0.5], rng.normal(size=1000))
+    both = np.r_[v + 2 * np.sqrt(np.mean(v**2)), v - 2 * np.sqrt(np.mean(v**2))][:, None]
+    expecting = autoregression(Errors(v[:, None], np.ones((1000, 1), bool), [1000]), 4, 4.0)
+    plain = autoregression(Errors(both, np.ones((2000, 1), bool), [1000, 1000]), 4)
+    assert_allclose(expecting, plain, atol=1e-3)

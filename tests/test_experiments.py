@@ -8,8 +8,6 @@ from scipy.signal import lfilter
 
 import lpvjax as lpv
 from lpvjax.data import faults
-from lpvjax.estimation.selection import survey
-from lpvjax.estimation.selection.orders import choose_order
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.models.lpvss import matrices
@@ -158,21 +156,18 @@ def test_bad_samples_are_set_aside_and_named(rng):
     assert lpv.identify(faulty[1], 2, robust=False, effort="quick").set_aside == ()
 
 
-@pytest.mark.parametrize(("spike", "searches"), [(0.3, 1), (1.5, 2)])
-def test_the_search_is_repeated_only_if_faults_may_have_misled_it(
-    rng, monkeypatch, spike, searches
-):
-    data, calls = measured(rng, 4000), []
+@pytest.mark.parametrize("spike", [0.3, 1.5])
+def test_spikes_that_only_a_model_shows_give_the_model_that_gaps_would(rng, monkeypatch, spike):
+    data = measured(rng, 4000)
     y, gaps = data.y.copy(), data.y.copy()
     y[[700, 2900], 0] += spike
     gaps[[700, 2900], 0] = np.nan
     expected = lpv.identify(data.with_signals(y=gaps))
 
     monkeypatch.setattr(faults, "wild_outputs", lambda records: [])
-    monkeypatch.setattr(survey, "choose_order", lambda *a: calls.append(a) or choose_order(*a))
     result = lpv.identify(data.with_signals(y=y), robust=True)
     assert [f.samples.tolist() for f in result.set_aside] == [[700, 2900]]
-    assert len(calls) == searches and result.model.nx == expected.model.nx
+    assert result.model.nx == expected.model.nx
     ours, theirs = (r.model.simulate(data.u, data.p)[50:] for r in (result, expected))
     assert_allclose(ours, theirs, atol=NOISE / 20)
 

@@ -1,7 +1,8 @@
-"""What the first release made public stays: its names, arguments, flags and examples.
+"""What a release made public stays: its names, arguments, flags and examples.
 
 `samples/first-release/` records that release, and is never edited. Its `surface.json` is what
 `surface()` gives there, and its pages hold the Python blocks of that README and manual.
+`samples/second-release/` has the same record of the second release's surface.
 """
 
 import argparse
@@ -23,7 +24,6 @@ from lpvjax.studies import paper, systems
 
 ROOT = Path(__file__).parents[1]
 SAMPLE = ROOT / "tests" / "samples" / "first-release"
-PROMISED = json.loads((SAMPLE / "surface.json").read_text())
 
 # Results are found by the way to them, since the first release did not export their classes.
 RESULTS = (
@@ -142,9 +142,11 @@ def keeps(promised, now):
     return now | {"keyword": needed} == promised
 
 
-def test_every_name_argument_and_flag_is_kept():
+@pytest.mark.parametrize("release", ["first-release", "second-release"])
+def test_every_name_argument_and_flag_is_kept(release):
+    promised = json.loads((SAMPLE.parent / release / "surface.json").read_text())
     now = surface()
-    broken = {k: (was, now.get(k)) for k, was in PROMISED.items() if not keeps(was, now.get(k))}
+    broken = {k: (was, now.get(k)) for k, was in promised.items() if not keeps(was, now.get(k))}
     assert broken == {}
 
 

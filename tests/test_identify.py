@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lpvjax as lpv
-from lpvjax.estimation.selection import search
+from lpvjax import progress
+from lpvjax.estimation.selection import predictors
 
 TRUE = lpv.studies.benchmark_system()
 
@@ -39,15 +40,24 @@ def test_the_result_says_what_was_chosen(data, result):
     assert (values["focus"], values["offsets"]) == ("prediction", "none")
     assert values["structure"] == dict.fromkeys("ABCD", "varying") | {"K": "constant"}
     assert [attempt.start for attempt in result.attempts] == ["LTI subspace", "LPV subspace"]
-    assert all(
-        word in str(result) for word in ("simulation of y1", "prediction of y2", "LPV", "ridge")
+    for words in (
+        "simulation of y1",
+        "prediction of y2",
+        "LPV in A, B, C, D:",
+        "the gain K",
+        "Next",
+    ):
+        assert words in str(result)
+    slowest = -1 / np.log(
+        abs(lpv.frozen_poles(result.model, np.mean(result.model.p_range, 0))).max()
     )
+    assert f"time constants at the middle of p: {slowest:.3g} samples" in str(result)
     predicted = oracles.loop(result.model, data.u, data.p, x0=result.x0[0], y=data.y)
     assert_allclose(result.prediction.fit, lpv.score(data.y, predicted).fit)
 
 
 def test_the_max_start_joins_a_search_that_is_in_doubt(data, monkeypatch):
-    monkeypatch.setattr(search, "_SAME_ERROR", -1.0)  # no two fits agree
+    monkeypatch.setattr(predictors, "_SAME_ERROR", -1.0)  # no two fits agree
     bent = data.with_signals(y=data.y + 0.3 * np.sin(np.arange(len(data)) / 3)[:, None] ** 3)
     attempts = lpv.identify(bent, 2, focus="prediction", drift=False).attempts
     assert "MAX and Ho-Kalman" in [attempt.start for attempt in attempts]
@@ -242,6 +252,49 @@ def test_progress_goes_to_stderr_only_on_request_or_a_terminal(data, monkeypatch
     assert not sys.stderr.getvalue()
     lpv.identify(data, nx=2, progress=True)
     assert "identify" in sys.stderr.getvalue()
+
+
+def test_the_bar_moves_within_its_stages_and_never_back(data, monkeypatch):
+    positions, move = [], progress._Bar.move
+    monkeypatch.setattr(progress._Bar, "move", lambda bar: (move(bar), positions.append(bar.n)))
+    monkeypatch.setattr(progress._Bar, "update", lambda bar, step: setattr(bar, "n", bar.n + step))
+    lpv.identify(data, nx=2)
+    assert positions == sorted(positions) and len(set(positions)) > 10
+    assert positions[0] < 0.5 and 3 <= positions[-1] <= 4
+
+
+@pytest.mark.parametrize(
+    "start",
+    [
+        "LTI subspace, via simulation",
+        "LPV subspace, via a higher order",
+        "the best poles, with random gains (7)",
+        "the best predictor",
+        "LTI subspace, by longer horizons, about one equilibrium",
+        "your model",
+    ],
+)
+def test_what_earlier_releases_reported_can_be_passed_back(data, result, start):
+    again = lpv.identify(data, 2, start=start, ridge="a weight for each loss")
+    assert_allclose(again.model.A, result.model.A)
+
+
+def test_the_start_without_p_still_gives_a_model_without_p(data):
+    assert not lpv.identify(data, 2, start="LTI subspace, without p").model.A[1:].any()
+
+
+def test_options_hold_beside_a_given_initial_state(data):
+    bound = lpv.identify(data, 2, stable=True, x0=[1.0, 2.0])
+    assert bound.choices["stable"].value and lpv.stability(bound.model).status == "certified"
+    assert_allclose(bound.x0, [[1, 2]])
+    with pytest.warns(lpv.LPVWarning, match="state offset is held at zero"):
+        lpv.identify(data, 2, x0=np.zeros(2), offsets=True)
+
+
+def test_an_output_that_one_record_alone_has_is_judged_within_that_record():
+    first, *rest = (lpv.studies.experiment(TRUE, k, snr_db=20, samples=500) for k in range(3))
+    result = lpv.identify([first, *(r.with_signals(y=r.y * [1, np.nan]) for r in rest)], 2)
+    assert_allclose(result.expected.fit, result.simulation.fit, atol=3)
 
 
 @pytest.mark.parametrize(

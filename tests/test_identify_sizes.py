@@ -12,8 +12,7 @@ from numpy.testing import assert_allclose
 import lpvjax as lpv
 from lpvjax.estimation.selection import orders
 from lpvjax.estimation.selection.candidates import Candidate
-from lpvjax.estimation.selection.options import Options
-from lpvjax.estimation.selection.search import Starts
+from lpvjax.estimation.selection.starts import Starts
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.recording import Recording
 
@@ -35,39 +34,64 @@ def test_a_plant_outside_the_model_class_is_fitted_for_simulation(rng):
     chosen = lpv.identify(data, nx=2)
     with pytest.warns(lpv.LPVWarning, match="Poor fit"):
         predicting = lpv.identify(data, nx=2, focus="prediction")
-    assert chosen.choices["focus"].value == "simulation"
+    assert chosen.choices["focus"].value == "both"
     assert chosen.simulation.fit > predicting.simulation.fit + 5
     assert any("more than noise" in doubt for doubt in chosen.warnings)
 
 
 @pytest.mark.parametrize(
-    ("gain", "options", "last"),
+    ("gain", "heavy_tails", "persist", "last"),
     [
-        (5, {}, 6),
-        (10, {}, 10),
-        ([10] * 5 + [7] * 5, {}, 8),
-        (10, {"effort": "quick"}, 4),
-        (5, {"effort": "thorough"}, 10),
-        (5, {"focus": "prediction"}, 10),
+        (5, False, False, 4),
+        (10, False, False, 10),
+        ([10] * 5 + [6] * 5, False, False, 8),
+        (10, True, False, 4),
+        (5, True, True, 10),
     ],
 )
-def test_errors_that_stay_coloured_must_fall_fast_for_many_states(monkeypatch, gain, options, last):
+def test_errors_that_stay_coloured_must_fall_fast_for_many_states(
+    monkeypatch, gain, heavy_tails, persist, last
+):
     """Each state takes `gain` percent off the error."""
 
     def race(problem, models, steps):
-        nll = problem.values * np.log(1 - np.resize(gain, problem.nx) / 100).sum()
-        return [Candidate("", SimpleNamespace(problem=problem, nll=nll))]
+        log_error = np.log(1 - np.resize(gain, problem.nx) / 100).sum()
+        fit = SimpleNamespace(problem=problem, log_error=log_error, nll=problem.values * log_error)
+        fit.continued = lambda steps: fit
+        return [Candidate("", fit)]
 
     monkeypatch.setattr(orders, "race", race)
     monkeypatch.setattr(orders, "fit_from", lambda problem, *_, **__: SimpleNamespace(nll=np.inf))
-    monkeypatch.setattr(orders, "finished", lambda candidate, steps: candidate)
+    monkeypatch.setattr(Candidate, "has_heavy_tails", heavy_tails)
     monkeypatch.setattr(orders.coordinates, "balanced", lambda *_: ())
     monkeypatch.setattr(Candidate, "is_white", False)
     monkeypatch.setattr(Starts, "models", lambda *_: {})
     u, y = np.random.default_rng(0).normal(size=(2, 2000))
     recording = Recording([lpv.Data(u=u, y=y)], None, parallel=False)
-    search = Problem(recording, 1, {}), Starts(recording, 10), Options(None, **options)
-    assert max(orders.choose_order(*search)[0]) == last
+    fits, _ = orders.choose_order(
+        Problem(recording, 1, {}), Starts(recording, 10), 10, persist=persist
+    )
+    assert max(fits) == last
+
+
+def test_many_lightly_damped_modes_get_a_high_order_unless_max_nx_is_given(rng):
+    def record():
+        u = rng.normal(size=4000)
+        modes = [
+            scipy.signal.lfilter([0, np.sin(w)], [1, -2 * 0.97 * np.cos(w), 0.97**2], u)
+            for w in np.linspace(0.3, 2.7, 8)
+        ]
+        return lpv.Data(u=u, y=sum(modes) + 0.1 * rng.standard_t(3, 4000))
+
+    data, fresh = record(), record()
+    result = lpv.identify(data, robust=False)
+    assert result.model.nx in (16, 18)
+    assert lpv.score(fresh.y, result.model.simulate(fresh.u)).fit > 95
+    assert result.expected.fit > 90
+    again = lpv.identify(data, **{name: choice.value for name, choice in result.choices.items()})
+    assert_allclose(again.model.simulate(fresh.u), result.model.simulate(fresh.u), atol=1e-6)
+    with pytest.warns(lpv.LPVWarning, match="Poor fit"):
+        assert lpv.identify(data, max_nx=2, robust=False).model.nx == 2
 
 
 def test_a_long_record_is_searched_in_part_and_fitted_whole(rng):

@@ -10,16 +10,15 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import lpvjax as lpv
-from lpvjax.estimation.selection import evidence, portfolio
+from lpvjax.estimation.selection import likelihood
 from lpvjax.estimation.selection.holdout import Holdout
 from lpvjax.estimation.selection.options import Options
-from lpvjax.estimation.selection.routes import Entry, Stage
 from lpvjax.estimation.selection.survey import Survey
 from lpvjax.estimation.state_space.contraction import Contraction, barrier_cost
 from lpvjax.estimation.state_space.coordinates import extended
+from lpvjax.estimation.state_space.fits import fitted
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.recording import Recording
-from lpvjax.estimation.state_space.restarts import restarted_errors
 from lpvjax.models.lpvss import from_matrices, matrices
 
 
@@ -200,9 +199,9 @@ def test_a_simplification_that_loses_the_model_is_undone(monkeypatch):
 
     def collapse(fit, inflation):
         problem = fit.problem
-        return evidence.coordinates.fit_from(problem, problem.zeros, steps=0), 0.0
+        return likelihood.fit_from(problem, problem.zeros, steps=0)
 
-    monkeypatch.setattr(evidence, "shrunk", collapse)
+    monkeypatch.setattr(likelihood, "shrunk", collapse)
     found = lpv.identify(lpv.studies.experiment(true, 0, snr_db=20), 2)
     assert "lost too much" in found.choices["ridge"].why
     assert oracles.fit_to_truth(found.model, true, np.random.default_rng(1)) > 98
@@ -228,17 +227,17 @@ def test_the_barrier_has_the_derivatives_of_its_formula(rng):
         assert_allclose(ours, theirs, atol=1e-10)
 
 
-def test_held_out_runs_start_as_initial_state_does(rng):
-    model = oracles.system(rng, offsets=False)
-    records = [oracles.record(rng, model, 200)[20:] for _ in range(2)]
-    problem = Problem(Recording(records, None, parallel=False), 2, {"b": "zero", "d": "zero"})
-    point = problem.point(type(problem.zeros)(*map(np.asarray, matrices(model))))
-    delivered = problem.model(point, {})
-    errors = restarted_errors(problem, point, problem.recording)[0] * problem.frame.y.size
-    for record, found in zip(records, np.split(errors, 2), strict=True):
-        y = oracles.loop(model, record.u, record.p, x0=delivered.initial_state(record))
-        assert np.isnan(found[:50]).all()
-        assert_allclose(found[50:], (record.y - y)[50:], atol=1e-9)
+def test_each_held_out_error_is_that_of_the_fold_that_did_not_see_it(rng):
+    models = [oracles.system(rng) for _ in range(3)]
+    data = oracles.record(rng, models[0], 600)
+    holdout = Holdout(Recording([data], None, parallel=False))
+    problems = [Problem(fold, 2, {}) for fold in holdout.folds]
+    points = [q.point(jax.device_get(matrices(m))) for q, m in zip(problems, models, strict=True)]
+    errors = holdout.errors([fitted(*pair, 0) for pair in zip(problems, points, strict=True)])
+    assert np.isnan(errors[:50]).all()
+    for model, fold in zip(models, holdout.folds, strict=True):
+        expected = (data.y - oracles.loop(model, data.u, data.p)) / data.y.std(axis=0)
+        assert_allclose(errors[~fold.seen], expected[~fold.seen], atol=1e-9)
 
 
 def test_a_larger_order_can_start_at_the_smaller_ones_fit(rng):
@@ -253,8 +252,11 @@ def test_a_larger_order_can_start_at_the_smaller_ones_fit(rng):
 def test_whole_records_are_left_out_unless_that_is_an_extrapolation(levels, whole):
     records = [(d := valve(k, 600)).with_signals(p=d.p + level) for k, level in enumerate(levels)]
     holdout = Holdout(Recording(records, None, parallel=False))
-    assert (np.ptp(holdout.fold.reshape(3, -1), axis=1) == 0).all() == whole
-    assert (sum(~fold.seen for fold in holdout.folds) == 1).all()
+    after_the_heads = holdout.fold.reshape(3, -1)[:, 50:]
+    assert (np.ptp(after_the_heads, axis=1) == 0).all() == whole
+    assert (
+        sum(~fold.seen for fold in holdout.folds).reshape(3, -1) == (np.arange(600) >= 50)
+    ).all()
 
 
 @pytest.mark.parametrize(
@@ -268,6 +270,8 @@ def test_whole_records_are_left_out_unless_that_is_an_extrapolation(levels, whol
         ({"basis": "cubic"}, "basis must be"),
         ({"start": "best"}, "start must be"),
         ({"offsets": "few"}, "offsets must be"),
+        ({"error_lags": -1}, "error_lags must be"),
+        ({"error_lags": 1000}, "Lower error_lags"),
     ],
 )
 def test_bad_options_are_named(options, message):
@@ -275,22 +279,42 @@ def test_bad_options_are_named(options, message):
         lpv.identify(valve(0), 1, **options)
 
 
-@pytest.mark.parametrize(("level", "tilt"), [(0.0, 0.0), (3.0, 0.0), (0.0, 0.5)])
-def test_one_equilibrium_is_found_wherever_it_is_and_only_if_there_is_one(rng, level, tilt):
-    u, p = np.repeat(rng.uniform(-0.7, 1.3, 150), 10), np.sin(np.arange(1500) / 40)
-    true = lpv.LPVSS(A=[[[0.85]], [[0.1]]], B=[[0.15]], C=[[1.0]])
-    y = true.simulate(u + 0.1 * np.sin(8 * u), p)[:, 0] + tilt * p + 0.002 * rng.normal(size=1500)
-    result = lpv.identify(data := lpv.Data(u=u + level, p=p, y=y + 5), 1)
-    assert result.choices["start"].value.endswith("about one equilibrium") == (not tilt)
+def test_a_plant_outside_the_class_is_predicted_as_well_as_by_a_regression(result):
+    def regression(d):
+        past = [np.roll(np.c_[d.u, d.y], lag, axis=0) for lag in range(1, 7)]
+        return np.c_[*past, d.u, np.ones(len(d))][50:], d.y[50:]
 
-    def steady(u):
-        return np.array([result.model.simulate([u] * 500, [v] * 500)[-1, 0] for v in (-1, 0, 1)])
+    model, fresh = result.model, valve(1)
+    rows, y = regression(fresh)
+    plain = np.std(y - rows @ np.linalg.lstsq(*regression(valve(0)))[0])
+    predicted = model.predict(fresh.u, fresh.p, fresh.y, x0=model.initial_state(fresh))
+    assert lpv.score(y, predicted[50:]).rmse[0] < plain
+    assert result.choices["error_lags"].value == len(model.error_filter)
 
-    # Where the static lines of neighbouring frozen models cross.
-    crossings = level - np.diff(steady(level)) / np.diff(steady(level + 1) - steady(level))
-    assert (np.ptp(crossings) < 1e-6 and abs(crossings[0] - level) < 0.05) == (not tilt)
-    again = lpv.identify(data, **{name: choice.value for name, choice in result.choices.items()})
-    assert abs(again.simulation.fit - result.simulation.fit).max() < 1e-6
+
+def test_the_scores_and_the_noise_are_those_of_the_whole_model(result):
+    data = valve(0)
+    errors = data.y - oracles.loop(result.model, data.u, data.p, x0=result.x0[0], y=data.y)
+    assert_allclose(result.prediction.rmse, np.sqrt(np.mean(errors**2)))
+    assert_allclose(result.model.noise_covariance, np.mean(errors**2))
+
+
+def test_an_offset_on_the_next_record_does_not_stay_in_the_prediction(result):
+    fresh, shift = valve(1), 3 * result.simulation.rmse
+    errors = [y - result.model.predict(fresh.u, fresh.p, y) for y in (fresh.y, fresh.y + shift)]
+    assert abs(np.mean(errors[1] - errors[0])) < 0.05 * shift
+
+
+def test_the_losing_models_are_kept(result):
+    assert len(result.rivals) == len(result.attempts) - 1 > 2
+    assert {rival.nx for rival in result.rivals} == {1, 2}
+    assert all(fit_on(rival, valve(1)) > 60 for rival in result.rivals)
+
+
+def test_the_filter_has_the_length_that_is_asked_for():
+    assert lpv.identify(valve(0), 1, error_lags=2).model.error_filter.shape == (2, 1, 1)
+    assert lpv.identify(valve(0), 1, error_lags=0).model.error_filter is None
+    assert lpv.identify(valve(0), 1, structure={"K": "zero"}).model.error_filter is None
 
 
 def test_a_minimum_that_slow_p_hides_is_noticed_and_left():
@@ -311,19 +335,6 @@ def test_a_minimum_that_slow_p_hides_is_noticed_and_left():
     assert found.prediction.rmse[0] < noise < hasty.prediction.rmse[0] / 1.2
 
 
-def test_no_model_is_chosen_that_a_smaller_one_outdoes_on_the_training_data():
-    def entry(nx, training_error, error, pull=10.0):
-        problem = Problem(Recording([valve(0, 100)], None, parallel=False), nx, {})
-        made = Entry("", Stage("simulation", 0, pull), 0, problem, 0, None, None)
-        vars(made).update(training_error=training_error, error=error)
-        return made
-
-    for smaller in (entry(1, 0.10, 0.5), entry(2, 0.10, 0.5, pull=np.inf)):
-        poor, sound, judged = entry(2, 0.11, 0.12), entry(2, 0.09, 0.3), []
-        portfolio._race([smaller, poor, sound], judged, 1.0, [smaller, poor, sound])
-        assert min(judged, key=lambda e: e.score) is sound
-
-
 @pytest.mark.parametrize("is_slow", [True, False])
 def test_white_errors_do_not_decide_for_a_model_that_is_stable_only_along_one_path(rng, is_slow):
     """The pole is 1.3 in a corner of the box of p, far from the curve on which p stays."""
@@ -332,7 +343,7 @@ def test_white_errors_do_not_decide_for_a_model_that_is_stable_only_along_one_pa
     true = lpv.LPVSS(A=[[[0.5]], [[0.4]], [[-0.4]]], B=[[1.0]], C=[[1.0]])
     data = lpv.Data(u=u, p=p, y=true.simulate(u, p)[:, 0] + 0.02 * rng.normal(size=1500))
     found = lpv.identify(data, 1)
-    assert ("held-out" in found.choices["focus"].why) == is_slow
+    assert ("a stable model" in found.choices["focus"].why) == is_slow
     assert found.simulation.fit[0] > 97
 
 

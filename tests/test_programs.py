@@ -99,7 +99,6 @@ def test_spare_states_change_nothing(rng, barrier, wished, monkeypatch):
 
     spare, shared = fit()
     monkeypatch.setattr(room, "_SPARE_FLOPS", 0)
-    monkeypatch.setattr(room, "_WISHED_FLOPS", 0)
     none, alone = fit()
     assert spare.larger.A.shape[-1] == (wished or 2) and not none
     for ours, theirs in zip(jax.tree.leaves(shared), jax.tree.leaves(alone), strict=True):

@@ -157,3 +157,52 @@ def test_the_steps_that_choose_the_offsets_are_counted(rng):
         result = lpv.refine(start, data, max_steps=int(most))
         assert not result.model.state_offset.any()
         assert with_all < result.steps <= most
+
+
+def coloured(rng, samples):
+    """A scheduled plant whose errors are an autoregression, with a gap."""
+    true = oracles.system(rng, nu=1, n_p=1, ny=1).replace(K=None, error_filter=[1.5, -0.7])
+    data = oracles.record(rng, true, samples)
+    return true, data.with_signals(y=np.where(np.arange(samples)[:, None] == 270, np.nan, data.y))
+
+
+def test_both_losses_together_end_at_a_stationary_point_of_their_formula(rng):
+    true, data = coloured(rng, 600)
+    result = lpv.refine(disturbed(rng, true), data, focus="both", tolerance=1e-10, max_steps=500)
+
+    def cost(A):
+        v = (data.y - oracles.loop(result.model.replace(A=A), data.u, data.p, x0=result.x0[0]))[
+            :, 0
+        ]
+        windows = np.lib.stride_tricks.sliding_window_view(v, 7)
+        windows = windows[~np.isnan(windows).any(axis=1)]
+        squares = np.linalg.lstsq(windows[:, :-1], windows[:, -1])[1].item()
+        return (0.6 * 599 * np.log(np.nansum(v**2)) + 0.4 * len(windows) * np.log(squares)) / 2
+
+    direction = rng.normal(size=(2, 2, 2))
+    assert abs(oracles.directional_difference(cost, result.model.A, direction)) < 0.01
+    assert abs(oracles.directional_difference(cost, true.A, direction)) > 1
+
+
+def test_both_losses_together_find_the_plant_and_its_filter(rng):
+    true, data = coloured(rng, 4000)
+    start = disturbed(rng, true.replace(error_filter=None))
+    model = lpv.refine(start, data, focus="both").model
+    assert_allclose(model.error_filter.ravel(), [1.5, -0.7], atol=0.03)
+    assert_allclose(model.noise_covariance, true.noise_covariance, rtol=0.08)
+    assert oracles.fit_to_truth(model, true, rng) > 97
+    assert lpv.refine(model, data).model.noise_covariance < 1.01 * model.noise_covariance
+
+
+def test_the_gradient_of_a_fit_with_both_losses(rng):
+    true, _ = coloured(rng, 300)
+    data = oracles.record(rng, true, 300)
+
+    def response(y):
+        options = {"focus": "both", "ridge": 1.0, "tolerance": 1e-13, "max_steps": 3000}
+        model = lpv.refine(true, data.with_signals(y=y), **options).model
+        return model.sub_markov("010").sum() + model.error_filter[0].sum()
+
+    both, direction = jax.jit(jax.value_and_grad(response)), rng.normal(size=data.y.shape)
+    expected = oracles.directional_difference(lambda y: both(y)[0], data.y, direction, step=1e-4)
+    assert_allclose(np.vdot(both(data.y)[1], direction), expected, rtol=5e-3)

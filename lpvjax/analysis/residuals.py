@@ -15,7 +15,7 @@ from lpvjax.models.words import kron
 FALSE_ALARMS = 0.01
 
 # The same for each part of the one answer on which a search relies, and how far back that looks.
-_FALSE_ALARMS_IN_A_SEARCH, _LAGS = 1e-3, 20
+FALSE_ALARMS_IN_A_SEARCH, _LAGS = 1e-3, 20
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -103,12 +103,12 @@ class Residuals:
             tests["mu_u"] = test("correlation with μ ⊗ u", present, names, np.concat(scheduled, 2))
         return tests
 
-    def are_white(self) -> bool:
+    def are_white(self, rate: float = FALSE_ALARMS_IN_A_SEARCH) -> bool:
         """The same correlations as one answer, with some more, their sum, and even size.
 
         The present input is left out, since in closed loop it follows the noise.
         """
-        lags, rate = range(1, self.lags + 1), _FALSE_ALARMS_IN_A_SEARCH
+        lags = range(1, self.lags + 1)
         power, axes = np.linalg.eigh(self.errors.T @ self.errors / len(self.errors))
         errors = self.errors @ axes / np.sqrt(np.maximum(power, 1e-10 * power[-1] + 1e-300))
         past = np.concat([errors, self.u], axis=1)

@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from lpvjax.errors import DataError
-from lpvjax.estimation.selection.routes import ONE_EQUILIBRIUM, ROUTES
-from lpvjax.estimation.selection.search import START_NAMES
+from lpvjax.estimation.selection.spellings import REPORTED_STARTS, SOLE_STARTS
 from lpvjax.io.models.model_files import load
 from lpvjax.models.bases import Basis, PiecewiseLinear, Polynomial
 from lpvjax.models.linear_form import as_lpvss
@@ -41,6 +40,7 @@ def fitting(arguments: Namespace) -> dict[str, Any]:
     plain = given(
         arguments, "max_nx", "offsets", "ridge", "stable", "pull", "window", "x0", "drift"
     )
+    plain |= given(arguments, "error_lags")
     parsers: dict[str, Callable] = {"basis": _basis, "structure": _structure}
     parsers |= {"delay": _counts, "p_lags": _counts}
     texts = given(arguments, *parsers)
@@ -99,10 +99,10 @@ def _structure(flags: list[str]) -> dict[str, str]:
 
 
 def _start(text: str) -> LPVSS | str:
-    if text in START_NAMES or text.removesuffix(ONE_EQUILIBRIUM) in ROUTES:
+    if text in SOLE_STARTS or text in REPORTED_STARTS:
         return text
     if not Path(text).expanduser().exists():
-        raise DataError(f"--start is {', '.join(START_NAMES)} or a model file, not {text!r}.")
+        raise DataError(f"--start is max, lti, lpv or a model file, not {text!r}.")
     if isinstance(model := load(text), SelfScheduled):
         raise DataError(f"{text} holds a self-scheduled model. Add --self-scheduled.")
     return as_lpvss(model)

@@ -1,66 +1,97 @@
 """The error filter that suits a run's errors, by least squares."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from lpvjax.annotations import Tensor
+from lpvjax.annotations import SameLibrary, Tensor
 from lpvjax.data.checks import is_traced, namespace
+from lpvjax.errors import DataError
 from lpvjax.estimation.pem.losses import NOISE_FLOOR
 from lpvjax.models.error_filter import Filter, companion
 
-MOST_LAGS = 16
+_MOST_LAGS = 16
 
-# Each weight needs this many windows without a gap, and no more than so many are read.
-_WINDOWS_A_WEIGHT, _MOST_WINDOWS = 8, 50_000
+# A chosen filter has this many windows without a gap for each weight of an output.
+_WINDOWS_A_WEIGHT = 8
 
-Errors = Float[Tensor, "time ny"]
-Seen = Bool[Tensor, "time ny"]
+_MOST_WINDOWS = 50_000
 
 
-def best_lags(errors: Errors, seen: Seen, lengths: Sequence[int]) -> int:
-    """By the Bayesian information criterion. White errors, or rounding errors, get none."""
-    ny = errors.shape[1]
-    for most in range(MOST_LAGS, -1, -1):
-        gram, count = _moments(errors, seen, lengths, most)
-        if count >= _WINDOWS_A_WEIGHT * most * ny:
-            break
-    if not most or not 1e4 * NOISE_FLOOR < np.mean(errors**2) < np.inf:
+class Errors(NamedTuple):
+    """Scaled errors of records end to end, which are zero where they were not seen."""
+
+    values: Float[Tensor, "time ny"]
+    seen: Bool[Tensor, "time ny"]
+    lengths: Sequence[int]
+
+    def ages(self, time: np.ndarray) -> np.ndarray:
+        """Each sample's index within its record."""
+        starts = np.cumsum([0, *self.lengths[:-1]])
+        return time - starts[np.searchsorted(starts, time, side="right") - 1]
+
+
+def best_lags(errors: Errors, offset: float = 0.0) -> int:
+    """By BIC, which gives white errors none. With an offset no length is the true one: by AIC."""
+    ny = errors.values.shape[1]
+    if not 1e4 * NOISE_FLOOR < np.mean(errors.values**2) < np.inf:
         return 0
-    criteria = [
-        count * np.linalg.slogdet(_regression(gram, lags, ny)[1])[1] + lags * ny**2 * np.log(count)
-        for lags in range(most + 1)
-    ]
-    return int(np.argmin(criteria))
+    for most in range(_MOST_LAGS, 0, -1):
+        gram, count = _moments(errors, most, offset)
+        if count >= _WINDOWS_A_WEIGHT * most * ny:
+            price = ny**2 * (2.0 if offset else np.log(count))
+            left = [_regression(gram, lags, ny)[1] for lags in range(most + 1)]
+            return int(np.argmin(count * np.linalg.slogdet(left)[1] + price * np.arange(most + 1)))
+    return 0
 
 
-def autoregression(errors: Errors, seen: Seen, lengths: Sequence[int], lags: int) -> Filter:
-    """Of scaled errors. Outside a trace, a filter that would not forget is made to."""
-    ny = errors.shape[1]
-    gram, _ = _moments(errors, seen, lengths, lags)
+def autoregression(errors: Errors, lags: int, offset: float = 0.0) -> Filter:
+    """The best filter if a constant, with `offset` times their variance, is added to the errors.
+
+    Outside a trace, a filter that would not forget is made to.
+    """
+    samples, ny = errors.values.shape
+    gram, count = _moments(errors, lags, offset)
     F = _regression(gram, lags, ny)[0].reshape(lags, ny, ny).mT
     if is_traced(F):
         return F
+    if count <= lags * ny:
+        raise DataError(
+            f"A filter of {lags} lags needs stretches of {lags + 1} samples with every output, "
+            f"and there are {count}. Lower error_lags."
+        )
     radius = np.abs(np.linalg.eigvals(companion(F))).max()
-    shrinkage = min(1.0, (1 - 1 / len(errors)) / max(radius, 1e-9))
+    shrinkage = min(1.0, (1 - 1 / samples) / max(radius, 1e-9))
     return F * shrinkage ** np.arange(1, lags + 1)[:, None, None]
 
 
-def _moments(
-    errors: Errors, seen: Seen, lengths: Sequence[int], lags: int
-) -> tuple[Float[Tensor, "n n"], Tensor]:
+def innovations(errors: Errors, F: Filter) -> tuple[Float[Tensor, "time ny"], Tensor]:
+    """What the filter leaves of the errors, and where that counts: not just after a gap."""
+    v, seen, _ = errors
+    xp = namespace(v, seen, F)
+    age = errors.ages(np.arange(len(v)))[:, None]
+    is_whole = seen.all(axis=1, keepdims=True)
+    left, counts = v, seen
+    for lag, weights in enumerate(F, start=1):
+        left = left - xp.roll(v, lag, axis=0) @ weights.T * (age >= lag)
+        counts = counts & (xp.roll(is_whole, lag, axis=0) | (age < lag))
+    return left * counts, counts
+
+
+def _moments(errors: Errors, lags: int, offset: float) -> tuple[Float[Tensor, "n n"], SameLibrary]:
     """The mean products of [v(t), v(t − 1), …] over the windows without a gap, and their count."""
-    xp = namespace(errors, seen)
-    time = np.arange(0, len(errors), 1 + len(errors) // _MOST_WINDOWS)
-    starts = np.cumsum([0, *lengths[:-1]])
-    age = time - starts[np.searchsorted(starts, time, side="right") - 1]
-    windows = time[age >= lags, None] - np.arange(lags + 1)
+    v, seen, _ = errors
+    xp, ny = namespace(v, seen), v.shape[1]
+    time = np.arange(0, len(v), 1 + len(v) // _MOST_WINDOWS)
+    windows = time[errors.ages(time) >= lags, None] - np.arange(lags + 1)
     is_complete = xp.asarray(seen)[windows].all(axis=(1, 2))
-    rows = xp.asarray(errors)[windows].reshape(len(windows), (lags + 1) * errors.shape[1])
-    rows = rows * is_complete[:, None]
+    rows = xp.asarray(v)[windows].reshape(len(windows), (lags + 1) * ny) * is_complete[:, None]
     count = is_complete.sum()
-    return rows.T @ rows / xp.maximum(count, 1), count
+    gram = rows.T @ rows / xp.maximum(count, 1)
+    constant = xp.tile(xp.diag(gram.diagonal()[:ny]), (lags + 1, lags + 1))
+    return gram + offset * constant, count
 
 
 def _regression(gram: Tensor, lags: int, ny: int) -> tuple[Tensor, Float[Tensor, "ny ny"]]:

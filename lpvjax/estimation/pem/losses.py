@@ -28,7 +28,7 @@ Errors = Float[Array, "chunk time ny"]
 
 
 class Weights(NamedTuple):
-    """The rows of a loss are `whitener` @ error, and those rows filtered by `taps`, oldest first."""
+    """A loss's rows are `whitener` @ error, and those rows filtered by `taps`, oldest first."""
 
     whitener: Float[Array, "ny ny"]
     taps: Float[Array, "window ny"] | None = None

@@ -85,13 +85,13 @@ def fold_rows(
         X, J = predictor.jacobian(X, run.states[c], samples, age <= 0, -W, chunks.parallel)
         rows = jnp.concatenate([J, times(W, run.errors[c][:, :, None])], axis=2)
         total = add(c, chunk, rows, total)
-        if weights.taps is None:
+        if (taps := weights.taps) is None:
             return X, before, total
 
         def add_filtered() -> Carry:
-            return add(c, chunk, filtered(weights.taps, before, rows, chunks, c), total)
+            return add(c, chunk, filtered(taps, before, rows, chunks, c), total)
 
-        return X, rows[-LAGS:], lax.cond(weights.taps.any(), add_filtered, lambda: total)
+        return X, rows[-LAGS:], lax.cond(taps.any(), add_filtered, lambda: total)
 
     nx, ny = run.states.shape[-1], run.errors.shape[-1]
     X = jnp.zeros((nx, len(predictor.theta) + nx))

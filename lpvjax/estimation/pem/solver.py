@@ -79,6 +79,15 @@ def descend(
     return end._replace(point=objective.settled(end.point))
 
 
+def cost_at(objective: Objective, point: Point) -> float:
+    return float(_cost(objective, point._replace(x0=with_room(point.x0, objective.chunks))))
+
+
+@compiled
+def _cost(objective: Objective, point: Point) -> jax.Array:
+    return objective.evaluate(point)[0]
+
+
 def run_along(predictor: AbstractPredictor, x0: Tensor, chunks: Chunks) -> Trajectory:
     """The trajectory over the records end to end."""
     states, errors, growth = trajectory(predictor, with_room(x0, chunks), chunks)

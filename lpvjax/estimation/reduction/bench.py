@@ -41,9 +41,9 @@ class Bench:
         self.length = int(np.clip(_TIME_CONSTANTS / max(1 - radius, ROUNDING), *_LENGTHS))
         self.slowest = min(1 / max(1 - radius, ROUNDING), self.length / _TIME_CONSTANTS)
 
-    def record(self, *, noisy: bool) -> Data:
+    def record(self, model: LPVSS, *, noisy: bool) -> Data:
         """The input has as much power in each octave, from the fastest to the slowest pole's."""
-        model, rng, time = self.model, self.rng, np.arange(self.length)
+        rng, time = self.rng, np.arange(self.length)
         holds = 2 ** np.arange(int(np.log2(self.slowest)) + 2)
         u = sum(rng.normal(size=(self.length, model.nu))[time // hold] for hold in holds)
         u = u * self.u_size / len(holds) ** 0.5
@@ -60,11 +60,15 @@ class Bench:
 
     def imitated(self, start: LPVSS, rules: dict[str, Any]) -> LPVSS:
         """Fitted to the response to u, and then in K alone to the response to the noise."""
-        full, data = self.model, self.record(noisy=not self.model.nu)
+        F = self.model.error_filter  # which stays: it acts on the errors, whatever the states are
+        full = self.model.replace(error_filter=None)
+        start = start.replace(error_filter=None)
+        data = self.record(full, noisy=not full.nu)
         # What refine doubts in an experiment or a last digit does not apply to an imitation.
         with warnings.catch_warnings(action="ignore", category=LPVWarning):
             if not full.nu:
-                return refine(start, data, structure=rules).model.replace(p_range=full.p_range)
+                found = refine(start, data, structure=rules).model
+                return found.replace(p_range=full.p_range, error_filter=F)
             plant = refine(start, data, focus="simulation", structure=rules | {"K": "zero"}).model
             noise = {"noise_covariance": full.noise_covariance}
             if np.any(full.K):
@@ -74,7 +78,7 @@ class Bench:
                 observer = refine(plant, data.with_signals(y=y), structure=held).model
                 noise = {"K": observer.K, "noise_covariance": observer.noise_covariance}
         # The generated input has no real size, so the states that it gave are no prior.
-        return plant.replace(**noise, state_covariance=None, p_range=full.p_range)
+        return plant.replace(**noise, state_covariance=None, p_range=full.p_range, error_filter=F)
 
     def _noise(self) -> np.ndarray:
         covariance = np.asarray(self.model.noise_covariance)

@@ -12,7 +12,7 @@ from lpvjax.analysis.flaws import examined
 from lpvjax.analysis.lyapunov import radius
 from lpvjax.analysis.response import points_of
 from lpvjax.analysis.scores import Scores, score
-from lpvjax.annotations import Focus
+from lpvjax.annotations import Loss
 from lpvjax.data.checks import as_count, check_choice, is_traced
 from lpvjax.data.record import Data
 from lpvjax.data.scaling import scale_of
@@ -60,7 +60,7 @@ def reduce(
     data: Data | Sequence[Data] | None = None,
     low: Corner = None,
     high: Corner = None,
-    focus: Focus | None = None,
+    focus: Loss | None = None,
 ) -> Reduction:
     """Keep the states that matter most over a box of p, and fit the smaller model again.
 
@@ -92,7 +92,7 @@ def reduce(
     if is_traced(model, data, jax.device_put(0)):
         raise DataError("reduce chooses as it goes and cannot be traced.")
     full = as_lpvss(model)
-    check_choice("focus", focus, (None, "prediction", "simulation"))
+    check_choice("focus", focus, (None, "prediction", "simulation", "both"))
     if nx is not None and (nx := as_count("nx", nx, least=1)) > full.nx:
         raise DataError(f"nx = {nx} is more than the {full.nx} states that the model has.")
     records = [] if data is None else full._records(data)
@@ -121,11 +121,15 @@ def reduce(
     kind = focus or ("simulation" if full.nu else "prediction")
     if records:
         smaller = refine(start, records, focus=kind, structure=rules).model
+        kind = "prediction" if kind == "prediction" else "simulation"
     else:
         # Against the offset, which has no size to choose.
         u_size = sizes[: full.nu] / sizes[-1]
         bench = Bench(full.replace(p_range=box), u_size, radius(A).max())
-        smaller, records = bench.imitated(start, rules), [bench.record(noisy=not full.nu)]
+        smaller, records = (
+            bench.imitated(start, rules),
+            [bench.record(bench.model, noisy=not full.nu)],
+        )
         kind = "simulation" if full.nu else "prediction"
     runs = examined(smaller, records, 1, robust=False).runs
     y, y_hat = np.concat([r.record.y for r in runs]), np.concat([getattr(r, kind) for r in runs])

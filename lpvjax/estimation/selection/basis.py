@@ -1,67 +1,63 @@
-"""The choice of a basis for each scheduling signal, on held-out samples."""
+"""The choice of a basis: ever more knots while they pay, and then fewer signals."""
 
 import dataclasses
-import math
 
 import numpy as np
 
 from lpvjax import progress
 from lpvjax.errors import LPVError
-from lpvjax.estimation.selection.chain import select
+from lpvjax.estimation.selection.blended import by_blended_loss
 from lpvjax.estimation.selection.chosen import Selection
-from lpvjax.estimation.selection.routes import FROM_LTI, ONE_EQUILIBRIUM
+from lpvjax.estimation.selection.options import Start
+from lpvjax.estimation.selection.orders import LOW_ORDERS
+from lpvjax.estimation.selection.search import select
 from lpvjax.estimation.selection.survey import Survey
 from lpvjax.models.bases import PiecewiseLinear
 
-# Each scheduling function must lower the held-out error by this share.
-PRICE_OF_A_FUNCTION = 0.02
+# Where errors are not white, knots are a way to fit the path that p took. Each scheduling function
+# must then take this share off the error.
+_PRICE_OF_A_FUNCTION = 0.1
 
-KNOTS = (3, 5)
+_KNOTS = (2, 3, 5)
 
 
 def select_with_basis(survey: Survey) -> Selection:
-    """One signal after another gets more knots, and then each is dropped, where that pays.
+    """Every basis that is tried is piecewise linear, and so stays level outside the range of p."""
+    first = select(survey)
+    if first.best.start == Start.UNREFINED:
+        return first
+    p = np.asarray(survey.recording.p)
+    options = survey.options.but(max_nx=min(survey.most, LOW_ORDERS))
+    if first.by_likelihood or first.best.nx > LOW_ORDERS:
+        options = options.but(nx=first.best.nx)
+    choose = select if first.by_likelihood else by_blended_loss
 
-    Every basis that is tried is piecewise linear, and so stays level outside the range of p.
-    """
-    best, recording, options = select(survey), survey.recording, survey.options
-    problem, p = best.fit.problem, np.asarray(recording.p)
-    options = dataclasses.replace(options, nx=problem.nx)
-    if (route := best.start.removesuffix(ONE_EQUILIBRIUM)) in FROM_LTI and problem.pull < math.inf:
-        # Only the basis changes, so the route that won is the one to take again.
-        options = dataclasses.replace(options, start=route)
+    def fitted(counts: np.ndarray) -> Selection | None:
+        progress.stage(f"a basis with {' and '.join(map(str, counts))} knots")
+        basis = PiecewiseLinear([_knots(*pair) for pair in zip(p.T, counts, strict=True)])
+        try:
+            return choose(Survey(survey.recording.with_basis(basis), options))
+        except LPVError:  # too many parameters for the data
+            return None
 
     def score(selection: Selection) -> float:
-        error = 1 - np.mean(selection.expected().fit) / 100 + 1e-9
-        return error * math.exp(PRICE_OF_A_FUNCTION * selection.fit.problem.recording.terms)
+        terms = selection.fit.problem.recording.terms
+        return selection.score + _PRICE_OF_A_FUNCTION * terms * (not first.by_likelihood)
 
-    counts, least, first = [2 * bool(np.ptp(signal)) for signal in p.T], score(best), best
-
-    def pays(signal: int, count: int) -> bool:
-        nonlocal best, least, counts
-        trial = [*counts[:signal], count, *counts[signal + 1 :]]
-        if not any(trial) or not counts[signal]:
-            return False  # no dependence on p is a candidate within every basis
-        progress.stage(f"{count} knots for p{signal + 1}")
-        basis = PiecewiseLinear([_knots(*pair) for pair in zip(p.T, trial, strict=True)])
-        try:
-            found = select(Survey(recording.with_basis(basis), options))
-        except LPVError:  # too many parameters for the data
-            return False
-        if score(found) >= least:
-            return False
-        best, least, counts = found, score(found), trial
-        return True
-
-    for signal in range(len(counts)):
-        all(pays(signal, count) for count in KNOTS)
-    for signal in range(len(counts)):
-        pays(signal, 0)
-    reasons = best.reasons | {
-        "nx": first.reasons["nx"],
-        "basis": "the least error on held-out samples",
-    }
-    return dataclasses.replace(best, reasons=reasons, orders=first.orders)
+    best, moves = first, np.ptp(p, axis=0) > 0
+    counts = 2 * moves
+    for knots in _KNOTS if moves.any() else ():
+        found = fitted(knots * moves)
+        if found and score(found) < score(best):
+            best, counts = found, knots * moves
+        elif knots > 2:
+            break
+    for signal in np.flatnonzero(moves):
+        fewer = counts * (np.arange(len(counts)) != signal)
+        if fewer.any() and (found := fitted(fewer)) and found.score < best.score:
+            best, counts = found, fewer
+    reasons = best.reasons | {"nx": first.reasons["nx"], "basis": "the least error for its size"}
+    return dataclasses.replace(best, reasons=reasons, orders=best.orders or first.orders)
 
 
 def _knots(signal: np.ndarray, count: int) -> list[float]:

@@ -1,63 +1,65 @@
-"""Fits that compete, and what decides between them."""
+"""Fits that compete, and the tests of their errors."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
 
-from lpvjax.analysis.residuals import Residuals
-from lpvjax.annotations import Tensor
 from lpvjax.estimation.pem.losses import NOISE_FLOOR
-from lpvjax.estimation.state_space.coordinates import rebalanced
+from lpvjax.estimation.selection.options import Start
 from lpvjax.estimation.state_space.fits import Fit
+from lpvjax.estimation.state_space.noise import are_white
 from lpvjax.estimation.state_space.problem import Problem
-from lpvjax.numerics.levenberg import Status
 
-JUDGED_SAMPLES = 50_000
+# Where errors are not white, every term helps a little. Each state must take this share off them,
+# and so must a dependence on p.
+PRICE = 0.03
 
-
-def leaves_noise(problem: Problem, errors: Tensor) -> bool:
-    """Whether only noise is left, so that the plant seems to be in the model class."""
-    return bool(np.mean(errors**2) < 1e4 * NOISE_FLOOR) or _residuals(problem, errors).are_white()
-
-
-def leaves_pattern(problem: Problem, errors: Tensor) -> bool:
-    """Whether a test of `validate` fails. Errors of uneven size, as from rounding, pass those."""
-    r = problem.recording
-    names = r.records[0].y_names, r.records[0].u_names, ["μ"] * (r.terms - 1)
-    return not all(test.passed for test in _residuals(problem, errors).tests(*names).values())
-
-
-def _residuals(problem: Problem, errors: Tensor) -> Residuals:
-    r, head = problem.recording, slice(JUDGED_SAMPLES)
-    signals = np.where(r.seen, errors, np.nan)[head], r.u[head], r.functions[head]
-    return Residuals(*signals, r.lengths)
+# Gaussian noise has a kurtosis of 3, and missing states or a wrong minimum seldom double that.
+_HEAVY_TAILS = 7.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Candidate:
     """A fit, and the start that it came from."""
 
-    start: str
+    start: Start
     fit: Fit
+
+    @property
+    def nx(self) -> int:
+        return self.fit.problem.nx
 
     @cached_property
     def is_white(self) -> bool:
-        return bool(np.isfinite(self.fit.nll)) and leaves_noise(
-            self.fit.problem, self.fit.run.errors
-        )
+        recording = self.fit.problem.recording
+        return bool(np.isfinite(self.fit.nll)) and are_white(recording, self.errors)
 
-    @cached_property
-    def improbability(self) -> float:
-        """Laplace's negative log-evidence, by which a broad minimum beats a sharp one as deep."""
-        found = rebalanced(self.fit).information()
-        volume = np.linalg.slogdet(found.hessian)[1] + np.linalg.slogdet(found.x0_hessian)[1].sum()
-        return self.fit.nll + volume / 2
+    @property
+    def has_heavy_tails(self) -> bool:
+        """A sign of a plant that no order describes."""
+        squares = self.errors**2
+        kurtosis = np.nanmean(squares**2, axis=0) / np.nanmean(squares, axis=0) ** 2
+        return bool(kurtosis.mean() > _HEAVY_TAILS)
 
-    def error_ratio(self, other: "Candidate") -> float:
-        """This fit's error over another's, as a geometric mean over the outputs."""
-        return float(np.exp(min((self.fit.nll - other.fit.nll) / self.fit.problem.values, 50)))
+    @property
+    def errors(self) -> np.ndarray:
+        return self.fit.problem.recording.where_seen(self.fit.run.errors)
+
+
+def price(problem: Problem) -> float:
+    """The share of the error that its size must be worth: by BIC, and more for each state and for p."""
+    bic = math.log(problem.values) * problem.parameters / problem.values / 2
+    has_p = problem.recording.terms > 1 and problem.pull < math.inf
+    return bic + PRICE * (problem.nx + has_p)
+
+
+def log_rms(errors: np.ndarray) -> float:
+    """The mean over the outputs. NaN is left out."""
+    with np.errstate(all="ignore"):
+        return float(np.log(np.nanmean(errors**2, axis=0) + NOISE_FLOOR).mean() / 2)
 
 
 def lowest(candidates: Iterable[Candidate]) -> Candidate:
@@ -65,17 +67,3 @@ def lowest(candidates: Iterable[Candidate]) -> Candidate:
     candidates = list(candidates)
     least = min(candidate.fit.nll for candidate in candidates)
     return next(candidate for candidate in candidates if candidate.fit.nll <= least + 0.1)
-
-
-def preferred(candidates: Sequence[Candidate]) -> Candidate:
-    """The most probable fit if the best leaves only noise, and else the best."""
-    best = lowest(candidates)
-    if not np.isfinite(best.fit.nll):
-        return best
-    if best.is_white:
-        # Chance alone can make one minimum this much lower than another.
-        chance = best.fit.problem.parameters / 2
-        ended = [c for c in candidates if c.fit.end.status == Status.CONVERGED]
-        rivals = [c for c in ended if 1 < c.fit.nll - best.fit.nll < chance]
-        return min([best, *rivals], key=lambda c: c.improbability) if rivals else best
-    return best

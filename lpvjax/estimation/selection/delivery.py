@@ -1,138 +1,154 @@
-"""From the chosen fit to the result: its K, its scores, its warnings and the choices made."""
+"""From the chosen fit to the result: its noise model, its scores and the choices made."""
 
 import dataclasses
 import math
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
-from lpvjax.estimation.selection.candidates import leaves_noise, leaves_pattern
-from lpvjax.estimation.selection.chosen import Selection
+from lpvjax import progress
+from lpvjax.estimation.selection.chosen import Once, Selection
 from lpvjax.estimation.selection.doubts import doubts, notes
-from lpvjax.estimation.selection.options import GIVEN, Choice, Options
+from lpvjax.estimation.selection.options import Attempt, Choice, Options, Start
 from lpvjax.estimation.selection.preparation import Preparation
 from lpvjax.estimation.selection.result import Identification
 from lpvjax.estimation.state_space import coordinates
-from lpvjax.estimation.state_space.gain import with_gain, with_stable_predictor
+from lpvjax.estimation.state_space.experiment import Experiment
+from lpvjax.estimation.state_space.fits import Fit
+from lpvjax.estimation.state_space.noise import Predictor, with_noise_model, with_stable_predictor
 from lpvjax.estimation.state_space.problem import Problem, scores_of
 from lpvjax.estimation.state_space.refine import merged_labels
-from lpvjax.estimation.state_space.structure import (
-    OFFSETS,
-    PUBLIC_NAMES,
-)
+from lpvjax.estimation.state_space.structure import OFFSETS, PUBLIC_NAMES, has_entries, is_zero
+from lpvjax.models.bases import FunctionBasis
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.numerics.levenberg import Point
 from lpvjax.numerics.vectors import packed
 
-# What is reported for a ridge that is not one number. Passed back, each stands for the default.
-TunedRidge = Literal["a weight for each term", "a weight for each loss"]
-BY_TERM, BY_LOSS = "a weight for each term", "a weight for each loss"
-
 
 def delivered(selection: Selection, state: Preparation) -> tuple[Identification, list[str]]:
     """The result, and the warnings to raise: those about the data, and the model's own."""
+    progress.stage("the noise model", 3)
     options, experiment = state.options, state.experiment
-    if is_given := isinstance(options.x0, np.ndarray) and options.x0.any():
-        selection = dataclasses.replace(
-            selection, fit=coordinates.starting_at(selection.fit, options.x0)
-        )
-    fit, recording = selection.fit, selection.fit.problem.recording
-    if fit.problem.focus == "simulation":
-        problem, point = with_gain(fit)
-    elif "K" not in options.structure or np.isnan(fit.problem.held.K[0]).all():
-        problem, point = with_stable_predictor(fit)
-    else:
-        problem, point = fit.problem, fit.point
-    if problem.shifts and not is_given:  # the zero state is then where the first record began
-        m, x0 = coordinates.shifted(problem.matrices(point), point.x0, point.x0[0])
-        point = Point(packed(m), x0)
-
-    first, start = experiment.records[0], options.start
-    labels = merged_labels(start, first) if isinstance(start, LPVSS) else first.labels
-    simulation = scores_of(
-        recording.y, fit.free_run.errors, problem.frame, "simulation", labels["y_names"]
+    first = experiment.records[0]
+    labels = (
+        merged_labels(options.start, first) if isinstance(options.start, LPVSS) else first.labels
     )
-    errors = problem.run(point).errors
-    prediction = scores_of(recording.y, errors, problem.frame, "prediction", labels["y_names"])
-    is_white = leaves_noise(problem, errors)
-    raised = [*state.warnings, *doubts(selection, problem, point, simulation, prediction)]
-    model = experiment.model(problem, point, labels)
+    fit = selection.fit
+    if is_given := isinstance(options.x0, np.ndarray) and options.x0.any():
+        fit = coordinates.starting_at(fit, options.x0)
+    predictor = _with_noise(fit, selection, options)
+    predictor = predictor if is_given else _from_first_state(predictor)
+    model = experiment.model(predictor, labels)
+
+    problem, recording = predictor.problem, predictor.problem.recording
+    errors = predictor.errors
+    counted = np.where(np.isnan(errors), np.nan, recording.y)
+    prediction = scores_of(counted, errors, problem.frame, "prediction", model.y_names)
+    free_run = fit.free_run.errors
+    simulation = scores_of(recording.y, free_run, problem.frame, "simulation", model.y_names)
+    is_white = predictor.is_white
+    raised = [*state.warnings, *doubts(selection, predictor, simulation, prediction)]
     lengths = np.cumsum([len(record) for record in experiment.records])[:-1]
     result = Identification(
         model=model,
-        x0=np.asarray(experiment.initial_states(model, problem.unscaled(point)[1])),
-        choices=_choices(selection, problem, options) | _findings(state),
+        x0=np.asarray(experiment.initial_states(model, problem.unscaled(predictor.point)[1])),
+        choices=_choices(selection, problem, model, state),
         set_aside=state.set_aside,
         baselines=None if state.baseline is None else tuple(np.split(state.baseline, lengths)),
-        attempts=selection.attempts,
+        attempts=_attempts(selection),
         orders=selection.orders,
         simulation=simulation,
         prediction=prediction,
         explains=is_white,
-        warnings=(*raised, *notes(selection, not is_white and leaves_pattern(problem, errors))),
+        warnings=(*raised, *notes(selection, None if is_white else errors)),
         _experiment=experiment,
         _expected=selection.expected,
         _time_invariant=selection.time_invariant,
+        _rivals=Once(_rivals, selection, experiment, labels),
     )
     return result, raised
 
 
-def _choices(selection: Selection, delivered: Problem, options: Options) -> dict[str, Choice]:
+def _with_noise(fit: Fit, selection: Selection, options: Options) -> Predictor:
+    """With K held at zero by the user, the model is one of output errors, and has no filter."""
+    lags = options.error_lags
+    if lags is None and is_zero(options.structure, "K"):
+        lags = 0
+    if selection.best.start == Start.UNREFINED:  # K would need a descent
+        fit = dataclasses.replace(fit, problem=fit.problem.holding(K="zero"))
+    is_held = "K" in options.structure and not np.isnan(fit.problem.held.K[0]).all()
+    if fit.problem.focus == "prediction" and not is_held:
+        fit = with_stable_predictor(fit)
+    return with_noise_model(fit, lags)
+
+
+def _from_first_state(predictor: Predictor) -> Predictor:
+    """Where the offsets allow it, the zero state is that in which the first record began."""
+    problem, point = predictor.problem, predictor.point
+    if not problem.shifts:
+        return predictor
+    m, x0 = coordinates.shifted(problem.matrices(point), point.x0, point.x0[0])
+    return dataclasses.replace(predictor, point=Point(packed(m), x0))
+
+
+def _rivals(selection: Selection, experiment: Experiment, labels: dict) -> tuple[LPVSS, ...]:
+    losers = [c.fit for c in selection.field if c is not selection.best and np.isfinite(c.fit.nll)]
+    plants = [Predictor(fit.problem, fit.point, None) for fit in losers]
+    return tuple(experiment.model(_from_first_state(plant), labels) for plant in plants)
+
+
+def _attempts(selection: Selection) -> tuple[Attempt, ...]:
+    def attempt(start: str, fit: Fit) -> Attempt:
+        error = math.exp(min(fit.log_error - selection.best.fit.log_error, 50))
+        return Attempt(start, fit.problem.focus, int(fit.end.steps), error)
+
+    return tuple(attempt(candidate.start.value, candidate.fit) for candidate in selection.field)
+
+
+def _choices(
+    selection: Selection, delivered: Problem, model: LPVSS, state: Preparation
+) -> dict[str, Choice]:
     """With values that `identify` takes."""
-    problem, rules = selection.fit.problem, delivered.structure
+    problem, options = selection.fit.problem, state.options
+    offsets, structure = _structure(delivered)
+    # A basis of the user's own is kept stable where p was, which certifies nothing.
+    stable = None if isinstance(model.basis, FunctionBasis) else True
+    is_at_rest = any(rest is not None for rest in state.experiment.rests)
+    values = {
+        "nx": problem.nx,
+        "start": selection.best.start.value,
+        "focus": problem.focus,
+        "window": options.window or 0,
+        "basis": model.basis,
+        "pull": problem.pull,
+        "stable": stable if problem.barrier else bool(options.stable),
+        "offsets": offsets,
+        "structure": structure,
+        "ridge": options.ridge,
+        "delay": model.input_delay,
+        "p_lags": model.p_lags,
+        "x0": options.x0 if options.x0 is not None else "rest" if is_at_rest else "free",
+        "robust": bool(state.set_aside) if options.robust is None else options.robust,
+        "drift": state.baseline is not None if options.drift is None else options.drift,
+        "error_lags": 0 if model.error_filter is None else len(model.error_filter),
+    }
+    reasons = dict.fromkeys(("x0", "robust", "drift"), "as the records show")
+    reasons |= {"error_lags": "by BIC"} | selection.reasons
+    reasons |= {name: "given" for name in values if getattr(options, name, None) is not None}
+    reasons["structure"] = selection.reasons.get("structure", "the default")
+    reasons |= {"offsets": "given"} if options.structure.keys() & {"b", "d"} else {}
+    reasons |= {"delay": "by the one-step errors"} if options.delay == "auto" else {}
+    return {name: Choice(value, reasons.get(name, "the default")) for name, value in values.items()}
+
+
+def _structure(problem: Problem) -> tuple[str, dict[str, Any]]:
+    """The values of `offsets` and `structure`."""
+    rules = problem.structure
     unruled = "varying" if problem.recording.terms > 1 and problem.pull < math.inf else "constant"
     structure: dict[str, Any] = {name: rules.get(name, unruled) for name in "ABCDK"}
     own = {name: rules.get(name, "varying") for name in "bd"}
-    offsets = next((level for level, same in OFFSETS.items() if str(own) == str(same)), "some")
-    if offsets == "some":
-        structure |= {
-            PUBLIC_NAMES[n]: r if isinstance(r, str) else r[..., 0] for n, r in own.items()
-        }
-    ridge: float | str = BY_LOSS if selection.by_holdout else BY_TERM
-    values = {
-        "nx": problem.nx,
-        "start": selection.start,
-        "focus": problem.focus,
-        "window": selection.window,
-        "basis": problem.recording.basis,
-        "pull": problem.pull,
-        "stable": bool(problem.barrier),
-        "offsets": offsets,
-        "structure": structure,
-        "ridge": ridge if options.ridge is None else options.ridge,
-    }
-    given = {name for name in values if getattr(options, name, None) is not None} - {"structure"}
-    given |= {"offsets"} if options.structure.keys() & {"b", "d"} else set()
-    return {
-        name: Choice(value, GIVEN if name in given else selection.reasons.get(name, "the default"))
-        for name, value in values.items()
-    }
-
-
-def _findings(state: Preparation) -> dict[str, Choice]:
-    """The choices that concern the records."""
-    options, experiment = state.options, state.experiment
-    at_rest = any(rest is not None for rest in experiment.rests)
-    found = {
-        "delay": Choice(
-            experiment.delays.input_delay,
-            "the default" if options.delay is None else "by the one-step errors",
-        ),
-        "p_lags": Choice(experiment.delays.p_lags, "the default"),
-        "x0": Choice("rest", "the outputs lie flat before the first of a few steps")
-        if at_rest
-        else Choice("free", "fitted for each record"),
-        "robust": Choice(True, "some samples are faulty")
-        if state.set_aside
-        else Choice(False, "no sample stands out"),
-        "drift": Choice(False, "the data show none")
-        if state.baseline is None
-        else Choice(True, "the data show it"),
-    }
-    given = {name: getattr(options, name) for name in found}
-    return {
-        name: choice
-        if given[name] is None or str(given[name]) == "auto"
-        else Choice(given[name], GIVEN)
-        for name, choice in found.items()
-    }
+    if not has_entries(own) and own in OFFSETS.values():
+        return next(level for level, same in OFFSETS.items() if own == same), structure
+    for name, rule in own.items():
+        structure[PUBLIC_NAMES[name]] = rule if isinstance(rule, str) else rule[..., 0]
+    return "some", structure

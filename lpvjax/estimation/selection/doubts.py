@@ -7,22 +7,29 @@ import numpy as np
 from lpvjax.analysis.scores import Scores
 from lpvjax.estimation.pem.doubts import is_poor, poor_fits
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT
+from lpvjax.estimation.selection.blended import SHORT
 from lpvjax.estimation.selection.chosen import Selection
-from lpvjax.estimation.selection.evidence import is_scarce, overfitted
-from lpvjax.estimation.state_space.problem import Problem
+from lpvjax.estimation.state_space.noise import Predictor, residuals
 from lpvjax.estimation.state_space.refine import STALLED
-from lpvjax.numerics.levenberg import Point, Status
+from lpvjax.numerics.levenberg import Status
 
-_FEW_VALUES = 5  # for each parameter
+# Values for each parameter. With ample ones, a fit to noise flatters the error by under 5 %.
+_FEW, _AMPLE = 5, 20
+
+# A gap between the training and the held-out fit is large from this many points on, if it also
+# makes the error half as large again.
+_LARGE_GAP = 10.0
 
 
 def doubts(
-    selection: Selection, problem: Problem, point: Point, simulation: Scores, prediction: Scores
+    selection: Selection, delivered: Predictor, simulation: Scores, prediction: Scores
 ) -> Iterator[str]:
-    """Those that are raised as warnings, of the model that is delivered at `point`."""
-    fitted, samples = selection.fit.problem, len(problem.recording)
+    """Those that are raised as warnings."""
+    fitted, problem = selection.fit.problem, delivered.problem
+    samples = len(problem.recording)
     diverges = selection.fit.diverges
-    poles, predictor = problem.radius(point), problem.radius(point, predictor=True)
+    poles = problem.radius(delivered.point)
+    predictor = problem.radius(delivered.point, predictor=True)
     if diverges:
         yield (
             "The model is unstable along the recorded scheduling signal: it can predict, but its "
@@ -38,7 +45,7 @@ def doubts(
             f"With p held still, the predictor has poles up to {predictor:.4g} in size within the "
             'range seen. A prediction that dwells there diverges: try structure={"K": "zero"}.'
         )
-    if fitted.values < _FEW_VALUES * fitted.parameters:
+    if fitted.values < _FEW * fitted.parameters:
         yield (
             f"There are only {fitted.values} values for {fitted.parameters} parameters, so the "
             "fit to the training data flatters the model."
@@ -47,25 +54,38 @@ def doubts(
     yield from poor_fits(
         judged, "It is mostly noise, or an input, a scheduling signal or states are missing."
     )
-    if selection.by_holdout or is_scarce(selection.fit):
-        expected = selection.expected()
-        for k in np.flatnonzero(overfitted(judged, expected) & ~is_poor(judged)):
-            yield (
-                f"The fit of {judged.names[k]} is {judged.fit[k]:.0f} % on the training data, but "
-                f"{expected.fit[k]:.0f} % on samples that the fit did not see. Measure for longer "
-                "and along other paths of p, or lower nx."
-            )
+    has_folds = not selection.by_likelihood and fitted.values < SHORT
+    if has_folds or fitted.values < _AMPLE * fitted.parameters:
+        yield from gaps(judged, selection.expected())
 
 
-def notes(selection: Selection, has_pattern: bool) -> Iterator[str]:
-    """Those that are usual with measured data, and so are reported but not raised."""
-    if has_pattern:
+def gaps(training: Scores, expected: Scores) -> Iterator[str]:
+    """A sentence on each output that fits well, but only where the fit has seen it."""
+    gap = np.asarray(training.fit - expected.fit)
+    is_large = (gap > _LARGE_GAP) & (gap > (100 - training.fit) / 2)
+    for k in np.flatnonzero(is_large & ~is_poor(training)):
         yield (
-            'The errors are more than noise: a higher nx, basis="auto" or another scheduling '
-            "signal may do better."
+            f"The fit of {training.names[k]} is {training.fit[k]:.0f} % on the training data, but "
+            f"{expected.fit[k]:.0f} % on samples that the fit did not see. Measure for longer "
+            "and along other paths of p, or lower nx."
         )
+
+
+def notes(selection: Selection, errors: np.ndarray | None) -> Iterator[str]:
+    """Those that are usual with measured data, and so are reported but not raised.
+
+    `errors` are the innovations if they are not white. Rounding passes the tests here.
+    """
+    r = selection.fit.problem.recording
+    if errors is not None:
+        names = r.records[0].y_names, r.records[0].u_names, ["μ"] * (r.terms - 1)
+        if not all(test.passed for test in residuals(r, errors).tests(*names).values()):
+            yield (
+                'The errors are more than noise: a higher nx, basis="auto" or another scheduling '
+                "signal may do better."
+            )
     status = selection.fit.end.status
-    if status == Status.MAX_STEPS and not selection.by_holdout:
+    if status == Status.MAX_STEPS and selection.by_likelihood:
         yield "The fit was still improving slowly when it was stopped; refine can go on."
     if status == Status.STALLED and not selection.fit.problem.barrier:
         yield STALLED

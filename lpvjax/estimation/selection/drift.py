@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Float
 
 from lpvjax import progress
-from lpvjax.estimation.selection.candidates import leaves_noise
-from lpvjax.estimation.selection.evidence import chance
-from lpvjax.estimation.selection.search import Starts
+from lpvjax.estimation.selection.likelihood import chance
+from lpvjax.estimation.selection.starts import Starts
 from lpvjax.estimation.selection.survey import Survey
 from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.fits import Fit, fitted
+from lpvjax.estimation.state_space.noise import are_white
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.models.linear import Matrices
@@ -41,12 +41,12 @@ def baseline(survey: Survey, *, forced: bool) -> Baseline | None:
     r, slow = best.problem.recording, _slow_poles(best)
     if not r.nu or not (forced or slow or (survey.options.nx and _errors_drift(best))):
         return None
-    progress.stage("drift")
+    progress.stage("checking for drift")
     nx = survey.options.nx or max(best.problem.nx - min(slow, r.ny), 1)
     plant = Problem(r, nx, {}, ridge=best.problem.ridge, shared_order=best.problem.shared_order)
     y = np.nan_to_num(r.y - r.scales[2].centre)
     source = Starts(r.with_outputs(r.y - _trend(y, r, 1)), nx)
-    starts = [source.get(name, nx) for name in source.subspace_names]
+    starts = [source.get(name, nx) for name in source.usual]
     starts.append(coordinates.balanced(best, nx)[0])
     fit = min((_with_drift(plant, m) for m in starts if m is not None), key=lambda fit: fit.nll)
     price = math.log(plant.values) / 2
@@ -55,7 +55,7 @@ def baseline(survey: Survey, *, forced: bool) -> Baseline | None:
     allowed = chance(best) - spare / 2 if best.problem.nx > nx else -price * spare
     if not (np.isfinite(fit.nll) and (forced or fit.nll - best.nll < allowed)):
         return None
-    is_white = leaves_noise(fit.problem, fit.run.errors)
+    is_white = are_white(r, r.where_seen(fit.run.errors))
     if r is not recording:
         fit = _with_drift(plant.but(recording=recording), _plant_of(fit, nx))
     w = fit.run.states[:, nx:]

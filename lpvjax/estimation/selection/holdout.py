@@ -6,82 +6,51 @@ import numpy as np
 from jaxtyping import Float
 
 from lpvjax.analysis.scores import Scores
-from lpvjax.estimation.state_space.fits import Fit, fitted
+from lpvjax.estimation.state_space.fits import Fit
 from lpvjax.estimation.state_space.problem import scores_of
 from lpvjax.estimation.state_space.recording import MARGIN, Recording
-from lpvjax.estimation.state_space.restarts import relative_error, restarted_errors
-from lpvjax.threads import concurrently
+from lpvjax.models.state_space import INITIAL_SAMPLES
 
 # Each fit sees two thirds of the data. A single stretch at the end would be an extrapolation
 # wherever p drifts, so the third that it does not see is spread over four stretches.
-FOLDS, STRETCHES = 3, 12
+FOLDS, _STRETCHES = 3, 12
 
 
 class Holdout:
-    """The folds of a recording: whole records where the others can stand in, else stretches."""
+    """The folds of a recording: whole records where the others can stand in, else stretches.
+
+    The first samples of a record are in every fold. They give its initial state, as a user's do.
+    """
 
     def __init__(self, recording: Recording) -> None:
-        self.recording, self.stretches = recording, recording.in_windows(STRETCHES, of_seen=True)
-        self.fold = _dealt(self.stretches)
+        stretches = _dealt(recording.in_windows(_STRETCHES, of_seen=True))
         records = _dealt(recording)
-        for fold in range(FOLDS):
-            if _can_be_left_out(recording, records == fold):
-                self.fold[records == fold] = fold
-        if np.bincount(self.fold, minlength=FOLDS).min() < len(recording) / FOLDS / 2:
-            self.fold = _dealt(self.stretches)
-        self.folds = [recording.hiding(self.fold == fold) for fold in range(FOLDS)]
-        self._cuts: dict[tuple[int | None, int], Recording] = {}
-
-    def cut(self, fold: int | None, window: int) -> Recording:
-        """A fold or the whole, in windows of about this length if it is not 0; laid out once."""
-        whole = self.recording if fold is None else self.folds[fold]
-        if window and (fold, window) not in self._cuts:
-            self._cuts[fold, window] = whole.in_windows(len(whole) / window)
-        return self._cuts.get((fold, window), whole)
+        fold = stretches.copy()
+        for k in range(FOLDS):
+            if _can_be_left_out(recording, records == k):
+                fold[records == k] = k
+        if np.bincount(fold, minlength=FOLDS).min() < len(recording) / FOLDS / 2:
+            fold = stretches
+        for first, length in zip(recording.starts, recording.lengths, strict=True):
+            fold[first : first + min(INITIAL_SAMPLES, length // 4)] = -1
+        self.recording = recording
+        self.fold = fold
+        self.folds = [recording.hiding(fold == k) for k in range(FOLDS)]
 
     def errors(self, fits: Sequence[Fit], *, free_run: bool = True) -> Float[np.ndarray, "time ny"]:
-        """Of each sample in the fit that did not see it, or in the only one; twice for a free run.
-
-        One run starts at each record and one at each stretch. The first shows errors that build up,
-        and the second those of a state that has to be found from a few samples.
-        """
-
-        def of(fit: Fit) -> np.ndarray:
-            problem = fit.problem
-            if free_run:
-                return restarted_errors(
-                    problem, fit.point, self.recording, self.stretches, run=fit.run
-                )
-            errors = problem.but(recording=self.recording).run(fit.point).errors
-            return np.where(self.recording.seen, errors, np.nan)[None]
-
-        errors = np.stack([of(fit) for fit in fits])
-        unseen = errors[self.fold % len(fits), :, np.arange(len(self.fold))]
-        return np.concat(unseen.swapaxes(0, 1))
-
-    def error(self, fits: Sequence[Fit]) -> float:
-        """The typical relative error of a stretch: the square of the mean of the roots.
-
-        A plain sum of squares would be that of the one stretch to which a fold has to extrapolate.
-        """
-        errors = self.errors(fits)
-        parts = np.array_split(errors[~np.isnan(errors).all(axis=1)], 2 * STRETCHES)
-        return float(np.mean([relative_error(part) ** 0.5 for part in parts]) ** 2)
-
-    def refits(self, fit: Fit, steps: int) -> list[Fit]:
-        """A fit again on each fold, from where it ended. That suits a minimum beyond doubt."""
-
-        def refit(fold: Recording) -> Fit:
-            problem = fit.problem.but(recording=fold)
-            return fitted(problem, fit.point, steps, damping=1e-6, prior=fit.prior)
-
-        return list(concurrently(lambda fold=fold: refit(fold) for fold in self.folds))  # type: ignore[misc]
+        """Of each sample, in the fit that did not see it. NaN if there is none."""
+        errors = np.full(self.recording.y.shape, np.nan)
+        for k, fit in enumerate(fits):
+            problem = fit.problem.but(recording=self.recording)
+            run = problem.run(problem.without_gain(fit.point) if free_run else fit.point)
+            errors[self.fold == k] = self.recording.where_seen(run.errors)[self.fold == k]
+        return errors
 
     def scores(self, fits: Sequence[Fit], *, free_run: bool = True) -> Scores:
-        errors, r = self.errors(fits, free_run=free_run), self.recording
-        y = np.where(np.isnan(errors), np.nan, np.resize(r.y, errors.shape))
+        errors = self.errors(fits, free_run=free_run)
+        y = np.where(np.isnan(errors), np.nan, self.recording.y)
         kind = "simulation" if free_run else "prediction"
-        return scores_of(y, errors, fits[0].problem.frame, kind, r.records[0].y_names)
+        return scores_of(y, errors, fits[0].problem.frame, kind, self.recording.records[0].y_names)
 
 
 def _dealt(recording: Recording) -> np.ndarray:
@@ -89,11 +58,12 @@ def _dealt(recording: Recording) -> np.ndarray:
 
 
 def _can_be_left_out(recording: Recording, samples: np.ndarray) -> bool:
-    """Whether these are at most half of the data, and their p is within the range of the rest.
+    """Whether the rest is half of each output or more, and covers the p of these samples.
 
     To leave out the only cold record would test an extrapolation that the whole fit never makes.
     """
-    if not 0 < samples.mean() <= 0.5:
+    seen = recording.seen
+    if not samples.any() or (2 * seen[samples].sum(axis=0) > seen.sum(axis=0)).any():
         return False
     own, rest = recording.p[samples], recording.p[~samples]
     slack = MARGIN * np.ptp(recording.p, axis=0)

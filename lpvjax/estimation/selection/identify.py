@@ -10,28 +10,35 @@ from jaxtyping import Array
 
 from lpvjax import progress as bar
 from lpvjax.analysis.stability import stability
-from lpvjax.annotations import ArrayLike, Focus
+from lpvjax.annotations import ArrayLike, Loss
 from lpvjax.data import faults
 from lpvjax.data.checks import as_count, as_number, as_real, check_choice, is_traced
 from lpvjax.data.record import Data, as_records
 from lpvjax.data.screening import origins_of, screen
 from lpvjax.errors import DataError, FitError, warn
 from lpvjax.estimation.selection.basis import select_with_basis
-from lpvjax.estimation.selection.chain import STAGES, select
-from lpvjax.estimation.selection.delivery import BY_LOSS, BY_TERM, TunedRidge, delivered
-from lpvjax.estimation.selection.options import BUDGETS, Effort, Options
+from lpvjax.estimation.selection.delivery import delivered
+from lpvjax.estimation.selection.options import BUDGETS, Effort, Options, Start
+from lpvjax.estimation.selection.orders import MOST_STATES
 from lpvjax.estimation.selection.preparation import Preparation, prepared
 from lpvjax.estimation.selection.result import Identification
-from lpvjax.estimation.selection.routes import ONE_EQUILIBRIUM, ROUTES
-from lpvjax.estimation.selection.search import as_start
+from lpvjax.estimation.selection.search import select
+from lpvjax.estimation.selection.spellings import (
+    REPORTED_STARTS,
+    SOLE_STARTS,
+    TUNED_RIDGES,
+    WITHOUT_P,
+    TunedRidge,
+)
 from lpvjax.estimation.state_space.experiment import Beginning, Experiment, rests_of
-from lpvjax.estimation.state_space.problem import FOCUSES
+from lpvjax.estimation.state_space.problem import LOSSES
 from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.estimation.state_space.structure import (
     Offsets,
     Rules,
     as_structure,
     has_entries,
+    is_zero,
 )
 from lpvjax.models.bases import Basis, as_basis
 from lpvjax.models.delays import Counts, Delays
@@ -42,14 +49,28 @@ from lpvjax.threads import single_threaded_blas
 
 Delay = Counts | Literal["auto"] | None
 
+_NO_STATE_OFFSET = (
+    "x0 is zero, which is rest with u at zero, so the state offset is held at zero too. For all "
+    'offsets, pass x0="rest".'
+)
+
+_STAGES = 4  # of the progress bar: a first model, the checks, the choice and the noise model
+
+
+class _LeftOut(int):
+    """A default that can be told from the same number given."""
+
+
+_USUAL_MAX_NX = _LeftOut(MOST_STATES)
+
 
 def identify(
     data: Data | Sequence[Data],
     nx: int | None = None,
     *,
-    max_nx: int = 10,
+    max_nx: int = _USUAL_MAX_NX,
     basis: Basis | Callable[[Array], ArrayLike] | Literal["auto"] | None = None,
-    focus: Focus | None = None,
+    focus: Loss | None = None,
     structure: Rules | None = None,
     offsets: bool | Offsets | None = None,
     ridge: float | TunedRidge | None = None,
@@ -65,6 +86,7 @@ def identify(
     x0: Beginning | ArrayLike | None = None,
     robust: bool | None = None,
     drift: bool | None = None,
+    error_lags: int | None = None,
 ) -> Identification:
     """The best LPV state-space model of a record, or of a list of records.
 
@@ -74,10 +96,11 @@ def identify(
     Args:
         data: a record, or a list of them.
         nx: the number of states.
-        max_nx: the most states to try, if `nx` is chosen.
+        max_nx: the most states to try, if `nx` is chosen. If it is left out, a time-invariant model
+            with many modes may have up to 40.
         basis: `Polynomial`, `PiecewiseLinear` or a function of p, in which the model is affine.
             "auto" chooses one for each signal, and drops the signals that do not help.
-        focus: the loss, "prediction" or "simulation".
+        focus: the loss: "prediction" for one step, "simulation" for the free run, or "both".
         structure: for any of "A", "B", "C", "D", "K", "state_offset" and "output_offset", one of
             "varying", "constant" and "zero", or an array of its values with NaN where it is free.
         offsets: whether the model has all its offsets, or none; or "output" for a constant on y.
@@ -89,7 +112,7 @@ def identify(
         stable: true for a model that is certified over the range of p; false to impose nothing.
         pull: a further ridge on the dependence on p, in multiples of the first. Infinity gives a
             time-invariant model.
-        window: the length of the free runs of a simulation loss, or 0 for whole records.
+        window: the length of the free runs that are fitted, or 0 for whole records.
         delay: the inputs' dead time in samples: one number, one for each input, or "auto". By
             default there is none, and a warning says if one would help.
         p_lags: the lags at which p acts, as (0, 2); or n for all up to n. By default only 0.
@@ -97,6 +120,7 @@ def identify(
             one, or one for each record. Zeros are rest with u at zero.
         robust: whether outliers and the samples of a stuck or clipped sensor are set aside.
         drift: whether the outputs' zeros may drift, and differ from record to record.
+        error_lags: the length of the model's `error_filter`, or 0 for none.
 
     Returns:
         The model, what was chosen and why, its scores and any warnings.
@@ -113,7 +137,7 @@ def identify(
     if is_traced(data, jax.device_put(0)):
         raise DataError("identify chooses as it goes and cannot be traced. Use Chain or refine.")
     given = start._records(data) if isinstance(start, LPVSS) else as_records(data)
-    check_choice("focus", focus, (None, *FOCUSES))
+    check_choice("focus", focus, (None, *LOSSES))
     check_choice("effort", effort, BUDGETS)
     for name, value in {"stable": stable, "robust": robust, "drift": drift}.items():
         check_choice(name, value, (None, True, False))
@@ -128,13 +152,16 @@ def identify(
     rules = as_structure(structure, offsets)
     if not isinstance(x0, str | None):
         x0 = _initial_states(x0, nx, len(records), delays)
-        nx, rules = x0.shape[1], rules if x0.any() else {**rules, "b": "zero"}
-    is_tuned = ridge is None or (isinstance(ridge, str) and ridge in (BY_TERM, BY_LOSS))
-    one_equilibrium = isinstance(start, str) and start.endswith(ONE_EQUILIBRIUM)
-    start = start.removesuffix(ONE_EQUILIBRIUM) if isinstance(start, str) else start
+        nx = x0.shape[1]
+        if not x0.any():
+            found += [_NO_STATE_OFFSET] * (not is_zero({"b": "zero", **rules}, "b"))
+            rules = {**rules, "b": "zero"}
+    if pull is None and isinstance(start, str) and start in WITHOUT_P:
+        pull = math.inf
+    is_tuned = ridge is None or (isinstance(ridge, str) and ridge in TUNED_RIDGES)
     options = Options(
         nx=nx,
-        max_nx=as_count("max_nx", max_nx, least=1),
+        max_nx=None if max_nx is _USUAL_MAX_NX else as_count("max_nx", max_nx, least=1),
         effort=effort,
         focus=focus,
         window=None if window is None else as_count("window", window, least=0),
@@ -142,13 +169,13 @@ def identify(
         ridge=None if is_tuned else float(as_number("ridge", ridge)),  # type: ignore[arg-type]
         pull=pull if pull in (None, math.inf) else float(as_number("pull", pull)),  # type: ignore[arg-type]
         stable=stable,
-        start=start if isinstance(start, LPVSS | None) or str(start) in ROUTES else as_start(start),
-        one_equilibrium=one_equilibrium,
+        start=_start(start),
         delay=delay if isinstance(delay, str | None) else delays.input_delay,
         p_lags=None if p_lags is None else delays.p_lags,
         x0=x0,
         robust=robust,
         drift=drift,
+        error_lags=None if error_lags is None else as_count("error_lags", error_lags, least=0),
     )
     if options.window and focus == "prediction":
         raise DataError(
@@ -166,16 +193,24 @@ def identify(
     if stable:
         _check_certifiable(state.survey.recording)
     is_auto = is_auto and bool(records[0].np) and not has_entries(options.structure)
-    with single_threaded_blas(), bar.shown("identify", STAGES, progress):
+    with single_threaded_blas(), bar.shown("identify", _STAGES, progress):
         state = prepared(state, origins)
         selection = (select_with_basis if is_auto else select)(state.survey)
-        bar.stage("noise model", 2)
         result, raised = delivered(selection, state)
     if stable and (proof := stability(result.model)).status != "certified":
         raise FitError(f"The entries that are held allow no certificate. {proof.reason}")
     for doubt in raised:
         warn(doubt)
     return result
+
+
+def _start(start: LPVSS | str | None) -> LPVSS | Start | None:
+    """The only start to use, or None for all."""
+    if isinstance(start, LPVSS | None):
+        return start
+    if not (isinstance(start, str) and start in REPORTED_STARTS):
+        check_choice("start", start, ("max", "lti", "lpv"))
+    return SOLE_STARTS.get(start)
 
 
 def _set_by(

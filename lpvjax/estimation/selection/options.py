@@ -1,34 +1,45 @@
 """What the user has settled, and what `identify` reports of the rest."""
 
 import dataclasses
+import enum
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from lpvjax.annotations import Focus
+from lpvjax.annotations import Loss
 from lpvjax.estimation.state_space.structure import Structure
 from lpvjax.models.lpvss import LPVSS
 
 Effort = Literal["quick", "normal", "thorough"]
 
-GIVEN = "given"
+
+class Start(enum.StrEnum):
+    """Where a fit set out from."""
+
+    LTI = "LTI subspace"
+    LPV = "LPV subspace"
+    MAX = "MAX and Ho-Kalman"
+    LONG = "LTI subspace, from a long past"
+    UNREFINED = "LTI subspace, not refined"
+    FREE_RUN = "a fit of the free run"
+    REDRAWN = "the best poles, with random gains"
+    TRUNCATED = "truncation of a higher order"
+    EXTENDED = "extension of a lower order"
+    PREDICTOR = "the best predictor"
+    OWN = "your model"
 
 
 class Budget(NamedTuple):
     """How hard a search tries."""
 
-    steps: int  # for each stage of a candidate that is judged on held-out samples
-    patience: int  # how many orders beyond the best one those candidates try
-    detours: int  # how many ways out of a local minimum are tried while the fit is in doubt
-    orders: int  # beyond which only a large gain, or white errors, call for more states
-    slow_orders: int  # from which a predictor whose errors are not white must gain fast
-    gap: float  # how far a rival is taken to lose as much as the leader on held-out samples
+    steps: int  # for each order, under the blended loss
+    detours: int  # rounds of further starts, while the best predictor is in doubt
 
 
 BUDGETS = {
-    "quick": Budget(steps=10, patience=1, detours=0, orders=4, slow_orders=6, gap=2.0),
-    "normal": Budget(steps=30, patience=1, detours=3, orders=100, slow_orders=6, gap=1.5),
-    "thorough": Budget(steps=50, patience=2, detours=5, orders=100, slow_orders=100, gap=1.0),
+    "quick": Budget(steps=14, detours=0),
+    "normal": Budget(steps=40, detours=4),
+    "thorough": Budget(steps=40, detours=8),
 }
 
 
@@ -37,25 +48,28 @@ class Options:
     """The arguments of `identify`, checked. What is `None` is to be chosen."""
 
     nx: int | None
-    max_nx: int = 10
+    max_nx: int | None = None
     effort: Effort = "normal"
-    focus: Focus | None = None
+    focus: Loss | None = None
     window: int | None = None
     structure: Structure = dataclasses.field(default_factory=dict)
     ridge: float | None = None
     pull: float | None = None
     stable: bool | None = None
-    start: LPVSS | str | None = None
-    one_equilibrium: bool = False
+    start: LPVSS | Start | None = None
     delay: tuple[int, ...] | Literal["auto"] | None = None
     p_lags: tuple[int, ...] | None = None
     x0: np.ndarray | str | None = None
     robust: bool | None = None
     drift: bool | None = None
+    error_lags: int | None = None
 
     @property
     def budget(self) -> Budget:
         return BUDGETS[self.effort]
+
+    def but(self, **changes: Any) -> "Options":
+        return dataclasses.replace(self, **changes)
 
 
 class Choice(NamedTuple):
@@ -64,9 +78,9 @@ class Choice(NamedTuple):
 
 
 class Attempt(NamedTuple):
-    """One fit that was tried. `error` is relative to the best of those that were judged alike."""
+    """One fit that was tried. `error` is relative to that of the best."""
 
     start: str
-    focus: Focus
+    focus: Loss
     steps: int
     error: float

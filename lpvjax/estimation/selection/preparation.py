@@ -5,16 +5,18 @@ checked against the best predictor so far, and where one is found, that is broug
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lpvjax import progress
 from lpvjax.data import faults
 from lpvjax.data.dead_time import dead_times
-from lpvjax.data.record import with_outputs
+from lpvjax.data.record import Data, with_outputs
+from lpvjax.estimation.pem import robust
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT
 from lpvjax.estimation.selection import timing
 from lpvjax.estimation.selection.drift import baseline
@@ -22,9 +24,8 @@ from lpvjax.estimation.selection.options import Options
 from lpvjax.estimation.selection.survey import Survey
 from lpvjax.estimation.state_space.coordinates import fit_from
 from lpvjax.estimation.state_space.experiment import Experiment
-from lpvjax.estimation.state_space.fits import fitted
+from lpvjax.estimation.state_space.fits import fitted, started
 from lpvjax.estimation.state_space.problem import Problem
-from lpvjax.estimation.state_space.restarts import started
 from lpvjax.models.bases import Basis
 from lpvjax.numerics.levenberg import Point
 
@@ -32,7 +33,7 @@ from lpvjax.numerics.levenberg import Point
 # error. What a model lacks alone would make a plain significance test say so.
 _NOT_AT_REST = 0.75
 
-_ROUNDS = 5  # of setting samples aside and fitting the rest
+_MISLED = 0.1  # a share of the error, beyond which faults may have hidden others
 _BLOCK = 2**14  # samples whose outputs are found at a time
 _LEAST_DELAY = 2  # a shorter one is no cause for a warning
 
@@ -74,7 +75,8 @@ class Preparation:
 
 def prepared(given: Preparation, origins: np.ndarray) -> Preparation:
     """`origins` has the user's record and sample for each of the experiment's."""
-    options, y = given.options, given.experiment.y
+    options = given.options
+    y = given.experiment.y
     wild = [] if options.robust is False else faults.wild_outputs(given.experiment.records)
     state = given.with_outputs(np.where(faults.masked(wild, y), np.nan, y))
     if options.delay in (None, "auto"):
@@ -82,7 +84,7 @@ def prepared(given: Preparation, origins: np.ndarray) -> Preparation:
     if options.x0 is None and state.survey.problem.recording.rests:
         state = _with_rest_confirmed(state)
     if options.robust is not False:
-        state = _without_faults(state, y, wild, origins)
+        state = _without_faults(state, given.experiment.records, origins)
     return state if options.drift is False else _without_drift(state)
 
 
@@ -91,7 +93,7 @@ def _with_dead_time(state: Preparation) -> Preparation:
     is_auto, delays = state.options.delay == "auto", dead_times(state.experiment.records)
     if max(delays, default=0) < (1 if is_auto else _LEAST_DELAY):
         return state
-    progress.stage("dead time")
+    progress.stage("checking for dead time")
     delayed = state.with_delays(delays)
     if is_auto:
         fit = delayed.survey.best.fit
@@ -120,53 +122,48 @@ def _with_rest_confirmed(state: Preparation) -> Preparation:
     return state.but(experiment=state.experiment.but(rests=[None] * len(state.experiment.records)))
 
 
-def _without_faults(
-    state: Preparation, y: np.ndarray, wild: list[faults.Suspect], origins: np.ndarray
-) -> Preparation:
+def _without_faults(state: Preparation, measured: list[Data], origins: np.ndarray) -> Preparation:
     """Faults can ruin the fit by which they are found, so the next survey's has a second look."""
-    found = wild
     for _ in range(2):
-        before, (found, y_hat) = state, _faults(state, y, found)
-        if (state := state.with_outputs(np.where(faults.masked(found, y), np.nan, y))) is before:
+        before = state
+        found = robust.without_faults(
+            measured,
+            origins,
+            functools.partial(_refitted, state),
+            functools.partial(_outputs, state.experiment.kept),
+            robust=state.options.robust,
+        )
+        state = state.with_outputs(found.fit.y)
+        if state is before or not found.fit.was_misled:
             break
-        state.survey.take_over(before.survey)
-    listed, sentences = faults.reported(
-        found, y, y_hat, state.experiment.records[0].y_names, origins
-    )
-    return state.but(*sentences, set_aside=state.set_aside + tuple(listed))
+    return state.but(*found.warnings, set_aside=state.set_aside + tuple(found.set_aside))
 
 
-def _faults(
-    state: Preparation, y: np.ndarray, aside: list[faults.Suspect]
-) -> tuple[list[faults.Suspect], np.ndarray]:
-    """Set samples aside and fit the rest, by turns, until the same ones are found again."""
-    recording, fit, kept = state.survey.recording, state.survey.best.fit, state.experiment.kept
-    problem = fit.problem.but(recording=recording)
-    point = fit.point if fit.problem.recording is recording else started(problem, fit.unscaled[0])
-    start = problem.unscaled(point)
-    suspects = [*aside, *faults.plateaus(state.experiment.y)]
-    first = y_hat = _outputs(problem, point, kept)
-    hidden, found = faults.masked(aside, y), suspects
-    for _ in range(_ROUNDS):
-        if (changed := faults.masked(found, y) != hidden).any():
-            progress.stage("faulty samples")
-            hidden ^= changed
-            fewer = problem.but(recording=recording.hiding(hidden[kept]))
-            if fewer.values < 2 * fewer.parameters:
-                found = aside  # too little is left to judge the rest by
-                break
-            fit = fit_from(fewer, *start, steps=20)
-            start, y_hat = fit.unscaled, _outputs(fewer, fit.point, kept)
-        eager = bool(state.options.robust)
-        found = faults.confirmed(suspects, y, y_hat, first_y_hat=first, eager=eager)
-        if (faults.masked(found, y) == hidden).all():
-            break
-    return found, y_hat
+class _Refit(NamedTuple):
+    """The best predictor, for these outputs of the records."""
+
+    y: np.ndarray
+    problem: Problem
+    point: Point
+    was_misled: bool = False
+
+
+def _refitted(state: Preparation, y: np.ndarray, before: _Refit | None) -> _Refit:
+    best, recording = state.survey.best.fit, state.survey.recording
+    if before is None:
+        problem = best.problem.but(recording=recording)
+        is_whole = best.problem.recording is recording
+        return _Refit(y, problem, best.point if is_whole else started(problem, best.unscaled[0]))
+    progress.stage("checking for faulty samples")
+    problem = before.problem.but(recording=recording.with_outputs(y[state.experiment.kept]))
+    fit = fit_from(problem, *before.problem.unscaled(before.point), steps=20)
+    return _Refit(y, problem, fit.point, best.log_error - fit.log_error > _MISLED)
 
 
 @np.errstate(all="ignore")
-def _outputs(problem: Problem, point: Point, kept: np.ndarray) -> np.ndarray:
+def _outputs(kept: np.ndarray, fit: _Refit) -> np.ndarray:
     """Also where y is missing: those of the free run, or of the predictor if that diverges."""
+    _, problem, point, _ = fit
     r, m, frame = problem.recording, problem.matrices(point), problem.frame
     free = problem.run(problem.without_gain(point)) if r.nu else None
     states = (free if free and free.growth < GROWTH_LIMIT else problem.run(point)).states

@@ -9,10 +9,9 @@ from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.structure import Structure
 
 
-def choose_structure(fit: Fit, inflation: float) -> tuple[Fit, dict[str, tuple[float, float]]]:
+def choose_structure(fit: Fit, inflation: float) -> Fit:
     """The fit without the parts that an information criterion rejects.
 
-    Also, for each claim tested, such as "C varying", the evidence found and the evidence needed.
     Wald's test proposes, on the quadratic model of the loss. A refit then has to confirm.
     """
     problem, free = fit.problem, fit.problem.free
@@ -24,7 +23,8 @@ def choose_structure(fit: Fit, inflation: float) -> tuple[Fit, dict[str, tuple[f
         held = ~problem.but(structure=structure).free[free]
         return estimate[held] @ inverse(covariance[np.ix_(held, held)]) @ estimate[held]
 
-    structure, evidence, accepted = dict(problem.structure), {}, []
+    structure = dict(problem.structure)
+    accepted = []
     open_steps = {name: ["constant", "zero"] if name in "DK" else ["constant"] for name in "ABCDK"}
     if problem.recording.terms == 1:
         open_steps = {"D": ["zero"], "K": ["zero"]}
@@ -37,9 +37,7 @@ def choose_structure(fit: Fit, inflation: float) -> tuple[Fit, dict[str, tuple[f
         for name, (rule, *_) in open_steps.items():
             simpler = {**structure, name: rule}
             dropped = now.parameters - problem.but(structure=simpler).parameters
-            found, needed = statistic(simpler) - before, _threshold(dropped)
-            evidence[f"{name} {'varying' if rule == 'constant' else 'nonzero'}"] = found, needed
-            strength[name] = found / needed
+            strength[name] = (statistic(simpler) - before) / _threshold(dropped)
         name = min(strength, key=strength.__getitem__)
         if strength[name] >= 1:
             break
@@ -52,8 +50,8 @@ def choose_structure(fit: Fit, inflation: float) -> tuple[Fit, dict[str, tuple[f
         dropped = problem.parameters - simpler_fit.problem.parameters
         allowed = 2 * dropped + _threshold(0) * len(structure)
         if 2 * (simpler_fit.nll - fit.nll) / inflation < allowed:
-            return simpler_fit, evidence
-    return fit, evidence
+            return simpler_fit
+    return fit
 
 
 def _threshold(parameters: int) -> float:

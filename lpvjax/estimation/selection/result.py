@@ -1,21 +1,19 @@
 """What `identify` returns."""
 
 import dataclasses
-import textwrap
 from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from lpvjax.analysis.scores import Scores
 from lpvjax.data.faults import Fault
+from lpvjax.estimation.selection import summary
+from lpvjax.estimation.selection.doubts import gaps
 from lpvjax.estimation.selection.options import Attempt, Choice
 from lpvjax.estimation.selection.orders import OrderEvidence
 from lpvjax.estimation.state_space.experiment import Experiment
 from lpvjax.estimation.state_space.uncertainty import Uncertainty, uncertainty_of
-from lpvjax.models.bases import Basis, PiecewiseLinear
 from lpvjax.models.lpvss import LPVSS
-
-_SHOWN = 10  # attempts
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -54,13 +52,14 @@ class Identification:
     _experiment: Experiment
     _expected: Callable[[], Scores]
     _time_invariant: Callable[[], Scores]
+    _rivals: Callable[[], tuple[LPVSS, ...]]
 
     @property
     def expected(self) -> Scores:
         """The scores to expect on new data: those on samples that the fit did not see.
 
-        They are of free runs that start as `initial_state` would; or of the one-step prediction, if
-        the model has no input or is unstable. After white errors they are found when first read.
+        They are of free runs; or of the one-step prediction, if the model has no input or is
+        unstable. They are found when first read, which can take longer than the fit did.
         """
         return self._expected()
 
@@ -69,6 +68,11 @@ class Identification:
         """The same for a model of this order that does not depend on p."""
         return self._time_invariant()
 
+    @property
+    def rivals(self) -> tuple[LPVSS, ...]:
+        """The other models that the search fitted, in the order of `attempts`."""
+        return self._rivals()
+
     def uncertainty(self) -> Uncertainty:
         """The parameters' covariance, and confidence bands from it, as by `uncertainty`."""
         rules = self.choices["structure"].value
@@ -76,47 +80,15 @@ class Identification:
         return uncertainty_of(self.model, self._experiment, self.choices["focus"].value, entries)
 
     def __repr__(self) -> str:
-        model, lengths = self.model, [len(record) for record in self._experiment.records]
-        samples, records = sum(lengths), f" in {len(lengths)} records" * (len(lengths) > 1)
-        signals = f"{', '.join(model.u_names) or 'noise'} -> {', '.join(model.y_names)}"
-        scheduled = f", scheduled by {', '.join(model.p_names)}" if model.np else ", time-invariant"
-        expected = [
-            f"{self.expected.kind} of {name}: fit {fit:.1f} %"
-            for name, fit in zip(model.y_names, self.expected.fit, strict=True)
-        ]
-        if model.np:
-            plain = self.expected_time_invariant.fit
-            expected = [
-                f"{line}; without p, {fit:.1f} %" for line, fit in zip(expected, plain, strict=True)
-            ]
+        lengths = [len(record) for record in self._experiment.records]
+        judged = self.simulation if self.expected.kind == "simulation" else self.prediction
+        doubts = dict.fromkeys([*self.warnings, *gaps(judged, self.expected)])
+        without_p = self.expected_time_invariant if self.model.np else None
         sections = {
-            "To expect on new data": expected,
+            "To expect on new data": list(summary.expectation(self.expected, without_p)),
             "Fit to the training data": f"{self.simulation}\n{self.prediction}".splitlines(),
-            "Chosen": [
-                f"{name:10} {_spelled(c.value)}: {c.why}" for name, c in self.choices.items()
-            ],
-            "Tried (error relative to the best)": [
-                f"{a.error:8.3f}  {a.focus}, {a.steps} steps from {a.start}"
-                for a in self.attempts[:_SHOWN]
-            ],
-            "Warnings": list(self.warnings),
+            "The model": list(summary.description(self.model, self.choices)),
+            "Warnings": list(doubts),
+            "Next": list(summary.next_steps(self.model, self.explains)),
         }
-        lines = [f"{signals}{scheduled}: nx = {model.nx}, from {samples} samples{records}"]
-        for title, rows in sections.items():
-            wrapped = (
-                textwrap.fill(row, 98, initial_indent="  ", subsequent_indent=" " * 13)
-                for row in rows
-            )
-            lines += ["", title, *wrapped] if rows else []
-        return "\n".join(lines)
-
-
-def _spelled(value: object) -> str:
-    if isinstance(value, Mapping):
-        return ", ".join(
-            f"{name} {rule if isinstance(rule, str) else 'fixed entries'}"
-            for name, rule in value.items()
-        )
-    if isinstance(value, PiecewiseLinear) and isinstance(value.knots, tuple):
-        return f"piecewise linear with {' and '.join(str(len(row)) for row in value.knots)} knots"
-    return type(value).__name__ if isinstance(value, Basis) else str(value).replace("None", "none")
+        return summary.laid_out(summary.headline(self.model, lengths), sections)

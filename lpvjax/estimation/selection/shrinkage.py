@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from lpvjax.annotations import Scalar
 from lpvjax.estimation.pem.information import WEAK_RIDGE, inverse
 from lpvjax.estimation.pem.objective import Prior
 from lpvjax.estimation.state_space.coordinates import rebalanced
@@ -15,25 +14,24 @@ _ROUNDS = 8
 _FEW_STEPS = 3
 
 
-def shrunk(fit: Fit, inflation: float) -> tuple[Fit, float]:
-    """The fit again under the tuned prior, and the effective number of parameters."""
+def shrunk(fit: Fit, inflation: float) -> Fit:
+    """The fit again under the tuned prior."""
     tolerance = 2 * fit.problem.tolerance * inflation**0.5
 
-    def refitted(fit: Fit) -> tuple[Fit, float]:
-        prior, effective = tuned_prior(fit, inflation)
-        found = fitted(
+    def refitted(fit: Fit) -> Fit:
+        prior = _tuned_prior(fit, inflation)
+        return fitted(
             fit.problem, fit.point, 25, tolerance=tolerance, damping=NEAR_DAMPING, prior=prior
         )
-        return found, effective
 
-    first, effective = refitted(fit)
+    first = refitted(fit)
     if first.end.steps <= _FEW_STEPS or not np.isfinite(first.nll):
-        return first, effective
+        return first
     return refitted(rebalanced(first))
 
 
-def tuned_prior(fit: Fit, inflation: float) -> tuple[Prior, float]:
-    """One weight for each term of each matrix, and the effective number of parameters they leave.
+def _tuned_prior(fit: Fit, inflation: float) -> Prior:
+    """One weight for each term of each matrix.
 
     The weights maximise the marginal likelihood of the loss's quadratic model, by MacKay's fixed
     point. A term that the data barely show is thus pulled to zero, and a clear one is left alone.
@@ -61,12 +59,8 @@ def tuned_prior(fit: Fit, inflation: float) -> tuple[Prior, float]:
 
     everywhere = np.zeros(len(free))
     everywhere[free] = weights * inflation
-    prior = _gauged(fit, everywhere, WEAK_RIDGE * inflation)
-    return prior, float(effective.sum() - free.sum() + problem.parameters)
-
-
-def _gauged(fit: Fit, weights: np.ndarray, x0_weight: Scalar) -> Prior:
-    """Without a gauge, a change of state basis could dodge the penalty."""
-    stiffness = 100 * (weights @ fit.point.theta**2) / (fit.point.theta @ fit.point.theta)
-    gauge = fit.problem.gauge(fit.point) * np.sqrt(stiffness)
-    return Prior(np.diag(weights), np.asarray(x0_weight), gauge, fit.point.theta)
+    # Without a gauge, a change of state basis could dodge the penalty.
+    theta = fit.point.theta
+    stiffness = 100 * (everywhere @ theta**2) / (theta @ theta)
+    gauge = problem.gauge(fit.point) * np.sqrt(stiffness)
+    return Prior(np.diag(everywhere), np.asarray(WEAK_RIDGE * inflation), gauge, theta)

@@ -19,7 +19,7 @@ from lpvjax.numerics import ridge
 _WINDOW, _LONG_WINDOW = 20, 128
 MOST_REGRESSORS, TUNING_ROUNDS = 600, 3
 
-_LEAST_STATES = 12
+_LEAST_STATES, HIGHEST_ORDER = 12, 40
 _ROWS = 1024  # of regressors at a time
 
 
@@ -59,15 +59,12 @@ def subspace(chunks: Chunks, nx: int, *, scheduled: bool, long: bool = False) ->
         chunks.joined,
         (chunks.samples.u, chunks.samples.p, chunks.y, chunks.weight, chunks.age, chunks.ends),
     )
-    mu, states, nu, ny = (
-        with_constant(p if scheduled else p[:, :0]),
-        max(_LEAST_STATES, nx),
-        u.shape[1],
-        y.shape[1],
-    )
+    mu = with_constant(p if scheduled else p[:, :0])
+    nu, ny = u.shape[1], y.shape[1]
     z, present = (kron(mu, np.c_[signals, mu[:, :1]]) for signals in (np.c_[u, y], u))
     width, counts = z.shape[1], weight.max(axis=1) > 0
     longest = min(_LONG_WINDOW, MOST_REGRESSORS // width) * long
+    states = max(_LEAST_STATES, nx, min(HIGHEST_ORDER, longest * ny // 2))
     window = max(_WINDOW, longest, -(-2 * states // ny))
     pasts, lags, z = window * width, np.arange(1, window + 1), np.r_[z, 0 * z[:1]]
 

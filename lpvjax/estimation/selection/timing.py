@@ -7,7 +7,8 @@ import numpy as np
 
 from lpvjax import progress
 from lpvjax.estimation.selection.candidates import lowest
-from lpvjax.estimation.selection.search import race
+from lpvjax.estimation.selection.options import Start
+from lpvjax.estimation.selection.predictors import race
 from lpvjax.estimation.selection.survey import Survey
 from lpvjax.estimation.state_space.coordinates import fit_from
 from lpvjax.estimation.state_space.fits import Fit
@@ -23,7 +24,7 @@ _MOST_MOVES = 12
 def raced(survey: Survey, nx: int) -> Fit:
     """A quick fit of one order."""
     problem, source = survey.problem.but(nx=nx), survey.source
-    models = source.models(problem, source.subspace_names) or {"": problem.zeros}
+    models = source.models(problem, source.usual) or {Start.LTI: problem.zeros}
     return lowest(race(problem, models, steps=20)).fit
 
 
@@ -43,7 +44,7 @@ def tuned(delays: Lags, fit: Fit, survey_at: Callable[[Lags], Survey], *, fewer:
         return fit.log_error + price * fit.problem.parameters
 
     def refitted(trial: Lags) -> Fit:
-        progress.stage(f"delays {trial}")
+        progress.stage(f"dead times of {trial} samples")
         survey, nx = survey_at(trial), fit.problem.nx
         fits = [fit_from(survey.problem.but(nx=nx), fit.unscaled[0], steps=20), raced(survey, nx)]
         return min(fits + ([raced(survey, nx - 1)] if fewer and nx > 1 else []), key=criterion)

@@ -10,9 +10,9 @@ from lpvjax.annotations import Focus
 from lpvjax.data.record import Data
 from lpvjax.errors import DataError, FitError
 from lpvjax.estimation.pem.information import WEAK_RIDGE
-from lpvjax.estimation.selection.chain import select
 from lpvjax.estimation.selection.options import Options
-from lpvjax.estimation.selection.search import Starts
+from lpvjax.estimation.selection.search import select
+from lpvjax.estimation.selection.starts import Starts
 from lpvjax.estimation.selection.survey import Survey
 from lpvjax.estimation.self_scheduled.course import Draft, entries_of
 from lpvjax.estimation.self_scheduled.splits import FOLDS, fold
@@ -22,7 +22,6 @@ from lpvjax.estimation.state_space.coordinates import fit_from
 from lpvjax.estimation.state_space.fits import Fit
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.recording import Recording, filled
-from lpvjax.estimation.state_space.restarts import relative_error
 from lpvjax.models.linear import Matrices
 from lpvjax.models.lpvss import LPVSS, from_matrices
 from lpvjax.models.predictor import Sample
@@ -48,8 +47,7 @@ def from_model(model: SelfScheduled, records: list[Data]) -> tuple[Units, list[D
     """The user's own start."""
     x0 = np.stack([model.initial_state(record) for record in records])
     runs = [
-        along_run(model, first, Sample(r.u, r.p, r.y))
-        for r, first in zip(records, x0, strict=True)
+        along_run(model, first, Sample(r.u, r.p, r.y)) for r, first in zip(records, x0, strict=True)
     ]
     p, states, _ = map(np.concat, zip(*runs, strict=True))
     x = states[:, : model.nx]
@@ -114,7 +112,7 @@ def linear_start(records: list[Data], nx: int | None, focus: Focus) -> Linear:
         progress.stage(f"linear, order {order}")
         fit = fits[order] = _fitted(problem, source, fits.get(order - 1))
         run = problem.but(recording=whole).run(fit.point)
-        error = relative_error(np.where(aside & whole.seen, run.errors, np.nan))
+        error = _relative_error(run.errors, aside & whole.seen)
         errors[order] = error if np.isfinite(fit.nll + run.errors).all() else np.inf
     if not np.isfinite((best := fits[least_order()]).nll):
         raise FitError('No linear start is stable. Try focus="prediction", or another nx.')
@@ -122,8 +120,15 @@ def linear_start(records: list[Data], nx: int | None, focus: Focus) -> Linear:
     return Linear(m, np.asarray(x0))
 
 
+@np.errstate(all="ignore")
+def _relative_error(errors: np.ndarray, counts: np.ndarray) -> float:
+    """The mean over the outputs of the scaled RMSE. Errors below 1e-9 are rounding, and tie."""
+    squares = (np.where(counts, errors, 0.0) ** 2).sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
+    return float(np.sqrt(squares).mean()) + 1e-9
+
+
 def _fitted(problem: Problem, source: Starts, lower: Fit | None) -> Fit:
-    starts: list[tuple] = [(m,) for m in source.models(problem, source.subspace_names).values()]
+    starts: list[tuple] = [(m,) for m in source.models(problem, source.usual).values()]
     if problem.focus == "simulation":
         predictors = [fit_from(problem.but(focus="prediction"), *m, steps=15) for m in starts]
         starts += [fit.unscaled for fit in predictors if np.isfinite(fit.nll)]

@@ -17,6 +17,9 @@ from lpvjax.numerics.vectors import packed
 # The Gramians are taken along this many windows of this length.
 _WINDOWS, _HORIZON = 16, 100
 
+# An added state begins slow. A fast one adds little that D cannot, and the ridge removes it.
+_NEW_POLE = 0.9
+
 
 def transformed(
     m: Matrices, x0: Tensor, left: np.ndarray, right: np.ndarray
@@ -67,16 +70,19 @@ def balanced(fit: Fit, nx: int | None = None) -> tuple[Matrices, Tensor]:
 
 
 def extended(m: Matrices, x0: Tensor, larger: Problem) -> tuple[Matrices, Tensor]:
-    """The same model with one more state, which u and e drive but which has no effect yet."""
+    """The same model with more states, which u and e drive but which have no effect yet."""
     padded = Matrices(
         *(
             np.pad(M, [(0, n - k) for n, k in zip(like.shape, M.shape, strict=True)])
             for M, like in zip(m, larger.zeros, strict=True)
         )
     )
-    padded.A[0, -1, -1] = 0.5
-    padded.B[0, -1], padded.K[0, -1] = 0.5 / larger.frame.u.size, 0.5 / larger.frame.y.size
-    return padded, np.pad(x0, [(0, 0), (0, 1)])
+    new = np.arange(x0.shape[1], larger.nx)
+    poles = _NEW_POLE ** (1 + np.arange(len(new)))
+    padded.A[0, new, new] = poles
+    padded.B[0, new] = np.outer(1 - poles, 1 / larger.frame.u.size)
+    padded.K[0, new] = np.outer(1 - poles, 1 / larger.frame.y.size)
+    return padded, np.pad(x0, [(0, 0), (0, len(new))])
 
 
 def rebalanced(fit: Fit) -> Fit:
@@ -131,7 +137,7 @@ def _with_least_offsets(
 ) -> tuple[Matrices, Tensor]:
     """Move the state's origin to where the held offsets are nearest their values."""
     x0 = np.zeros((len(problem.recording.lengths), problem.nx)) if x0 is None else x0
-    free_offsets = problem.but(structure={**problem.structure, "b": "varying", "d": "varying"})
+    free_offsets = problem.holding(b="varying", d="varying")
     held = ~problem.free & free_offsets.free
     if not held.any():
         return m, x0
@@ -191,8 +197,11 @@ def starting_at(fit: Fit, x0: np.ndarray) -> Fit:
         m, own = shifted(m, own, np.mean(own, axis=0) * problem.shifts)
         T = np.eye(problem.nx) + (np.linalg.pinv(own) @ (x0 - centre - own)).T
         m = shifted(*transformed(m, own, T, np.linalg.pinv(T)), -centre)[0]
+        own = (own @ T.T) + centre
     problem = sized(problem, m, x0)
-    held = fitted(problem, problem.stabilised(problem.point(m, x0)), 100, free_x0=False)
+    steps = 0 if np.allclose(own, x0) else 100  # a change of basis alone keeps a certificate
+    held = fitted(problem, problem.stabilised(problem.point(m, x0)), steps, free_x0=False)
+    held = held if steps or not np.isfinite(held.nll) else held.with_end(status=fit.end.status)
     if not np.isfinite(held.nll):
         raise FitError("No stable model starts at this x0. Check it, or leave it out.")
     return held

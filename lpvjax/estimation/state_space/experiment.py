@@ -10,12 +10,11 @@ from lpvjax.annotations import ArrayLike, Tensor
 from lpvjax.data.checks import as_real, check_choice, namespace
 from lpvjax.data.excitation import begins_at_rest, resting_input
 from lpvjax.data.record import Data
-from lpvjax.estimation.state_space.problem import Problem
+from lpvjax.estimation.state_space.noise import Predictor
 from lpvjax.estimation.state_space.recording import Recording, end_to_end
 from lpvjax.models.bases import Basis
 from lpvjax.models.delays import Delays, Rests
 from lpvjax.models.lpvss import LPVSS
-from lpvjax.numerics.levenberg import Point
 
 Beginning = Literal["rest", "free"]
 
@@ -46,10 +45,10 @@ class Experiment:
         aligned, rests = zip(*self.delays.aligned(self.records, self.rests), strict=True)
         return Recording(aligned, basis, parallel=parallel, spare=spare, rests=rests)
 
-    def model(self, problem: Problem, point: Point, labels: dict[str, Any]) -> LPVSS:
+    def model(self, predictor: Predictor, labels: dict[str, Any]) -> LPVSS:
         """The model of the records, from the fit of the recording."""
         names = labels["p_names"]
-        plain = problem.model(point, labels | {"p_names": self.delays.p_names(names)})
+        plain = predictor.model(labels | {"p_names": self.delays.p_names(names)})
         return plain._delayed(self.delays, names)
 
     def initial_states(self, model: LPVSS, fitted: Tensor) -> Tensor:

@@ -11,10 +11,12 @@ from lpvjax.annotations import Scalar, Tensor
 from lpvjax.estimation.pem.information import Information, information
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT, Objective, Prior
 from lpvjax.estimation.pem.sensitivity import Trajectory
+from lpvjax.estimation.pem.solver import cost_at
 from lpvjax.estimation.state_space.contraction import barrier_cost
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.models.linear import Matrices
-from lpvjax.numerics.levenberg import FIRST_DAMPING, Minimum, Point, Status
+from lpvjax.models.state_space import INITIAL_SAMPLES
+from lpvjax.numerics.levenberg import FIRST_DAMPING, Minimum, Point, Quadratic, Status
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -97,7 +99,7 @@ class Fit:
         """
         values, parameters = self.problem.values, self.problem.parameters
         overfit = values / max(values - 2 * parameters, values / 4)
-        free_run = self.problem.focus == "simulation"
+        free_run = self.problem.focus != "prediction"
         return overfit * correlation_time(np.asarray(self.run.errors)) if free_run else overfit
 
     def information(self, inflation: float = 1.0) -> Information:
@@ -114,6 +116,18 @@ class Fit:
         options = {"damping": self.end.damping, "prior": self.prior}
         more = fitted(self.problem, self.point, steps, tolerance=tolerance, **options)  # type: ignore[arg-type]
         return more.with_end(steps=self.end.steps + more.end.steps)
+
+    def continued_in_windows(self, steps: int, window: int | None) -> "Fit":
+        """The same on free runs of this length, if there is one, each from a state of its own."""
+        if not window or not np.isfinite(self.nll):
+            return self.continued(steps)
+        whole = self.problem.recording
+        windows = whole.in_windows(len(whole) / window)
+        start = self.point._replace(x0=self.run.states[windows.starts])
+        end = fitted(self.problem.but(recording=windows), start, steps).end
+        x0 = end.point.x0[np.searchsorted(windows.starts, whole.starts)]
+        fit = fitted(self.problem, end.point._replace(x0=x0), 0)
+        return fit.with_end(steps=end.steps, status=end.status) if np.isfinite(fit.nll) else fit
 
 
 def fitted(
@@ -139,3 +153,18 @@ def fitted(
 def with_initial_states(problem: Problem, start: Point) -> Fit:
     """The errors are affine in the initial states, so one undamped step finds them."""
     return fitted(problem, start, 1, damping=1e-9, free=np.zeros_like(problem.free))
+
+
+def started(problem: Problem, m: Matrices) -> Point:
+    """A model in the user's units with rough initial states, at no pass over whole records."""
+    heads = problem.but(recording=problem.recording.heads(INITIAL_SAMPLES), barrier=0.0, ridge=1e-3)
+    return with_initial_states(heads, problem.point(m)).point
+
+
+def unfitted(problem: Problem, point: Point) -> Fit:
+    """A point as it is, without the program of a descent and so without derivatives."""
+    objective = problem.objective()
+    cost = cost_at(objective, point)
+    status = Status.CONVERGED if np.isfinite(cost) else Status.FAILED
+    unknown = Quadratic(np.zeros((0, 0)), np.zeros(0))
+    return Fit(problem, objective.prior, Minimum(point, cost, unknown, FIRST_DAMPING, 0, status))

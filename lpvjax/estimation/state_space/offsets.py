@@ -27,7 +27,7 @@ def choose_offsets(fit: Fit, steps: int = 38) -> tuple[Fit, str]:
         return fit.nll + price * fit.problem.parameters
 
     def refitted(level: str, start: Fit = fit) -> Fit:
-        simpler = problem.but(structure={**problem.structure, **OFFSETS[level]})
+        simpler = problem.holding(**OFFSETS[level])
         found = fit_from(simpler, *start.unscaled, steps=min(steps, _FIRST_STEPS), near=True)
         if 0 < criterion(found) - criterion(fit) < _WORTH_MORE_STEPS * problem.values:
             return found.continued(steps - found.end.steps)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from lpvjax.analysis.scores import Scores, score
-from lpvjax.annotations import Focus, SameLibrary, Scalar, Tensor
+from lpvjax.annotations import Loss, SameLibrary, Scalar, Tensor
 from lpvjax.data.checks import is_traced, namespace
 from lpvjax.data.scaling import Scale
 from lpvjax.errors import DataError
@@ -28,7 +28,6 @@ from lpvjax.estimation.state_space.room import Room, room_for, size
 from lpvjax.estimation.state_space.structure import Structure, has_entries, held_values
 from lpvjax.models.bases import with_constant
 from lpvjax.models.linear import LinearPredictor, Matrices
-from lpvjax.models.lpvss import LPVSS, from_matrices
 from lpvjax.models.predictor import Sample
 from lpvjax.models.words import check_memory
 from lpvjax.numerics.levenberg import Minimum, Point
@@ -36,35 +35,41 @@ from lpvjax.numerics.loops import while_loop
 from lpvjax.numerics.vectors import packed, unpacked
 
 FOCUSES = ("prediction", "simulation")
+LOSSES = (*FOCUSES, "both")
 
 # The weight of the one-step errors in the loss "both". With more, the free run suffers.
-ONE_STEP_SHARE = 0.6
+ONE_STEP_SHARE = 0.4
+
+_NEARLY_ALL = 0.999  # their weight for a predictor with a filter
 
 _SHRINKAGES = (1.0, 0.995, 0.97, 0.9, 0.7, 0.4, 0.0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """Its points are in the scaled `frame`. The simulation loss is the other with K held at 0.
+    """Its points are in the scaled `frame`. K is held at 0 unless the focus is prediction.
 
     The terms in p have `pull` times the ridge on top of it, and are held at zero if that is
-    infinite. `barrier` is the weight of a `Contraction`. `fit_as_asked` imposes `one_equilibrium`.
+    infinite. `barrier` is the weight of a `Contraction`.
     Lower orders may borrow the compiled programs of the `shared_order`.
     """
 
     recording: Recording
     nx: int
     structure: Structure
-    focus: Focus = "prediction"
+    focus: Loss = "prediction"
     ridge: Scalar = 0.0
     state_size: Tensor | None = None
     pull: float = 0.0
     barrier: float = 0.0
-    one_equilibrium: bool = False
     shared_order: int = 0
+    is_filtered: bool = False  # whether a prediction's errors are to have a filter
 
     def but(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, **changes)
+
+    def holding(self, **rules: str) -> "Problem":
+        return self.but(structure={**self.structure, **rules})
 
     @cached_property
     def zeros(self) -> Matrices:
@@ -91,8 +96,8 @@ class Problem:
     @cached_property
     def shifts(self) -> bool:
         """Whether the offsets are free enough to absorb a shift of the state or of u."""
-        terms = slice(1 if self.pull == np.inf else None)
-        return bool(np.isnan(self.held.b[terms]).all() and np.isnan(self.held.d[terms]).all())
+        m = self.held
+        return _absorbs(m.b, m.A, m.B) and _absorbs(m.d, m.C, m.D)
 
     @cached_property
     def _centred(self) -> str:
@@ -143,7 +148,7 @@ class Problem:
 
     def check(self) -> None:
         """Refuse a problem that has no answer."""
-        if self.focus == "simulation" and not self.recording.nu:
+        if self.focus != "prediction" and not self.recording.nu:
             raise DataError(
                 'Without an input there is nothing to simulate: use focus="prediction".'
             )
@@ -202,7 +207,8 @@ class Problem:
             if self.recording.spare
             else None
         )
-        share = np.array(ONE_STEP_SHARE if self.focus == "both" else 0.0)
+        shares = {"both": ONE_STEP_SHARE, "prediction": _NEARLY_ALL * self.is_filtered}
+        share = np.array(shares.get(self.focus, 0.0))
         return Objective(
             LinearPredictor(self.zeros),
             self.chunks,
@@ -277,15 +283,11 @@ class Problem:
             _, best, *_ = while_loop(goes_on, attempt, (0, 0, np.inf, True), traced=traced)
         return point._replace(theta=point.theta * namespace(best).asarray(factors)[best])
 
-    def model(self, point: Point, labels: dict[str, Any]) -> LPVSS:
-        """The model in the user's units, with what its run over the records shows."""
-        (states, errors, _), r = self.run(point), self.recording
-        return LPVSS(
-            **from_matrices(self.unscaled(point)[0]),
-            **statistics(self.frame, states, errors, r.seen, r.p),
-            basis=r.basis,
-            **labels,
-        )
+
+def _absorbs(offset: np.ndarray, *matrices: np.ndarray) -> bool:
+    """Whether a held offset is free in the constant term, and in each that these matrices have."""
+    is_used = np.concat(matrices, axis=2).any(axis=(1, 2))
+    return bool(np.isnan(offset[0]).all() and np.isnan(offset[is_used]).all())
 
 
 def statistics(

@@ -79,12 +79,18 @@ class Recording:
         """With other outputs, in the same units."""
         return self._but(y=y, seen=~np.isnan(y))
 
-    def about(self, zero: np.ndarray) -> "Recording":
-        """With u measured from this value, in the same units."""
-        u, *others = self.scales
-        rests = self.rests and {start: rest - zero for start, rest in self.rests.items()}
-        scales = [u._replace(centre=u.centre - zero), *others]
-        return self._but(u=self.u - zero, scales=scales, rests=rests)
+    def heads(self, samples: int) -> "Recording":
+        """The beginning of each record, in the same units."""
+        lengths = np.minimum(self.lengths, samples)
+        time = np.concat(
+            [first + np.arange(n) for first, n in zip(self.starts, lengths, strict=True)]
+        )
+        signals = {name: getattr(self, name)[time] for name in ("u", "p", "functions", "y", "seen")}
+        return self._but(**signals, lengths=lengths.tolist(), rests=self.rests and {})
+
+    def where_seen(self, errors: Tensor) -> np.ndarray:
+        """With NaN for an output that is missing, and infinity for a run that has overflowed."""
+        return np.where(self.seen, np.where(np.isnan(errors), np.inf, errors), np.nan)
 
     def not_at_rest(self) -> "Recording":
         """With every initial state free, for the same compiled programs."""

@@ -9,20 +9,21 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from lpvjax import progress as bar
-from lpvjax.annotations import Focus, SameLibrary, Scalar, Tensor
+from lpvjax.annotations import Loss, SameLibrary, Scalar, Tensor
 from lpvjax.data.checks import as_count, as_names, as_number, check_choice, is_traced
 from lpvjax.data.record import Data
 from lpvjax.data.screening import origins_of, screen
 from lpvjax.errors import DataError, FitError, warn
+from lpvjax.estimation.pem.losses import LAGS
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT
 from lpvjax.estimation.pem.solver import differentiable
 from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.experiment import Beginning, Experiment, rests_of
 from lpvjax.estimation.state_space.fits import Fit, fitted
-from lpvjax.estimation.state_space.gain import gain_problem, with_gain
+from lpvjax.estimation.state_space.noise import Predictor, gain_problem, with_noise_model
 from lpvjax.estimation.state_space.offsets import choose_offsets
-from lpvjax.estimation.state_space.problem import FOCUSES, Problem
-from lpvjax.estimation.state_space.structure import OFFSETS, Rules, as_structure
+from lpvjax.estimation.state_space.problem import LOSSES, Problem
+from lpvjax.estimation.state_space.structure import OFFSETS, Rules, as_structure, is_zero
 from lpvjax.models.lpvss import LPVSS, matrices
 from lpvjax.numerics.levenberg import Point, Status
 from lpvjax.numerics.recursion import use_parallel
@@ -41,8 +42,9 @@ class Refinement(eqx.Module):
     Attributes:
         model: the refined model.
         x0: each record's initial state.
-        loss: the mean of εᵀε for the focus, in the units of y.
-        steps: how many steps lead from the start to the model, apart from a K that is fitted last.
+        loss: the mean squared error in the units of y: of one step if the focus is "prediction",
+            before any filter, and else of the free run.
+        steps: how many steps lead from the start to the model, without those for its noise.
         status: how the descent ended, as a `Status`.
 
     Example:
@@ -62,7 +64,7 @@ def refine(
     model: LPVSS,
     data: Data | Sequence[Data],
     *,
-    focus: Focus = "prediction",
+    focus: Loss = "prediction",
     structure: Rules | None = None,
     offsets: bool | None = None,
     ridge: Scalar = 0.0,
@@ -71,6 +73,7 @@ def refine(
     parallel: bool | None = None,
     progress: bool | None = None,
     x0: Beginning | None = None,
+    error_lags: int | None = None,
 ) -> Refinement:
     """Fit a model's matrices and each record's x(0) by maximum likelihood, starting from the model.
 
@@ -80,7 +83,8 @@ def refine(
     Args:
         model: the start.
         data: a record, or a list of them.
-        focus: whether the errors are those of one step or of a free run, after which K is fitted.
+        focus: the loss. "prediction" is that of one step, "simulation" that of a free run, and
+            "both" blends the two. After the last two the noise model is fitted.
         structure: what is held, as for `identify`.
         offsets: whether the model has all its offsets, or none. By default those stay that the
             data show, if steps are left to test that; under `jit`, all if the model has some.
@@ -91,6 +95,9 @@ def refine(
         progress: whether to show a bar. By default a long fit does, on a terminal.
         x0: whether the records begin at "rest" or "free". By default, as their signals show; under
             `jit` they are always free.
+        error_lags: the length of the `error_filter`. By default BIC chooses it, unless the start
+            has none and the focus is "prediction". Under `jit` it is that of the start, or else 6
+            for "both".
 
     Returns:
         The model, the initial states and how the descent ended.
@@ -107,7 +114,7 @@ def refine(
     """
     if not isinstance(model, LPVSS):
         raise DataError("refine takes an LPVSS. Realize a MAX model with ho_kalman first.")
-    check_choice("focus", focus, FOCUSES)
+    check_choice("focus", focus, LOSSES)
     check_choice("x0", x0, (None, "rest", "free"))
     records, doubts = screen(given := model._records(data))
     ridge, tolerance = as_number("ridge", ridge), as_number("tolerance", tolerance)
@@ -127,6 +134,8 @@ def refine(
     problem = Problem(recording, model.nx, rules, focus, ridge)
     problem.check()
     max_steps = as_count("max_steps", max_steps, least=0)
+    lags = _lags(error_lags, model, problem, traced)
+    problem = problem.but(is_filtered=focus == "prediction" and lags != 0 and not traced)
 
     with single_threaded_blas(), bar.shown("refine", 1, False if traced else progress):
         m = matrices(jax.device_get(model))
@@ -144,7 +153,7 @@ def refine(
             if level != "all":
                 simpler = simpler.with_end(steps=fit.end.steps + simpler.end.steps)
                 fit = simpler.continued(max_steps - simpler.end.steps, tolerance)
-        result = _delivered(fit, model, experiment, max_steps, tolerance)
+        result = _delivered(fit, model, experiment, lags, max_steps, tolerance)
     if not is_traced(result.status):
         endings = {
             Status.MAX_STEPS: [f"The fit was still improving after max_steps = {max_steps}."],
@@ -156,29 +165,56 @@ def refine(
     return result
 
 
+def _lags(given: int | None, start: LPVSS, problem: Problem, traced: bool) -> int | None:
+    """The length of the error filter, or None if it is to be chosen."""
+    if given is not None:
+        return as_count("error_lags", given, least=0)
+    if start.error_filter is not None:
+        return len(start.error_filter) if traced else None
+    if problem.focus == "both":
+        return LAGS if traced else None
+    is_open = problem.focus == "simulation" and not is_zero(problem.structure, "K")
+    return None if is_open and not traced else 0
+
+
 def _delivered(
-    fit: Fit, start: LPVSS, experiment: Experiment, max_steps: int, tolerance: Scalar
+    fit: Fit,
+    start: LPVSS,
+    experiment: Experiment,
+    lags: int | None,
+    max_steps: int,
+    tolerance: Scalar,
 ) -> Refinement:
-    """The fit in the user's units, with its K and its derivatives."""
-    problem, recording = fit.problem, fit.problem.recording
+    """The fit in the user's units, with its noise model and its derivatives."""
+    problem = fit.problem
     held = problem.point(*fit.unscaled)
     point = differentiable(fit.objective, fit.point, Point(problem.free, True), held)
     errors = problem.run(point).errors * problem.frame.y.size[None]
-    loss = ((errors**2).sum(axis=0) / recording.seen.sum(axis=0)).sum()
-    if problem.focus == "simulation":
-        problem, point, gain_only = gain_problem(problem, point)
-        if max_steps and not is_traced(point):
-            point = with_gain(fit, max_steps)[1]
-        elif max_steps:
-            gain = fitted(
-                problem, point, max_steps, tolerance=tolerance, free=gain_only, free_x0=False
-            )
-            point = differentiable(gain.objective, gain.point, Point(gain_only, False), point)
-        else:
-            point = problem.point(fit.unscaled[0]._replace(K=jax.device_get(start.K)))
-    model = experiment.model(problem, point, merged_labels(start, experiment.records[0]))
-    x0 = experiment.initial_states(model, problem.unscaled(point)[1])
+    loss = ((errors**2).sum(axis=0) / problem.recording.seen.sum(axis=0)).sum()
+    predictor = Predictor(problem, point, lags)
+    if not max_steps:
+        predictor = _with_noise_of(start, predictor)
+    elif not is_traced(point):
+        predictor = with_noise_model(fit, lags, max_steps)
+    elif problem.focus == "simulation":
+        problem, point, free = gain_problem(problem, point)
+        gain = fitted(problem, point, max_steps, tolerance=tolerance, free=free, free_x0=False)
+        point = differentiable(gain.objective, gain.point, Point(free, False), point)
+        predictor = Predictor(problem, point, lags)
+    model = experiment.model(predictor, merged_labels(start, experiment.records[0]))
+    if not max_steps:
+        model = model.replace(error_filter=start.error_filter)
+    x0 = experiment.initial_states(model, predictor.problem.unscaled(predictor.point)[1])
     return Refinement(model, x0, loss, fit.end.steps, fit.end.status)
+
+
+def _with_noise_of(start: LPVSS, plant: Predictor) -> Predictor:
+    """With the start's K, and with as many lags as its filter has."""
+    problem = plant.problem.but(focus="prediction")
+    m, x0 = plant.problem.unscaled(plant.point)
+    K = m.K if plant.problem.focus == "prediction" else jax.device_get(start.K)
+    lags = 0 if start.error_filter is None else len(start.error_filter)
+    return Predictor(problem, problem.point(m._replace(K=K), x0), lags)
 
 
 def merged_labels(model: LPVSS, record: Data) -> dict[str, Any]:

@@ -15,9 +15,8 @@ from lpvjax.models.linear import LinearPredictor, Matrices
 from lpvjax.numerics.levenberg import Minimum, Point, Quadratic
 from lpvjax.numerics.vectors import packed, unpacked
 
-# With more added arithmetic in a step, the steps of a search take longer than a compilation. A
-# wish saves less: its program takes the steps of two more orders, and theirs compiles beside it.
-_SPARE_FLOPS, _WISHED_FLOPS = 2.5e8, 6e7
+# With more added arithmetic in a step, the steps of a search take longer than a compilation.
+_SPARE_FLOPS = 2.5e8
 
 
 def size(terms: int, nx: int, nu: int, ny: int) -> int:
@@ -32,11 +31,10 @@ def room_for(zeros: Matrices, values: int, wished: int = 0) -> "Room | None":
     def flops(order: int) -> int:
         return values * size(terms, order, nu, ny) ** 2
 
-    even = nx + nx % 2
-    if wished > even and flops(wished) - flops(even) < _WISHED_FLOPS:
-        return Room(zeros, Matrices.zeros(terms, wished, nu, ny))
-    is_cheap = even > nx and flops(even) - flops(nx) < _SPARE_FLOPS
-    return Room(zeros, Matrices.zeros(terms, even, nu, ny)) if is_cheap else None
+    for order in (wished, nx + nx % 2):
+        if order > nx and flops(order) - flops(nx) < _SPARE_FLOPS:
+            return Room(zeros, Matrices.zeros(terms, order, nu, ny))
+    return None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -70,6 +70,11 @@ def without_entries(structure: Structure) -> Structure:
     return {name: rule if isinstance(rule, str) else "varying" for name, rule in structure.items()}
 
 
+def is_zero(structure: Structure, name: str) -> bool:
+    rule = structure.get(name, "varying")
+    return rule == "zero" if isinstance(rule, str) else not rule.any()
+
+
 def has_entries(structure: Structure) -> bool:
     return not all(isinstance(rule, str) for rule in structure.values())
 

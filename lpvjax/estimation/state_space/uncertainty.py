@@ -13,7 +13,7 @@ from jaxtyping import Array
 from scipy.special import ndtri
 
 from lpvjax.analysis.response import on_unit_circle, points_of, response
-from lpvjax.annotations import ArrayLike, Focus
+from lpvjax.annotations import ArrayLike, Loss
 from lpvjax.data.checks import as_number, check_choice
 from lpvjax.data.excitation import still_signals
 from lpvjax.data.record import Data
@@ -24,7 +24,7 @@ from lpvjax.estimation.pem.objective import GROWTH_LIMIT
 from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.experiment import Beginning, Experiment, rests_of
 from lpvjax.estimation.state_space.fits import with_initial_states
-from lpvjax.estimation.state_space.problem import FOCUSES, Problem, basis_moves
+from lpvjax.estimation.state_space.problem import LOSSES, Problem, basis_moves
 from lpvjax.estimation.state_space.structure import PUBLIC_NAMES, Rules, as_structure, structure_of
 from lpvjax.estimation.state_space.switching import extreme_outputs
 from lpvjax.models.linear import Matrices
@@ -194,7 +194,7 @@ def uncertainty(
     model: LPVSS,
     data: Data | Sequence[Data],
     *,
-    focus: Focus = "prediction",
+    focus: Loss = "prediction",
     structure: Rules | None = None,
     x0: Beginning | None = None,
 ) -> Uncertainty:
@@ -220,7 +220,7 @@ def uncertainty(
         >>> lpv.uncertainty(lpv.refine(true, data).model, data).covariance.shape
         (72, 72)
     """
-    check_choice("focus", focus, FOCUSES)
+    check_choice("focus", focus, LOSSES)
     given = check_state_space(model)._records(data)
     records = screen(given)[0]
     check_choice("x0", x0, (None, "rest", "free"))
@@ -229,7 +229,7 @@ def uncertainty(
 
 
 def uncertainty_of(
-    model: LPVSS, experiment: Experiment, focus: Focus, structure: Rules | None
+    model: LPVSS, experiment: Experiment, focus: Loss, structure: Rules | None
 ) -> Uncertainty:
     m = matrices(jax.device_get(model))
     recording = experiment.recording(model.basis, parallel=use_parallel(None))
@@ -245,7 +245,8 @@ def uncertainty_of(
             f"The model's {focus} is at the edge of stability, where a fit stalls short of a "
             "minimum. The covariance assumes a minimum: try the other focus, a ridge or a lower nx."
         )
-    gauge, white = problem.gauge(fit.point), focus == "prediction"
+    gauge = problem.gauge(fit.point)
+    white = focus == "prediction" and model.error_filter is None
     theta, x0 = deviations(fit.objective, fit.end, problem.free, gauge, white=white)
     if problem.shifts:
         # The state's origin is arbitrary. Tie it to where the first record began, as identify does.

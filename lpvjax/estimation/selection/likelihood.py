@@ -1,0 +1,137 @@
+"""When the errors are white: simplify the best predictor by what the likelihood says."""
+
+import functools
+import math
+
+import numpy as np
+
+from lpvjax import progress
+from lpvjax.analysis.scores import Scores
+from lpvjax.estimation.pem.information import WEAK_RIDGE
+from lpvjax.estimation.selection.candidates import Candidate, price
+from lpvjax.estimation.selection.chosen import Once, Selection, on_everything
+from lpvjax.estimation.selection.holdout import Holdout
+from lpvjax.estimation.selection.options import Options, Start
+from lpvjax.estimation.selection.pruning import choose_structure
+from lpvjax.estimation.selection.shrinkage import shrunk
+from lpvjax.estimation.selection.survey import Survey
+from lpvjax.estimation.state_space import coordinates
+from lpvjax.estimation.state_space.coordinates import fit_from
+from lpvjax.estimation.state_space.fits import Fit, fitted
+from lpvjax.estimation.state_space.offsets import choose_offsets
+from lpvjax.estimation.state_space.problem import Problem
+from lpvjax.estimation.state_space.structure import has_entries, without_entries
+from lpvjax.numerics.levenberg import NEAR_DAMPING
+from lpvjax.threads import concurrently
+
+
+def by_likelihood(survey: Survey, why: str) -> Selection:
+    best, options = survey.best, survey.options
+    fit = best.fit
+    if options.focus not in (None, "prediction"):
+        fit = fit_from(fit.problem.but(focus=options.focus), *coordinates.balanced(fit))
+    fit = on_everything(Candidate(best.start, fit), survey.recording, options)
+    fit, reasons = _simplified(fit, options)
+    reasons |= {"focus": why, "start": "the best fit", "nx": "by the Hannan-Quinn criterion"}
+    return Selection(
+        fit=fit,
+        score=fit.log_error + price(fit.problem),
+        best=best,
+        field=survey.predictors.field,
+        reasons=reasons,
+        orders=survey.predictors.orders,
+        expected=Once(_expected, fit, survey, with_p=True),
+        time_invariant=Once(_expected, fit, survey, with_p=False),
+        by_likelihood=True,
+    )
+
+
+def _expected(fit: Fit, survey: Survey, *, with_p: bool) -> Scores:
+    """Each fold goes on from the fit to all the data. That suits a minimum beyond doubt."""
+    recording, nx = survey.source.recording, fit.problem.nx
+    free_run = bool(recording.nu) and not fit.diverges
+    if not with_p and recording.terms > 1:
+        structure = without_entries(survey.options.structure)
+        plain = Problem(recording, nx, structure, ridge=WEAK_RIDGE, pull=math.inf)
+        plain = plain.but(focus="simulation") if free_run else plain
+        fit = fit_from(plain, survey.source.get(Start.LTI, nx) or plain.zeros)
+    elif fit.problem.recording is not recording:
+        fit = fit_from(fit.problem.but(recording=recording), fit.unscaled[0], near=True)
+    holdout = Holdout(recording)
+    refit = functools.partial(
+        fitted, start=fit.point, steps=10, damping=NEAR_DAMPING, prior=fit.prior
+    )
+    jobs = [functools.partial(refit, fit.problem.but(recording=fold)) for fold in holdout.folds]
+    return holdout.scores(list(concurrently(jobs)), free_run=free_run)
+
+
+def chance(fit: Fit) -> float:
+    """By how many nats a fit under a true constraint may be worse than the free one."""
+    return (5 + fit.problem.parameters / 4) * fit.inflation
+
+
+def _simplified(fit: Fit, options: Options) -> tuple[Fit, dict[str, str]]:
+    """The fit with fewer offsets and terms, stable, and shrunk; and why, for each of these.
+
+    Each step rests on a quadratic model of the loss or on a refit, and either can go astray. So a
+    step that loses the fit is undone.
+    """
+    fit = fit if "K" in options.structure else _without_spurious_gain(fit)
+    inflation = fit.inflation
+    allowed = inflation * fit.problem.parameters * math.log(fit.problem.values) / 2
+    is_free = not has_entries(fit.problem.structure)
+    reasons = {}
+
+    def take(name: str, simpler: Fit, why: str) -> Fit:
+        progress.stage(f"simplifying the {name}")
+        holds = simpler.nll < fit.nll + allowed and not _free_run_collapses(simpler, fit)
+        reasons[name] = why if holds else "the simpler model lost too much of the fit"
+        return simpler if holds else fit
+
+    if not options.structure.keys() & {"b", "d"}:
+        fit = take("offsets", choose_offsets(fit)[0], "those that the data show, by BIC")
+    simpler = choose_structure(coordinates.rebalanced(fit), inflation)
+    fit = take("structure", simpler, "what the data show, by AIC")
+    if is_free and options.stable is not False:
+        fit, reasons["stable"] = _stable(fit, forced=bool(options.stable))
+    if is_free and options.ridge is None and not 0 < fit.problem.pull < math.inf:
+        return take(
+            "ridge", shrunk(fit, inflation), "for each term, by marginal likelihood"
+        ), reasons
+    return fit.continued(40), reasons
+
+
+def _without_spurious_gain(fit: Fit) -> Fit:
+    """A predictor that does not forget lets each x0 fit the noise. That is no evidence for a K."""
+    problem = fit.problem
+    if fit.run.growth <= 0 or fit.diverges:
+        return fit
+    plain = fit_from(problem.holding(K="zero"), *fit.unscaled)
+    flattery = len(problem.recording.lengths) * (1 + fit.run.growth) + chance(fit)
+    return plain if plain.nll - fit.nll < flattery else fit
+
+
+def _stable(fit: Fit, *, forced: bool) -> tuple[Fit, str]:
+    """The best fit that is stable over the box of p, if that is asked for or costs nothing."""
+    if not forced and has_stable_corners(fit):
+        return fit, "not imposed, since the frozen poles are stable without it"
+    needed = math.inf if forced else fit.nll + chance(fit)
+    bound = fit_from(fit.problem.but(barrier=fit.inflation), *fit.unscaled, steps=20)
+    for rounds_left in reversed(range(4)):
+        before, bound = bound, bound.continued(10)
+        if bound.nll - rounds_left * (before.nll - bound.nll) > needed:
+            break
+    if forced or bound.nll < needed:
+        return bound, "it costs next to nothing"
+    return fit, "the data contradict it"
+
+
+def has_stable_corners(fit: Fit) -> bool:
+    """Whether the frozen poles are stable at the vertices of the widened box of p."""
+    A = np.tensordot(fit.problem.vertices, fit.problem.matrices(fit.point).A, axes=1)
+    return bool(np.abs(np.linalg.eigvals(A)).max() < 1)
+
+
+def _free_run_collapses(fit: Fit, reference: Fit) -> bool:
+    """K can keep a predictor good whose plant is lost. This is if half its variance is."""
+    return reference.unexplained < 0.5 and not 1 - fit.unexplained > (1 - reference.unexplained) / 2

@@ -1,0 +1,109 @@
+"""The best one-step predictor of one order: a race of starts, and more of them while in doubt."""
+
+import functools
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from lpvjax.estimation.selection.candidates import Candidate, lowest
+from lpvjax.estimation.selection.options import Start
+from lpvjax.estimation.selection.starts import Starts, redrawn
+from lpvjax.estimation.state_space.coordinates import fit_from
+from lpvjax.estimation.state_space.fits import Fit
+from lpvjax.estimation.state_space.problem import Problem
+from lpvjax.models.linear import Matrices
+from lpvjax.threads import concurrently
+
+_FIRST_FLOPS = 5e8  # small problems can afford more steps from every start
+_EASY_STEPS = 8  # a longer way to a minimum hints at other minima
+_SAME_MINIMUM = 5.0  # nats
+_SAME_ERROR = 0.01  # a share, for errors that are not white, whose minima are reached more slowly
+_SLOW = 10  # samples of correlation time
+_DRAWS = 4  # of which each leaves a wrong minimum about every other time
+
+Job = tuple[Start, Callable[[], Fit | None]]
+
+
+def race(problem: Problem, models: Mapping[Start, Matrices], steps: int = 40) -> list[Candidate]:
+    """A few steps from each start; then the leader to the end; then the rest, if there is doubt."""
+    flops = problem.values * len(problem.free) ** 2
+    first = int(np.clip(_FIRST_FLOPS / flops, 3, min(steps, 12)))
+    field = _run(
+        [
+            (start, functools.partial(fit_from, problem, m, steps=first))
+            for start, m in models.items()
+        ]
+    )
+    leader = lowest(field)
+    winner = Candidate(leader.start, leader.fit.continued(steps))
+    field[field.index(leader)] = winner
+    if _is_settled(field):
+        return field
+    return _run(
+        [(c.start, functools.partial(c.fit.continued, 0 if c is winner else steps)) for c in field]
+    )
+
+
+def with_detours(
+    problem: Problem, source: Starts, models: Mapping[Start, Matrices], rounds: int
+) -> list[Candidate]:
+    """The race, and then up to so many rounds of other starts.
+
+    A local minimum usually spends a state on the wrong thing. A fit of the free run has none to
+    spend on the noise, and random gains forget which input reached which state.
+    """
+
+    def from_start(start: Start) -> Fit | None:
+        m = source.get(start, problem.nx)
+        return None if m is None else fit_from(problem, m)
+
+    def by_free_run(m: Matrices, steps: int) -> Fit:
+        focus = "simulation" if problem.recording.nu else "prediction"
+        first = fit_from(problem.but(focus=focus), m, steps=steps)
+        return fit_from(problem, *first.unscaled)
+
+    def jobs(turn: int, best: Fit) -> list[Job]:
+        if turn == 0:
+            runs = [
+                (Start.FREE_RUN, functools.partial(by_free_run, m, 15)) for m in models.values()
+            ]
+            return [(Start.LONG, functools.partial(from_start, Start.LONG)), *runs]
+        seeds = range((turn - 1) * _DRAWS, turn * _DRAWS) if np.isfinite(best.nll) else []
+        draws: list[Job] = [
+            (Start.REDRAWN, functools.partial(by_free_run, redrawn(best, seed), 25))
+            for seed in seeds
+        ]
+        # The MAX start has a program of its own to compile, and so comes late.
+        return draws + [(Start.MAX, functools.partial(from_start, Start.MAX))] * (turn == 2)
+
+    field = race(problem, models)
+    for turn in range(rounds):
+        if _is_settled(field):
+            break
+        before = lowest(field)
+        field += _run(jobs(turn, before.fit))
+        has_gained = lowest(field).fit.nll < before.fit.nll - _SAME_MINIMUM
+        # With slow p, all but random starts tend to share one minimum.
+        is_telling = turn > 0 or problem.recording.p_memory <= _SLOW
+        if is_telling and not has_gained and (before.is_white or _is_reached_twice(field)):
+            break
+    return field
+
+
+def _run(jobs: list[Job]) -> list[Candidate]:
+    fits = concurrently(job for _, job in jobs)
+    return [Candidate(start, fit) for (start, _), fit in zip(jobs, fits, strict=True) if fit]
+
+
+def _is_reached_twice(field: list[Candidate]) -> bool:
+    best = lowest(field)
+    margin = _SAME_MINIMUM + (0 if best.is_white else _SAME_ERROR * best.fit.problem.values)
+    return sum(c.fit.nll < best.fit.nll + margin for c in field) > 1
+
+
+def _is_settled(field: list[Candidate]) -> bool:
+    """Whether the best fit leaves only noise, and was easy to reach or was reached twice."""
+    best = lowest(field)
+    if not best.is_white or best.fit.end.steps <= _EASY_STEPS:
+        return best.is_white
+    return _is_reached_twice(field) and best.fit.problem.recording.p_memory <= _SLOW
