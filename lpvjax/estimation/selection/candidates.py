@@ -50,7 +50,7 @@ class Candidate:
 
 
 def price(problem: Problem) -> float:
-    """The share of the error that its size must be worth: by BIC, and more for each state and for p."""
+    """The share of the error that its size must be worth: by BIC, and for each state and p."""
     bic = math.log(problem.values) * problem.parameters / problem.values / 2
     has_p = problem.recording.terms > 1 and problem.pull < math.inf
     return bic + PRICE * (problem.nx + has_p)
