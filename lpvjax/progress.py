@@ -10,15 +10,17 @@ from tqdm import tqdm
 _HALFWAY = 8
 
 
-class _Bar(tqdm):
+class _Bar:
     """It creeps on within a stage, and never goes back."""
 
-    done = 0
-    ticks = 0
+    def __init__(self, display: tqdm) -> None:
+        self.display = display
+        self.done = 0
+        self.ticks = 0
 
     def move(self) -> None:
-        position = self.done + self.ticks / (self.ticks + _HALFWAY)
-        self.update(max(min(position, self.total) - self.n, 0))
+        position = min(self.done + self.ticks / (self.ticks + _HALFWAY), self.display.total)
+        self.display.update(max(position - self.display.n, 0))
 
 
 _bar: contextvars.ContextVar[_Bar | None] = contextvars.ContextVar("bar", default=None)
@@ -27,7 +29,7 @@ _bar: contextvars.ContextVar[_Bar | None] = contextvars.ContextVar("bar", defaul
 @contextlib.contextmanager
 def shown(what: str, stages: int, wanted: bool | None) -> Iterator[None]:
     """A bar around a fit. By default it appears only on a terminal, and only after a second."""
-    with _Bar(
+    with tqdm(
         desc=what,
         total=stages,
         disable=None if wanted is None else not wanted,
@@ -35,8 +37,8 @@ def shown(what: str, stages: int, wanted: bool | None) -> Iterator[None]:
         leave=False,
         miniters=0,
         bar_format="{desc} {percentage:3.0f} % |{bar:20}| {elapsed}{postfix}",
-    ) as bar:
-        token = _bar.set(bar)
+    ) as display:
+        token = _bar.set(_Bar(display))
         try:
             yield
         finally:
@@ -50,7 +52,7 @@ def stage(name: str, done: int | None = None) -> None:
     if done is not None and done > bar.done:
         bar.done = done
         bar.ticks = 0
-    bar.set_postfix_str(name, refresh=False)
+    bar.display.set_postfix_str(name, refresh=False)
     bar.move()
 
 

@@ -152,7 +152,8 @@ def test_a_saved_file_keeps_its_meaning(tmp_path):
     y = model.simulate([1, 0, 0, 0, 0], [0, 0, 0, 9, 0])
     assert y[:, 0].tolist() == [0, 0, 1, 0.75, 0.375]
     lpv.save(model, tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(sample.read_text())
+    migrated = json.loads(sample.read_text()) | {"version": 3}
+    assert json.loads((tmp_path / "again.json").read_text()) == migrated
 
 
 @pytest.mark.parametrize(

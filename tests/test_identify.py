@@ -256,8 +256,13 @@ def test_progress_goes_to_stderr_only_on_request_or_a_terminal(data, monkeypatch
 
 def test_the_bar_moves_within_its_stages_and_never_back(data, monkeypatch):
     positions, move = [], progress._Bar.move
-    monkeypatch.setattr(progress._Bar, "move", lambda bar: (move(bar), positions.append(bar.n)))
-    monkeypatch.setattr(progress._Bar, "update", lambda bar, step: setattr(bar, "n", bar.n + step))
+
+    def recorded(bar):
+        move(bar)
+        positions.append(bar.display.n)
+
+    monkeypatch.setattr(progress._Bar, "move", recorded)
+    monkeypatch.setattr(progress.tqdm, "update", lambda bar, step: setattr(bar, "n", bar.n + step))
     lpv.identify(data, nx=2)
     assert positions == sorted(positions) and len(set(positions)) > 10
     assert positions[0] < 0.5 and 3 <= positions[-1] <= 4

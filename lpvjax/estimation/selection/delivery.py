@@ -79,7 +79,8 @@ def _with_noise(fit: Fit, selection: Selection, options: Options) -> Predictor:
     is_held = "K" in options.structure and not np.isnan(fit.problem.held.K[0]).all()
     if fit.problem.focus == "prediction" and not is_held:
         fit = with_stable_predictor(fit)
-    return with_noise_model(fit, lags)
+    field = [] if selection.by_likelihood else [candidate.fit for candidate in selection.field]
+    return with_noise_model(fit, lags, field=field)
 
 
 def _from_first_state(predictor: Predictor) -> Predictor:

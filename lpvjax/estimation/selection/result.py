@@ -52,7 +52,7 @@ class Identification:
     _experiment: Experiment
     _expected: Callable[[], Scores]
     _time_invariant: Callable[[], Scores]
-    _rivals: Callable[[], tuple[LPVSS, ...]]
+    _rivals: Callable[[], tuple[LPVSS, ...]] = dataclasses.field(default=tuple, kw_only=True)
 
     @property
     def expected(self) -> Scores:

@@ -13,7 +13,7 @@ import dataclasses
 from lpvjax import progress
 from lpvjax.analysis.verdict import LIMITS
 from lpvjax.estimation.selection.blended import by_blended_loss
-from lpvjax.estimation.selection.candidates import Candidate
+from lpvjax.estimation.selection.candidates import PRICE, Candidate
 from lpvjax.estimation.selection.chosen import Selection
 from lpvjax.estimation.selection.likelihood import by_likelihood, has_stable_corners
 from lpvjax.estimation.selection.options import Start
@@ -54,8 +54,7 @@ def select(survey: Survey) -> Selection:
     is_poor = chosen.fit.unexplained > (1 - LIMITS["simulation"][0] / 100) ** 2
     if is_poor and _is_unstable(predictor):
         return by_likelihood(survey, _UNSTABLE)
-    is_as_good = _error_ratio(predictor.fit, chosen.best.fit) < _AS_GOOD
-    if _is_nearly_white(predictor if is_as_good else chosen.best):
+    if _missed_white_by_chance(predictor, chosen.best):
         return by_likelihood(survey, "little but noise is left")
     return chosen
 
@@ -72,8 +71,12 @@ def _after_white_errors(survey: Survey) -> Selection:
     return dataclasses.replace(chosen, reasons=chosen.reasons | {"focus": why})
 
 
-def _is_nearly_white(candidate: Candidate) -> bool:
-    return are_white(candidate.fit.problem.recording, candidate.errors, _BY_CHANCE)
+def _missed_white_by_chance(predictor: Candidate, blended: Candidate) -> bool:
+    """Whether the predictor fits as well, and it or the blended fit leaves little but noise."""
+    if predictor.has_heavy_tails or predictor.fit.log_error > blended.fit.log_error + PRICE:
+        return False
+    judged = predictor if _error_ratio(predictor.fit, blended.fit) < _AS_GOOD else blended
+    return are_white(judged.fit.problem.recording, judged.errors, _BY_CHANCE)
 
 
 def _error_ratio(fit: Fit, other: Fit) -> float:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -33,6 +34,9 @@ _PRICE_OF_FORGETTING = 1.25
 # expects one with this many times the variance of the errors, and so learns it as it goes.
 _OFFSET = 3.0
 
+# It also expects errors like those of the rivals that have up to so many times its own.
+_WORST_RIVAL = 5.0
+
 _JUDGED_SAMPLES = 50_000
 
 
@@ -56,6 +60,7 @@ class Predictor:
     point: Point
     lags: int | None = 0
     offset: float = 0.0  # the variance of a constant error to expect, in multiples of the errors'
+    expected: Errors | None = None  # those to fit the filter to, in place of its own
 
     @cached_property
     def run(self) -> Trajectory:
@@ -67,7 +72,7 @@ class Predictor:
         r = self.problem.recording
         errors = Errors(self.run.errors, r.seen, r.lengths)
         lags = best_lags(errors, self.offset) if self.lags is None else self.lags
-        return autoregression(errors, lags, self.offset) if lags else None
+        return autoregression(self.expected or errors, lags, self.offset) if lags else None
 
     @cached_property
     def innovations(self) -> tuple[Tensor, Tensor]:
@@ -114,15 +119,34 @@ def gain_problem(plant: Problem, point: Point) -> tuple[Problem, Point, np.ndarr
     return problem, problem.point(*problem.unscaled(point)), problem.free & ~plant.free
 
 
-def with_noise_model(fit: Fit, lags: int | None, steps: int = 10) -> Predictor:
-    """The fit with its filter; and with a K, if it was fitted without and one is worth having."""
+def with_noise_model(
+    fit: Fit, lags: int | None, steps: int = 10, *, field: Sequence[Fit] = ()
+) -> Predictor:
+    """The fit with its filter; and with a K, if it was fitted without and one is worth having.
+
+    The `field` has the fits that competed with it, and itself.
+    """
     if fit.problem.is_filtered:  # its loss hardly sees the first samples, which show x0
         fit = with_initial_states(fit.problem.but(is_filtered=False), fit.point)
     is_predictor = fit.problem.focus == "prediction"
     best = Predictor(fit.problem, fit.point, lags) if is_predictor else _with_gain(fit, lags, steps)
     if best.filter is None or best.is_white:
         return best
-    return dataclasses.replace(best, offset=_OFFSET)
+    has_gain = best.problem.matrices(best.point).K.any()
+    expected = _pooled_errors(fit, field) if field and not has_gain else None
+    return dataclasses.replace(best, offset=_OFFSET, expected=expected)
+
+
+def _pooled_errors(fit: Fit, field: Sequence[Fit]) -> Errors | None:
+    """A filter that suits one fit's small errors alone amplifies the larger ones on new data."""
+    near = [each for each in field if each.unexplained <= _WORST_RIVAL**2 * fit.unexplained]
+    if not near:
+        return None
+    errors = np.concat([each.free_run.errors * each.problem.frame.y.size for each in near])
+    recordings = [each.problem.recording for each in near]
+    lengths = [length for recording in recordings for length in recording.lengths]
+    seen = np.concat([recording.seen for recording in recordings])
+    return Errors(errors / fit.problem.frame.y.size, seen, lengths)
 
 
 def _with_gain(fit: Fit, lags: int | None, steps: int) -> Predictor:

@@ -198,7 +198,10 @@ class Problem:
         # What p adds straight to the output cannot build up in a state, and is not pulled.
         pulled = np.isin(np.arange(len(self.free)), packed([M[1:] for M in self.places[:-1]]))
         weights = self.free * (1 + pulled * (self.pull if self.pull < np.inf else 0.0))
-        return Prior.ridge(self.ridge, weights, self.nx * (self.nx + 1))
+        prior = Prior.ridge(self.ridge, weights, self.nx * (self.nx + 1))
+        # Such a ridge grows with the data, of which an initial state sees its own record alone.
+        records = len(self.recording.lengths) if self.focus == "both" else 1
+        return prior._replace(x0_weight=prior.x0_weight / records)
 
     def objective(self, prior: Prior | None = None) -> Objective:
         prior = self.prior if prior is None else prior

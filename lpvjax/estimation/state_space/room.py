@@ -16,7 +16,7 @@ from lpvjax.numerics.levenberg import Minimum, Point, Quadratic
 from lpvjax.numerics.vectors import packed, unpacked
 
 # With more added arithmetic in a step, the steps of a search take longer than a compilation.
-_SPARE_FLOPS = 2.5e8
+_SPARE_FLOPS = 6e8
 
 
 def size(terms: int, nx: int, nu: int, ny: int) -> int:
