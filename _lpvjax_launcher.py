@@ -105,11 +105,26 @@ def parser() -> argparse.ArgumentParser:
     _columns(validate, from_model, "a measured output")
     _reading(validate)
 
+    purpose = "learn from new files, and keep what a model knew elsewhere"
+    update = command("update", purpose, "MODEL FILE [FILE ...] -o NEW.json")
+    add = update.add_argument
+    add("model", metavar="MODEL", help="a saved model")
+    add("files", nargs="+", metavar="FILE", help="a new record")
+    add("-o", "--output", required=True, metavar="NEW.json", help="save the updated model")
+    add("--robust", action=argparse.BooleanOptionalAction, help="set faulty samples aside")
+    _columns(update, from_model, "a measured output")
+    _reading(update)
+
     simulate = command("simulate", "run a model on the signals in a file", "MODEL FILE")
     simulate.add_argument("model", metavar="MODEL", help="a saved model")
     simulate.add_argument("file", metavar="FILE", help="the inputs and scheduling signals")
     simulate.add_argument(
         "-o", "--output", metavar="OUT.csv", help="or .tsv or .xlsx (default: standard output)"
+    )
+    simulate.add_argument(
+        "--band",
+        action="store_true",
+        help="add NAME_low and NAME_high, the 95 %% band of each output",
     )
     for_state = "a measured output, only to find the initial state (default: none, zero state)"
     _columns(simulate, from_model, for_state)

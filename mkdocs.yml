@@ -45,6 +45,7 @@ nav:
       - files.md
       - options.md
       - validation.md
+      - forecast.md
       - export.md
       - command-line.md
   - Going further:

@@ -50,11 +50,12 @@ from lpvjax.estimation.self_scheduled.fit import SelfScheduledFit as SelfSchedul
 from lpvjax.estimation.self_scheduled.fit import fit_self_scheduled as fit_self_scheduled
 from lpvjax.estimation.state_space.refine import Refinement as Refinement
 from lpvjax.estimation.state_space.refine import refine as refine
-from lpvjax.estimation.state_space.uncertainty import Band as Band
 from lpvjax.estimation.state_space.uncertainty import Uncertainty as Uncertainty
 from lpvjax.estimation.state_space.uncertainty import uncertainty as uncertainty
 from lpvjax.estimation.training.train import Training as Training
 from lpvjax.estimation.training.train import train as train
+from lpvjax.estimation.updating.update import Update as Update
+from lpvjax.estimation.updating.update import update as update
 from lpvjax.io.models import export as export
 from lpvjax.io.models.model_files import load as load
 from lpvjax.io.models.model_files import save as save
@@ -62,6 +63,7 @@ from lpvjax.io.tables.reader import read as read
 from lpvjax.models.bases import Basis as Basis
 from lpvjax.models.bases import PiecewiseLinear as PiecewiseLinear
 from lpvjax.models.bases import Polynomial as Polynomial
+from lpvjax.models.forecast import Band as Band
 from lpvjax.models.grey_box import GreyBox as GreyBox
 from lpvjax.models.input_output import LPVIO as LPVIO
 from lpvjax.models.lpvmax import LPVMAX as LPVMAX

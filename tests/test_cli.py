@@ -305,3 +305,21 @@ def test_only_the_command_keeps_a_cache_and_it_works_without(true):
     assert kept.stderr == "" and any(Path("cache/lpvjax").iterdir())
     blocked = python("-m", "lpvjax", *line, JAX_COMPILATION_CACHE_DIR="one.csv/cache")
     assert (blocked.returncode, blocked.stderr, blocked.stdout) == (0, "", kept.stdout)
+
+
+def test_a_band_and_an_update_go_through_the_commands(true, lpvjax):
+    assert lpvjax(f"identify one.csv {COLUMNS} --nx 2 -o old.json")[0] == 0
+    found = strict(lpvjax("update old.json two.csv -o new.json --json")[1])["update"]
+    assert min(np.subtract(found["after"]["fit"], found["before"]["fit"])) > 0
+    assert "--band adds" in lpvjax("simulate new.json test.csv -o plain.csv")[2]
+    assert lpvjax("simulate new.json test.csv -y e -y f --band -o band.csv")[0] == 0
+    assert Path("plain.csv").read_text().startswith("e,f\n")
+    assert Path("band.csv").read_text().startswith("e,f,e_low,f_low,e_high,f_high\n")
+    data = lpv.read("test.csv", u=["a", "b"], p=["c", "d"], y=["e", "f"])
+    low, centre, high = lpv.load("new.json").forecast(data)
+    table = np.loadtxt("band.csv", delimiter=",", skiprows=1)
+    np.testing.assert_allclose(table, np.c_[centre, low, high], atol=1e-12)
+    band = strict(lpvjax("validate new.json test.csv --json")[1])["validation"]["band"]
+    assert band["finding"] == "as expected" and min(band["held"]) > 88
+    assert "has no band" in lpvjax("simulate true.json test.csv --band")[2]
+    assert "would overwrite" in lpvjax("update old.json two.csv -o old.json")[2]

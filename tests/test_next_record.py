@@ -11,12 +11,12 @@ from scipy.signal import lfilter
 
 import lpvjax as lpv
 from lpvjax.estimation.selection import likelihood
-from lpvjax.estimation.selection.holdout import Holdout
 from lpvjax.estimation.selection.options import Options
 from lpvjax.estimation.selection.survey import Survey
 from lpvjax.estimation.state_space.contraction import Contraction, barrier_cost
 from lpvjax.estimation.state_space.coordinates import extended
 from lpvjax.estimation.state_space.fits import fitted
+from lpvjax.estimation.state_space.holdout import Holdout
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.models.lpvss import from_matrices, matrices

@@ -21,6 +21,7 @@ LAYERS = [
     "estimation.grey_box",
     "estimation.input_output",
     "estimation.reduction",
+    "estimation.updating",
     "estimation.training",
     "studies",
     "io",

@@ -13,6 +13,7 @@ from lpvjax.data.screening import origins_of
 from lpvjax.errors import DataError
 from lpvjax.models.grey_box import GreyBox
 from lpvjax.models.state_space import AbstractStateSpace
+from lpvjax.spelling import option
 
 
 class Examined(NamedTuple):
@@ -60,9 +61,8 @@ def examined(
 def unmodelled_delays(model: AbstractStateSpace, records: Sequence[Data]) -> list[str]:
     """A sentence on each dead time that is too long for the model's states to make up."""
     own = getattr(model, "input_delay", (0,) * model.nu)
-    advice = (
-        "Shift it in the records." if isinstance(model, GreyBox) else 'Fit it with delay="auto".'
-    )
+    advice = f"Fit it with {option('delay', 'auto')}."
+    advice = "Shift it in the records." if isinstance(model, GreyBox) else advice
     return [
         f"The output lags {name} by about {found} samples of dead time, and the model has {has}. "
         + advice

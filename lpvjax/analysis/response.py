@@ -15,6 +15,9 @@ from lpvjax.models.linear import frozen
 from lpvjax.models.linear_form import as_lpvss
 from lpvjax.models.lpvss import LPVSS, matrices
 
+# A pole any nearer to the unit circle never settles.
+SETTLES = 1 - 1e-12
+
 
 def frozen_poles(model: LPVSS | LPVIO, p: ArrayLike) -> Complex[np.ndarray, "points nx"]:
     """The eigenvalues of A(p) with p held still.
@@ -62,6 +65,25 @@ def frequency_response(
     """
     model = as_lpvss(model)
     return response(model, points_of(model, p), on_unit_circle(model, omega))
+
+
+def steady_gains(model: LPVSS, p: np.ndarray) -> Float[np.ndarray, "points ny nu"]:
+    """C (I − A)⁻¹ B + D, or NaN where the model does not settle."""
+    return _settled(model, p)[..., :-1]
+
+
+def resting_outputs(model: LPVSS, p: np.ndarray, u: np.ndarray) -> Float[np.ndarray, "points ny"]:
+    """Where the outputs settle under this constant input, or NaN if they do not."""
+    return _settled(model, p) @ np.append(u, 1.0)
+
+
+def _settled(model: LPVSS, p: np.ndarray) -> Float[np.ndarray, "points ny columns"]:
+    """The steady gains from [u; 1]."""
+    mu = np.asarray(points_of(model, p))
+    A, B, C, D, _, b, d = (np.tensordot(mu, np.asarray(M), axes=1) for M in matrices(model))
+    settles = abs(frozen_poles(model, p)[:, :1, None]) < SETTLES
+    states = np.linalg.solve(np.eye(model.nx) - settles * A, np.concat([B, b], axis=2))
+    return np.where(settles, C @ states + np.concat([D, d], axis=2), np.nan)
 
 
 def points_of(model: LPVSS, p: ArrayLike) -> Float[Any, "points basis"]:

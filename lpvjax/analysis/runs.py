@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from lpvjax.annotations import Tensor
-from lpvjax.data.record import Data
+from lpvjax.data.record import Data, padded
 from lpvjax.models.predictor import AbstractPredictor, Sample
 from lpvjax.models.state_space import INITIAL_SAMPLES, AbstractStateSpace
 from lpvjax.numerics.recursion import use_parallel
@@ -42,10 +42,8 @@ class Run(NamedTuple):
 
 def run(model: AbstractStateSpace, record: Data, horizon: int) -> Run:
     """The three outputs. Those that diverge may hold NaN, and nothing is warned of."""
-    padded = _padded(record, model._initial_samples)
-    x0 = np.asarray(model.initial_state(padded))
-    x0 = x0 if np.isfinite(x0).all() else np.asarray(model._rest)
-    samples = model._expanded(model._samples_of(padded))
+    x0 = model._first_state(record)
+    samples = model._expanded(model._samples_of(_padded(record, model._initial_samples)))
     steps = np.array(min(horizon, len(record)))
     outputs = _outputs(*model._filtered(x0), samples, steps, use_parallel(None))
     return Run(record, x0, *(np.asarray(y)[: len(record)] for y in outputs))
@@ -53,8 +51,7 @@ def run(model: AbstractStateSpace, record: Data, horizon: int) -> Run:
 
 def predictor_diverges(model: AbstractStateSpace, run: Run) -> bool:
     """Whether a change of the initial state grows in the predictions, instead of dying out."""
-    padded = _padded(run.record, model._initial_samples)
-    samples = model._expanded(model._samples_of(padded))
+    samples = model._expanded(model._samples_of(_padded(run.record, model._initial_samples)))
     moved = run.x0 + 1e-4 * (abs(run.x0) + abs(run.x0).max() + 1e-3) * np.cos(
         np.arange(len(run.x0))
     )
@@ -83,12 +80,5 @@ def _outputs(
 
 
 def _padded(record: Data, least: int) -> Data:
-    """The record lengthened to a power of two, so that many lengths share one compilation."""
-    length = 1 << (max(len(record), least) - 1).bit_length()
-    after = ((0, length - len(record)), (0, 0))
-    return record.with_signals(
-        u=np.pad(record.u, after),
-        p=np.pad(record.p, after, mode="edge"),
-        y=np.pad(record.y, after, constant_values=np.nan),
-        time=None if record.time is None else np.pad(record.time, after[0], mode="edge"),
-    )
+    """To a power of two, so that many lengths share one compilation."""
+    return padded(record, 1 << (max(len(record), least) - 1).bit_length())

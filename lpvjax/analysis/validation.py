@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from lpvjax.analysis import verdict
+from lpvjax.analysis.band import BandCheck, check_band
 from lpvjax.analysis.flaws import examined, unmodelled_delays
 from lpvjax.analysis.residuals import Residuals, ResidualTest
 from lpvjax.analysis.response import frequency_response, frozen_poles
@@ -76,6 +77,14 @@ class Validation:
     set_aside: tuple[Fault, ...] = ()
 
     @functools.cached_property
+    def band(self) -> BandCheck | None:
+        """How the free run's 95 % band did: `held`, `outside`, `finding`, `reason` and `bands`.
+
+        It is None for a model that has no band: see `LPVSS.forecast`.
+        """
+        return check_band(self.model, self.runs)
+
+    @functools.cached_property
     def p(self) -> Float[np.ndarray, "points np"]:
         """Where `poles` and `response` are frozen: each signal in turn, the others mid-range."""
         box = np.array([self.stability.low, self.stability.high])
@@ -107,6 +116,7 @@ class Validation:
                     for name, row in zip(self.model.y_names, fits, strict=True)
                 ),
             ],
+            "The band": [self.band.reason] if self.band else [],
             "Residual tests": list(map(repr, self.residuals.values())),
             "Stability": [f"{self.stability.status}: {self.stability.reason}"],
             "Warnings": list(self.warnings),

@@ -70,7 +70,7 @@ def _leftover(tests: Mapping[str, ResidualTest]) -> str:
     if all(np.abs(test.scores[test.lags > 0]).max() <= test.bound for test in failed.values()):
         return "The errors follow only the present input: D is off, or the loop was closed."
     if "u" in failed:
-        return "The errors still follow the input: a higher nx or a basis may do better."
+        return "The errors still follow the input."
     if "mu_u" in failed:
-        return "The errors still depend on p: a basis or another scheduling signal may do better."
-    return "The errors are not white: a higher nx, or a signal that is missing, may do better."
+        return "The errors still depend on p."
+    return "The errors are not white."

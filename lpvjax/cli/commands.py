@@ -15,6 +15,8 @@ from lpvjax.cli.logs import Log, in_seconds, read_log, records_of
 from lpvjax.data.record import as_records
 from lpvjax.errors import warn
 from lpvjax.files import write_atomically
+from lpvjax.models.forecast import has_band
+from lpvjax.models.lpvss import check_state_space
 from lpvjax.studies.systems import benchmark_system
 
 Result = tuple[str, Mapping[str, object]]
@@ -45,13 +47,40 @@ def validate(arguments: Namespace) -> Result:
     return str(validation), document
 
 
+def update(arguments: Namespace) -> Result:
+    outputs.check(arguments)
+    model = lpv.load(arguments.model)
+    if not isinstance(model, lpv.LPVSS):
+        kind = type(model).__name__
+        raise lpv.DataError(f"update takes an LPVSS, and {arguments.model} holds a {kind}.")
+    logs = _read(arguments, arguments.files, options.columns(arguments, model, "upy"))
+    records = records_of(logs)
+    _say(arguments, f"Learning from {sum(map(len, records))} samples")
+    result = lpv.update(
+        check_state_space(in_seconds(model, logs[0])),
+        records,
+        progress=False if arguments.quiet else None,
+        **options.given(arguments, "robust"),
+    )
+    lpv.save(result.model, arguments.output)
+    _say(arguments, f"Wrote {arguments.output}")
+    document = {"model": documents.of_model(result.model), "update": documents.of_update(result)}
+    return str(result), document
+
+
 def simulate(arguments: Namespace) -> Result:
     outputs.check(arguments)
     model = options.saved_model(arguments.model)
+    if arguments.band and not has_band(model):
+        raise lpv.DataError(
+            f"{arguments.model} has no band. A model gets one from identify or update, if its free "
+            "run is stable."
+        )
     roles = options.columns(arguments, model, "up")
     log = read_log(arguments, arguments.file, roles, ny=model.ny)
     model, signals, runs = in_seconds(model, log), log.signals, []
-    for record in model._records(log.records):
+    records = model._records(log.records)
+    for record in records:
         x0 = model.initial_state(record) if arguments.y else None
         runs.append(model.simulate(record.u, record.p, x0=x0))
     y = np.concat(runs)
@@ -61,12 +90,20 @@ def simulate(arguments: Namespace) -> Result:
     time, dt = signals.time, signals.dt or model.dt
     if time is None and dt is not None:
         time = dt * np.arange(len(y))
-    columns = (model.y_names, y) if time is None else (("time", *model.y_names), np.c_[time, y])
     document = {"model": documents.of_model(model), "time": time, "y": y}
+    names, table = list(model.y_names), y
+    if arguments.band:
+        low, _, high = np.concat([model.forecast(record) for record in records], axis=1)
+        document |= {"low": low, "high": high}
+        names += [f"{name}_{edge}" for edge in ("low", "high") for name in model.y_names]
+        table = np.c_[table, low, high]
+    if time is not None:
+        names, table = ["time", *names], np.c_[time, table]
     if arguments.output is None:
-        return outputs.as_text(*columns).removesuffix("\n"), document
-    write_atomically(arguments.output, outputs.table(arguments.output, *columns))
-    _say(arguments, f"Wrote {arguments.output}")
+        return outputs.as_text(names, table).removesuffix("\n"), document
+    write_atomically(arguments.output, outputs.table(arguments.output, names, table))
+    hint = ". --band adds its 95 % band" * (has_band(model) and not arguments.band)
+    _say(arguments, f"Wrote {arguments.output}{hint}")
     return "", document
 
 

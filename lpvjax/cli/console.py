@@ -12,6 +12,7 @@ import jax
 from lpvjax.cache import keep_compiled_code
 from lpvjax.cli import commands, documents
 from lpvjax.errors import LPVError, LPVWarning
+from lpvjax.spelling import as_flags
 
 
 def run(arguments: Namespace) -> int:
@@ -27,7 +28,7 @@ def run(arguments: Namespace) -> int:
             doubts.append(str(message))
             print(f"lpvjax: warning: {message}", file=sys.stderr)
 
-    with warnings.catch_warnings(action="always", category=LPVWarning):
+    with warnings.catch_warnings(action="always", category=LPVWarning), as_flags():
         warnings.showwarning = show
         _use_cache(not arguments.no_cache)
         try:

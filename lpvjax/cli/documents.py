@@ -9,6 +9,7 @@ from lpvjax.analysis.scores import Scores
 from lpvjax.analysis.validation import Validation
 from lpvjax.estimation.selection.result import Identification
 from lpvjax.estimation.self_scheduled.result import SelfScheduledFit
+from lpvjax.estimation.updating.update import Update
 from lpvjax.models.bases import Basis
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.models.self_scheduled import SelfScheduled
@@ -29,10 +30,16 @@ def of_identification(result: Identification | SelfScheduledFit) -> dict[str, ob
     return shared | {
         "expected_time_invariant": _of_scores(result.expected_time_invariant),
         "choices": {name: choice._asdict() for name, choice in result.choices.items()},
+        "next_experiment": (advice := result.next_experiment) and advice._asdict(),
         "orders": result.orders and dataclasses.asdict(result.orders),
         "warnings": result.warnings,
         "set_aside": [fault._asdict() for fault in result.set_aside],
     }
+
+
+def of_update(result: Update) -> dict[str, object]:
+    scores = {name: _of_scores(getattr(result, name)) for name in ("before", "after")}
+    return {**scores, "warnings": result.warnings}
 
 
 def of_validation(validation: Validation) -> dict[str, object]:
@@ -43,6 +50,8 @@ def of_validation(validation: Validation) -> dict[str, object]:
         "prediction": _of_scores(validation.prediction),
         "k_step": _of_scores(validation.k_step),
         "horizon": validation.horizon,
+        "band": validation.band
+        and {name: getattr(validation.band, name) for name in ("held", "outside", "finding")},
         "residuals": {
             name: {"passed": test.passed, "peak": test.peak, "bound": test.bound}
             for name, test in validation.residuals.items()

@@ -48,7 +48,8 @@ def records_of(logs: Sequence[Log]) -> list[Data]:
 def in_seconds(model: options.Model, log: Log) -> options.Model:
     """The model, with `dt` corrected if that is the file's step in a unit such as milliseconds."""
     if isinstance(model, SelfScheduled):
-        return eqx.tree_at(lambda model: model.lpvss, model, in_seconds(model.lpvss, log))
+        timed = eqx.tree_at(lambda model: model.lpvss, model, in_seconds(model.lpvss, log))
+        return timed._with_provenance(model._provenance)
     record = log.records[0]
     if not lacks_unit(model.dt, record):
         return model

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from lpvjax.annotations import Tensor
 from lpvjax.data.record import Data
+from lpvjax.spelling import option
 
 Cause = Literal["outlier", "stuck", "clipped"]
 
@@ -186,7 +187,7 @@ def reported(
             what = f"is clipped at {levels}, first at sample {place(samples[0])}"
         sentences.append(
             f"The output {name} {what}. Of its samples, {len(samples)} were set aside. Check the "
-            "sensor and its range, or pass robust=False if these values are real."
+            f"sensor and its range, or pass {option('robust', False)} if these values are real."
         )
     return faults, sentences
 
@@ -195,7 +196,8 @@ def of_inputs(faults: Sequence[Fault]) -> list[str]:
     """A sentence on each of the faults that `without_wild_inputs` found."""
     return [
         f"The signal {fault.signal} has wild values in record {fault.record + 1}, first at sample "
-        f"{fault.samples[0]}, which were taken as gaps. Pass robust=False if they are real."
+        f"{fault.samples[0]}, which were taken as gaps. Pass {option('robust', False)} if they "
+        "are real."
         for fault in faults
     ]
 

@@ -265,3 +265,14 @@ def with_outputs(records: Sequence[Data], y: np.ndarray) -> list[Data]:
     """The records with other outputs, which are given end to end."""
     parts = np.split(y, np.cumsum([len(record) for record in records])[:-1])
     return [record.with_signals(y=part) for record, part in zip(records, parts, strict=True)]
+
+
+def padded(record: Data, length: int) -> Data:
+    """With further samples up to this length, which have no output."""
+    after = ((0, length - len(record)), (0, 0))
+    return record.with_signals(
+        u=np.pad(record.u, after),
+        p=np.pad(record.p, after, mode="edge"),
+        y=np.pad(record.y, after, constant_values=np.nan),
+        time=None if record.time is None else np.pad(record.time, after[0], mode="edge"),
+    )

@@ -116,7 +116,9 @@ class LPVIO(AbstractStateSpace):
             >>> lpv.LPVIO(a=[-0.5], b=[0, 1]).replace(dt=0.1).dt
             0.1
         """
-        return LPVIO(**{name: getattr(self, name) for name in self.__dataclass_fields__} | changes)
+        other = LPVIO(**{name: getattr(self, name) for name in self.__dataclass_fields__} | changes)
+        is_relabelled = changes.keys() <= self.labels.keys()
+        return other._with_provenance(self._provenance) if is_relabelled else other
 
     @property
     def _coefficients(self) -> Coefficients:

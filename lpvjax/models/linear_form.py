@@ -12,4 +12,6 @@ def as_lpvss(model: object) -> LPVSS:
             "This needs matrices, and a GreyBox is your own code. Pass model.frozen(p, x=, u=), "
             "which is its linearisation there, or identify an LPVSS from its simulation."
         )
-    return model.lpvss if isinstance(model, LPVIO) else check_state_space(model)
+    if isinstance(model, LPVIO):
+        return model.lpvss._with_provenance(model._provenance)
+    return check_state_space(model)

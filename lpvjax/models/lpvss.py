@@ -157,7 +157,9 @@ class LPVSS(AbstractStateSpace):
             >>> lpv.LPVSS(A=[[0.5]], C=[[1]]).replace(dt=0.1).dt
             0.1
         """
-        return LPVSS(**{name: getattr(self, name) for name in self.__dataclass_fields__} | changes)
+        other = LPVSS(**{name: getattr(self, name) for name in self.__dataclass_fields__} | changes)
+        is_relabelled = changes.keys() <= self.labels.keys()
+        return other._with_provenance(self._provenance) if is_relabelled else other
 
     def mu(self, p: ArrayLike) -> Float[Array, "time basis"]:
         """What the terms of each matrix multiply.

@@ -1,6 +1,8 @@
 """What every model with a state can do, given its predictor."""
 
 import abc
+import copy
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -10,13 +12,14 @@ from jaxtyping import Array, Float
 
 from lpvjax.annotations import ArrayLike, Tensor
 from lpvjax.data.checks import Signal, as_count, is_traced, namespace
-from lpvjax.data.record import Data, arranged
+from lpvjax.data.record import Data, arranged, padded
 from lpvjax.devices import on_any_mesh
 from lpvjax.errors import DataError, warn
-from lpvjax.models import stepping
+from lpvjax.models import forecast, stepping
 from lpvjax.models.base import OTHER_SIGNALS, AbstractModel, as_parameter
 from lpvjax.models.error_filter import FilteredPredictor, error_covariance
 from lpvjax.models.predictor import AbstractPredictor, Sample
+from lpvjax.models.provenance import Provenance
 from lpvjax.numerics.compiled import rounded_up
 
 INITIAL_SAMPLES = 50
@@ -26,6 +29,9 @@ _SHORTEST_RUN = 512
 
 class AbstractStateSpace(AbstractModel):
     """A model with `nx` states. A new kind gives `nx`, `_predictor` and the fields of a model."""
+
+    # A slot is no part of the tree, so JAX neither traces it nor compiles anew for it.
+    __slots__ = ("_kept",)
 
     @property
     @abc.abstractmethod
@@ -153,6 +159,47 @@ class AbstractStateSpace(AbstractModel):
         arguments = self._rest, self._expanded(head), self._error_covariance, self._state_moment
         return _initial_state(self._predictor, *arguments)
 
+    def forecast(
+        self, record: Data, *, samples: int | None = None, level: float = 0.95
+    ) -> forecast.Band:
+        """The free run along a record's u and p, with a band for the output that will be measured.
+
+        The band is the error of the fit, and widens where the fit's rival models disagree. The
+        first call fits those. A model that was changed since its fit has no band.
+
+        Args:
+            record: the record. Its y may be NaN throughout; the band then begins wide.
+            samples: how many of its first outputs give the initial state, as for `initial_state`.
+                No others are read.
+            level: the share of the measured samples that the band should hold.
+
+        Returns:
+            The band's lower edge, the free run and the upper edge, each (time, ny).
+
+        Raises:
+            DataError: if the record does not fit the model, or the model comes from no fit.
+            FitError: if the free run diverged on the training data.
+
+        Example:
+            >>> true = lpv.studies.benchmark_system()
+            >>> train, test = (lpv.studies.experiment(true, seed, snr_db=20) for seed in (0, 1))
+            >>> low, centre, high = lpv.identify(train, nx=2).model.forecast(test)
+            >>> bool(0.93 < ((low <= test.y) & (test.y <= high)).mean() < 0.97)
+            True
+        """
+        if not isinstance(record, Data):
+            raise DataError("forecast takes one lpvjax.Data record.")
+        if is_traced(self, record, jax.device_put(0)):
+            raise DataError("forecast cannot be traced. Under jit, use simulate.")
+        (record,) = self._records(record)
+        count = self._initial_samples if samples is None else as_count("samples", samples, least=1)
+        for message in self._extrapolation(self._signals(u=record.u, p=record.p)[1]):
+            warn(message)
+        band = forecast.band(self, record, self._first_state(record, count), count, level)
+        if not np.isfinite(band.high).all():
+            warn("The simulation overflowed, or that of a rival model did: the band is infinite.")
+        return band
+
     def reset(self, x0: ArrayLike | None = None) -> stepping.State:
         """The state from which `step` begins.
 
@@ -199,6 +246,42 @@ class AbstractStateSpace(AbstractModel):
             ([5.0], [8.0])
         """
         return stepping.step(self, state, u, p, y)
+
+    @property
+    def _provenance(self) -> Provenance | None:
+        return getattr(self, "_kept", None)
+
+    def _with_provenance(self, provenance: Provenance | None) -> Self:
+        other = copy.copy(self)
+        object.__setattr__(other, "_kept", provenance)
+        return other
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        other.__setstate__((vars(self), self._provenance))
+        return other
+
+    def __getstate__(self) -> tuple[dict[str, Any], Provenance | None]:
+        return vars(self), self._provenance and self._provenance.without_records()
+
+    def __setstate__(self, state: dict[str, Any] | tuple[dict[str, Any], Any]) -> None:
+        """A model that an earlier release pickled has the fields alone."""
+        fields, provenance = state if isinstance(state, tuple) else (state, None)
+        vars(self).update(fields)
+        object.__setattr__(self, "_kept", provenance)
+
+    def _first_state(self, record: Data, samples: int | None = None) -> np.ndarray:
+        """`initial_state`, or rest if that fails, for a record whose channels are in order."""
+        count = samples or self._initial_samples
+        names = {role: names for role, names in self.labels.items() if role != "dt"}
+        head = padded(record[:count], count).with_signals(**names)
+        x0 = np.asarray(self.initial_state(head, samples=count))
+        return x0 if np.isfinite(x0).all() else np.asarray(self._rest)
+
+    def _free_run(self, record: Data, x0: np.ndarray) -> Float[np.ndarray, "time ny"]:
+        """`simulate` without its checks and warnings."""
+        samples = self._expanded(_lengthened(self._samples_of(record)._replace(y=None)))
+        return np.asarray(_run(self._predictor, x0, samples, None, 0))[: len(record)]
 
     @property
     def _rest(self) -> Float[Tensor, " states"]:

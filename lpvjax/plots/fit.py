@@ -1,13 +1,12 @@
 """A validation in pictures: the outputs and the residual tests."""
 
-import warnings
-
 import numpy as np
 
 from lpvjax.analysis.runs import Run
 from lpvjax.analysis.validation import Validation
-from lpvjax.errors import DataError, LPVWarning
-from lpvjax.estimation.state_space.uncertainty import Band, Uncertainty
+from lpvjax.errors import DataError
+from lpvjax.estimation.state_space.uncertainty import Uncertainty
+from lpvjax.models.forecast import Band
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.models.state_space import AbstractStateSpace
 from lpvjax.plots.canvas import (
@@ -28,7 +27,7 @@ from lpvjax.plots.timeline import shown_kind, time_label, within_reach
 # Each band is compiled anew, so a record in many pieces gets them for its longest only.
 _MOST_BANDS = 10
 
-_SHADE = {"color": BLUE, "alpha": 0.3, "linewidth": 0, "rasterized": True}
+_SHADE = {"color": BLUE, "linewidth": 0, "rasterized": True}
 
 
 def outputs(
@@ -40,10 +39,11 @@ def outputs(
     """Each measured output against the simulated one, with the error below. Records follow in turn.
 
     A model that has no input, or whose simulation diverges, is shown by its one-step prediction.
+    The simulation of a fitted model has its 95 % band for the measured output.
 
     Args:
         validation: the result of `validate`.
-        uncertainty: adds the simulation's 95 % band.
+        uncertainty: adds the narrower band that noise alone gives the model's own output.
         figure: an empty figure to draw in. By default a new pyplot figure.
 
     Returns:
@@ -61,7 +61,10 @@ def outputs(
     model, runs = validation.model, validation.runs
     check_uncertainty(uncertainty, model)
     kind = shown_kind(validation)
-    bands = _bands(runs, uncertainty) if uncertainty and kind == "simulation" else {}
+    check = validation.band if kind == "simulation" else None
+    bands = {"95 % band": (dict(enumerate(check.bands)), 0.18)} if check else {}
+    if uncertainty and kind == "simulation":
+        bands["95 % band of the model"] = _bands(runs, uncertainty), 0.3
     size, heights = (WIDTH, 0.6 + 3.1 * model.ny), [2.2, 1] * model.ny
     figure, grid = panels(figure, 2 * model.ny, 1, size, sharex=True, height_ratios=heights)
     starts = np.cumsum([0, *(len(run.record) for run in runs)])
@@ -81,16 +84,19 @@ def outputs(
                 axes.axvline(time[0], color="black", linewidth=0.6, linestyle=":")
         # The limits are fixed before the bands, which can be far wider at the start of a record.
         top.set_ylim(np.clip(top.get_ylim(), low - span, high + span))
-        bottom.set_ylim(bottom.get_ylim())
-        for number, band in bands.items():
-            edges = np.array([band.low, band.high])[..., channel]
-            entries["95 % band of the model"] = top.fill_between(times[number], *edges, **_SHADE)
-            bottom.fill_between(
-                times[number], *(edges - band.centre[:, channel]), zorder=3, **_SHADE
-            )
+        usual = np.concat([b.high - b.centre for b in check.bands])[:, channel] if check else 0
+        reach = min(1.15 * np.quantile(np.nan_to_num(usual, nan=span, posinf=span), 0.9), span)
+        bottom.set_ylim(min(bottom.get_ylim()[0], -reach), max(bottom.get_ylim()[1], reach))
+        for label, (parts, alpha) in bands.items():
+            for number, band in parts.items():
+                edges = within_reach(np.array([band.low, band.high])[..., channel], y)
+                errors = edges - within_reach(band.centre[:, channel], y)
+                entries[label] = top.fill_between(times[number], *edges, alpha=alpha, **_SHADE)
+                bottom.fill_between(times[number], *errors, alpha=alpha, zorder=3, **_SHADE)
         top.set_ylabel(literal(model.y_names[channel]))
         fit = getattr(validation, kind).fit[channel]
-        top.set_title(f"{kind} fit {fit:.1f} %", loc="right", fontsize="medium")
+        held = f", band holds {check.held[channel]:.1f} %" if check else ""
+        top.set_title(f"{kind} fit {fit:.1f} %{held}", loc="right", fontsize="medium")
         bottom.set_ylabel("error")
     grid[-1, 0].set(xlabel=time_label(dt), xlim=(0, starts[-1] * (dt or 1)))
     legend(figure, entries)
@@ -151,9 +157,4 @@ def check_uncertainty(uncertainty: Uncertainty | None, model: AbstractStateSpace
 
 def _bands(runs: tuple[Run, ...], uncertainty: Uncertainty) -> dict[int, Band]:
     longest = sorted(enumerate(runs), key=lambda item: -len(item[1].record))[:_MOST_BANDS]
-    # The validation has said so already if p leaves the fitted range.
-    with warnings.catch_warnings(action="ignore", category=LPVWarning):
-        return {
-            number: uncertainty.output_band(run.record.u, run.record.p, x0=run.x0)
-            for number, run in longest
-        }
+    return {n: uncertainty._output_band(r.record.u, r.record.p, r.x0, 0.95) for n, r in longest}

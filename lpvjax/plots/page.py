@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from lpvjax._version import __version__
+from lpvjax.analysis.response import resting_outputs, steady_gains
 from lpvjax.analysis.runs import run
 from lpvjax.analysis.scores import Scores, score
 from lpvjax.analysis.validation import Validation
@@ -14,10 +15,11 @@ from lpvjax.estimation.selection.result import Identification
 from lpvjax.estimation.self_scheduled.result import SelfScheduledFit
 from lpvjax.files import PathLike, check_output, write_atomically
 from lpvjax.models.input_output import LPVIO
-from lpvjax.models.lpvss import LPVSS
+from lpvjax.models.linear_form import as_lpvss
+from lpvjax.models.lpvss import LPVSS, matrices
 from lpvjax.models.self_scheduled import SelfScheduled
 from lpvjax.plots.canvas import check_kind
-from lpvjax.plots.gains import steady_gains, time_constants
+from lpvjax.plots.gains import are_negative, cautions, resting_input, time_constants
 from lpvjax.plots.pictures import pictures
 from lpvjax.plots.timeline import Timeline
 
@@ -59,7 +61,7 @@ def report(
         raise DataError(f'source must be like {{"Judged on": "test.csv"}}, not {source!r}.')
     more = [warnings] if isinstance(warnings, str) else list(map(str, warnings))
     model, line, notes = validation.model, Timeline.of(validation), [*more, *validation.warnings]
-    model = model.lpvss if isinstance(model, LPVIO) else model
+    model = as_lpvss(model) if isinstance(model, LPVIO) else model
     # The summary is wrapped for a terminal, and the browser wraps it anew.
     summary = (
         [] if identification is None else re.sub(r"\n {13}", " ", str(identification)).splitlines()
@@ -99,7 +101,8 @@ def report(
         notes=list(dict.fromkeys(notes)),
         banded=uncertainty is not None,
         held=_with_p_held(validation, line) if model.np and identification is None else None,
-        constants=_constants(model) if isinstance(model, LPVSS) and not model.np else None,
+        largest=_largest_errors(line),
+        **_linear_facts(model, validation) if isinstance(model, LPVSS) else {},
         summary=summary,
         pictures=pictures(validation, line, identification, uncertainty),
         version=__version__,
@@ -129,6 +132,37 @@ def _with_p_held(validation: Validation, line: Timeline) -> Scores:
     return score(line.y, y_hat, kind=line.kind, names=model.y_names)
 
 
+def _largest_errors(line: Timeline) -> dict[str, str]:
+    rows = {}
+    for name, errors in zip(line.y_names, (line.y - line.y_hat).T, strict=True):
+        worst = int(np.nan_to_num(abs(errors), nan=-1).argmax())
+        when = f"{line.time[worst]:.6g} s" if line.dt else f"sample {worst}"
+        rows[f"Largest error in {name}"] = f"{errors[worst]:.3g}, at {when}"
+    return rows
+
+
+def _linear_facts(model: LPVSS, validation: Validation) -> dict[str, object]:
+    box = np.array([validation.stability.low, validation.stability.high])
+    at_rest = zip(model.u_names, resting_input(model), strict=True)
+    return {
+        "constants": None if model.np else _constants(model),
+        "cautions": list(cautions(model, box)),
+        "at_rest": " and ".join(f"{name} = {value:.4g}" for name, value in at_rest),
+        "matrices": _matrices(model),
+    }
+
+
+def _matrices(model: LPVSS) -> dict[str, list[tuple[str, np.ndarray]]]:
+    """The terms of each that are not zero, with what they multiply."""
+    is_plain = model.basis is None and len(model.A) == 1 + model.np
+    names = model.p_names if is_plain else [f"μ{k}" for k in range(1, len(model.A))]
+    arrays = dict(zip("ABCDKbd", map(np.asarray, matrices(model)), strict=True))
+    return {
+        letter: [(name, term) for name, term in zip(["", *names], M, strict=True) if term.any()]
+        for letter, M in arrays.items()
+    }
+
+
 def _constants(model: LPVSS) -> dict[str, str]:
     """The gains and time constants of a model that has no p to draw them against."""
     p, unit = np.zeros((1, 0)), "s" if model.dt else "samples"
@@ -137,5 +171,12 @@ def _constants(model: LPVSS) -> dict[str, str]:
         for (i, j), gain in np.ndenumerate(steady_gains(model, p)[0])
         if np.isfinite(gain)
     }
-    times = [f"{time:.3g} {unit}" for time in time_constants(model, p)[0] if np.isfinite(time)]
+    resting = zip(model.y_names, resting_outputs(model, p, resting_input(model))[0], strict=True)
+    rows |= {f"{name} at rest": f"{y:.4g}" for name, y in resting if np.isfinite(y)}
+    modes = zip(time_constants(model, p)[0], are_negative(model, p)[0], strict=True)
+    times = [
+        f"{time:.3g} {unit}{' (negative pole)' * bool(is_negative)}"
+        for time, is_negative in modes
+        if np.isfinite(time)
+    ]
     return rows | {"Time constants": ", ".join(times) or "none"}

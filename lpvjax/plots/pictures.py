@@ -12,6 +12,7 @@ from lpvjax.analysis.validation import Validation
 from lpvjax.estimation.selection.result import Identification
 from lpvjax.estimation.state_space.uncertainty import Uncertainty
 from lpvjax.models.input_output import LPVIO
+from lpvjax.models.linear_form import as_lpvss
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.models.self_scheduled import SelfScheduled
 from lpvjax.plots import evidence, failures, fit, frozen, gains
@@ -34,7 +35,7 @@ def pictures(
 ) -> dict[str, list[Picture]]:
     """By section. One that does not apply has none."""
     model, box = validation.model, validation.stability
-    model = model.lpvss if isinstance(model, LPVIO) else model
+    model = as_lpvss(model) if isinstance(model, LPVIO) else model
     records = () if identification is None else identification._experiment.records
     training = np.concat([np.zeros((0, len(line.p_names))), *(record.p for record in records)])
     is_linear = isinstance(model, LPVSS)
@@ -57,7 +58,7 @@ def pictures(
 
     banded = {"uncertainty": uncertainty}
     return {
-        "outputs": each(fit.outputs, validation, [banded]),
+        "outputs": each(fit.outputs, validation, [{}]),
         "inputs": each(failures.inputs, line, [{}] if line.u_names or line.p_names else []),
         "close_up": each(failures.close_up, line, [{}]),
         "regions": each(failures.errors_against_p, line, regions),

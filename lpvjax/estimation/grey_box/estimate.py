@@ -1,6 +1,7 @@
 """`estimate`: the parameters of a user's equations, with their standard deviations."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Literal
 
@@ -13,7 +14,7 @@ from lpvjax.analysis.scores import score
 from lpvjax.annotations import ArrayLike, Focus
 from lpvjax.data import faults
 from lpvjax.data.checks import as_count, check_choice, is_traced
-from lpvjax.data.record import Data
+from lpvjax.data.record import Data, split_at_gaps, with_outputs
 from lpvjax.errors import DataError, warn
 from lpvjax.estimation.grey_box.fits import Fit, Task
 from lpvjax.estimation.grey_box.parameters import Limits, Parameters
@@ -23,11 +24,14 @@ from lpvjax.estimation.grey_box.result import Estimate
 from lpvjax.estimation.grey_box.search import Stop
 from lpvjax.estimation.pem.doubts import poor_fits
 from lpvjax.estimation.pem.losses import NOISE_FLOOR
+from lpvjax.estimation.pem.reliability import with_provenance
 from lpvjax.estimation.pem.robust import without_faults
 from lpvjax.estimation.pem.solver import differentiable, undifferentiated
 from lpvjax.models.grey_box import GreyBox
-from lpvjax.numerics.levenberg import Point, Status
+from lpvjax.numerics.levenberg import Bounds, Point, Status
 from lpvjax.threads import single_threaded_blas
+
+_DRAWS = 12  # of the parameters, as rivals for the band
 
 
 def estimate(
@@ -126,7 +130,29 @@ def estimate(
     doubts = [*faults.of_inputs(wild), *records.gaps, *flaws, *_doubts(task, fit, result)]
     for doubt in doubts:
         warn(doubt)
-    return dataclasses.replace(result, warnings=tuple(doubts), set_aside=(*wild, *set_aside))
+    stretches = [part for r in given for part in split_at_gaps(r) if not np.isnan(part.y).all()]
+    model = with_provenance(
+        result.model,
+        with_outputs(stretches, np.asarray(fit.y)),
+        fit.focus,
+        functools.partial(_drawn, result, parameters, task.bounds),
+        is_white=bool(fit.stop.is_white),
+    )
+    return dataclasses.replace(
+        result, model=model, warnings=tuple(doubts), set_aside=(*wild, *set_aside)
+    )
+
+
+def _drawn(result: Estimate, parameters: Parameters, bounds: Bounds) -> list[GreyBox]:
+    """Models whose parameters scatter as those of fits to two thirds of the data would."""
+    deviations = np.where(np.isfinite(result.deviations), result.deviations, 0.0)
+    power, axes = np.linalg.eigh(np.nan_to_num(result.correlation))
+    root = (axes * np.sqrt(abs(power))).T * deviations / np.sqrt(2)
+    draws = np.random.default_rng(0).normal(size=(_DRAWS, len(root))) @ root
+    return [
+        result.model.replace(equations=_on_device(parameters.filled(values)))
+        for values in (result.values + draws).clip(*bounds)
+    ]
 
 
 def _delivered(task: Task, fit: Fit) -> Estimate:

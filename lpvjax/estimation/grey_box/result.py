@@ -9,10 +9,11 @@ from jaxtyping import Float, Int
 from lpvjax.analysis.scores import Scores
 from lpvjax.annotations import Focus, SameLibrary, Tensor
 from lpvjax.data.faults import Fault
+from lpvjax.models.forecast import Forecasts
 from lpvjax.models.grey_box import GreyBox
 
 
-class Estimate(eqx.Module):
+class Estimate(eqx.Module, Forecasts):
     """What `estimate` returns. Print it for a table.
 
     Attributes:

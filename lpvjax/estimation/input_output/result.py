@@ -1,6 +1,7 @@
 """What `fit_io` returns."""
 
 import dataclasses
+import functools
 import textwrap
 from collections.abc import Iterator
 
@@ -10,19 +11,23 @@ from jaxtyping import Float
 from lpvjax.analysis.correlation import is_uncorrelated
 from lpvjax.analysis.scores import Scores, score
 from lpvjax.data.faults import Fault
+from lpvjax.data.record import with_outputs
 from lpvjax.data.scaling import inverse
 from lpvjax.estimation.input_output.problem import Fit
 from lpvjax.estimation.pem.doubts import poor_fits
 from lpvjax.estimation.pem.information import deviations
 from lpvjax.estimation.pem.losses import NOISE_FLOOR
+from lpvjax.estimation.pem.reliability import with_provenance
 from lpvjax.estimation.state_space.experiment import Experiment
+from lpvjax.estimation.state_space.holdout import Holdout
+from lpvjax.models.forecast import Forecasts
 from lpvjax.models.input_output import LPVIO
 from lpvjax.models.lags import Coefficients
 from lpvjax.numerics.levenberg import Status
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class IOFit:
+class IOFit(Forecasts):
     """What `fit_io` returns. Print it for a summary.
 
     Attributes:
@@ -62,11 +67,36 @@ class IOFit:
 
 
 def delivered(fit: Fit, experiment: Experiment) -> IOFit:
+    r = fit.problem.recording
+    model = _model(fit, experiment)
+    simulation, prediction = (
+        score(r.y, fit.outputs(fed=kind == "prediction"), kind=kind, names=model.y_names)
+        for kind in ("simulation", "prediction")
+    )
+    is_white = bool(is_uncorrelated(fit.run().errors))
+    y = experiment.y.copy()
+    y[experiment.kept] = r.y  # without the faulty samples
+    records = with_outputs(experiment.records, y)
+    rivals = functools.partial(_fold_models, fit, experiment)
+    status = Status(int(fit.end.status))
+    return IOFit(
+        model=with_provenance(model, records, "prediction", rivals, is_white=is_white),
+        deviation=_deviation(fit, white=is_white),
+        x0=np.asarray(experiment.initial_states(model.lpvss, fit.x0)),
+        simulation=simulation,
+        prediction=prediction,
+        steps=int(fit.end.steps),
+        status=status,
+        warnings=tuple(_doubts(simulation if r.nu else prediction, status)),
+    )
+
+
+def _model(fit: Fit, experiment: Experiment) -> LPVIO:
     problem, (states, errors, _) = fit.problem, fit.run()
     r, labels = problem.recording, experiment.records[0].labels
     x, size = inverse(problem.state_scale).apply(states), problem.scales[2].size
     scaled, p = errors * size / np.sqrt(r.seen.sum(axis=0)), r.p[:, : len(labels["p_names"])]
-    model = LPVIO(
+    return LPVIO(
         **problem.lags.coefficients(problem.unscaled(fit.G))._asdict(),
         noise_covariance=scaled.T @ scaled + NOISE_FLOOR * np.diag(size**2),
         state_covariance=x.T @ x / len(x),
@@ -75,21 +105,13 @@ def delivered(fit: Fit, experiment: Experiment) -> IOFit:
         **labels,
         **experiment.delays._asdict(),
     )
-    simulation, prediction = (
-        score(r.y, fit.outputs(fed=kind == "prediction"), kind=kind, names=model.y_names)
-        for kind in ("simulation", "prediction")
-    )
-    status = Status(int(fit.end.status))
-    return IOFit(
-        model=model,
-        deviation=_deviation(fit, white=bool(is_uncorrelated(errors))),
-        x0=np.asarray(experiment.initial_states(model.lpvss, fit.x0)),
-        simulation=simulation,
-        prediction=prediction,
-        steps=int(fit.end.steps),
-        status=status,
-        warnings=tuple(_doubts(simulation if r.nu else prediction, status)),
-    )
+
+
+def _fold_models(fit: Fit, experiment: Experiment) -> list[LPVIO]:
+    """The fit again, each time without a third of the data."""
+    folds = Holdout(fit.problem.recording).folds
+    fits = [fit.moved(fit.problem.but(recording=fold), 10) for fold in folds]
+    return [_model(each, experiment) for each in fits if each.end.status != Status.FAILED]
 
 
 def _deviation(fit: Fit, *, white: bool) -> Coefficients:
@@ -104,7 +126,7 @@ def _deviation(fit: Fit, *, white: bool) -> Coefficients:
 def _doubts(scores: Scores, status: Status) -> Iterator[str]:
     yield from poor_fits(
         scores,
-        'Try other orders, delay="auto" or kind="oe". An unstable plant can only be predicted.',
+        "It is mostly noise, the orders or the dead time are wrong, or the plant is unstable.",
     )
     if status == Status.MAX_STEPS:
         yield "The fit was still improving after max_steps. Lower orders converge sooner."

@@ -8,15 +8,16 @@ import numpy as np
 from lpvjax.analysis.scores import Scores
 from lpvjax.errors import FitError
 from lpvjax.estimation.selection.candidates import PRICE, log_rms, price
-from lpvjax.estimation.selection.chosen import Once, Selection, on_everything
+from lpvjax.estimation.selection.chosen import Selection, on_everything
 from lpvjax.estimation.selection.high_orders import promising_order
-from lpvjax.estimation.selection.holdout import FOLDS
 from lpvjax.estimation.selection.ladder import Ladder, Rung, Terms
 from lpvjax.estimation.selection.options import Start
 from lpvjax.estimation.selection.orders import LOW_ORDERS, MOST_STATES, OrderEvidence
 from lpvjax.estimation.selection.subspace import HIGHEST_ORDER
 from lpvjax.estimation.selection.survey import Survey
 from lpvjax.estimation.state_space.fits import Fit
+from lpvjax.estimation.state_space.holdout import FOLDS
+from lpvjax.lazy import Once
 from lpvjax.threads import concurrently
 
 # A fit to fewer values than this can flatter a model much, and folds of it cost little.
@@ -51,6 +52,7 @@ def by_blended_loss(survey: Survey) -> Selection:
         field=[ladder.fit(rung) for rung in ranking],
         reasons=_REASONS,
         orders=None if options.nx else OrderEvidence.of(dict(sorted(least.items())), survey.source),
+        folds=Once(_folds, ladder, best),
         expected=Once(_expected, ladder, best),
         time_invariant=Once(_expected, ladder, Rung(best.nx, Terms.NONE) if has_p else best),
         by_likelihood=False,

@@ -2,23 +2,22 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from lpvjax.estimation.pem.losses import NOISE_FLOOR
 from lpvjax.estimation.selection.options import Start
+from lpvjax.estimation.state_space.coordinates import rebalanced
 from lpvjax.estimation.state_space.fits import Fit
-from lpvjax.estimation.state_space.noise import are_white
+from lpvjax.estimation.state_space.noise import are_white, have_heavy_tails
 from lpvjax.estimation.state_space.problem import Problem
+from lpvjax.numerics.levenberg import Status
 
 # Where errors are not white, every term helps a little. Each state must take this share off them,
 # and so must a dependence on p.
 PRICE = 0.03
-
-# Gaussian noise has a kurtosis of 3, and missing states or a wrong minimum seldom double that.
-_HEAVY_TAILS = 7.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -39,10 +38,7 @@ class Candidate:
 
     @property
     def has_heavy_tails(self) -> bool:
-        """A sign of a plant that no order describes."""
-        squares = self.errors**2
-        kurtosis = np.nanmean(squares**2, axis=0) / np.nanmean(squares, axis=0) ** 2
-        return bool(kurtosis.mean() > _HEAVY_TAILS)
+        return have_heavy_tails(self.errors)
 
     @property
     def errors(self) -> np.ndarray:
@@ -67,3 +63,21 @@ def lowest(candidates: Iterable[Candidate]) -> Candidate:
     candidates = list(candidates)
     least = min(candidate.fit.nll for candidate in candidates)
     return next(candidate for candidate in candidates if candidate.fit.nll <= least + 0.1)
+
+
+def most_probable(candidates: Sequence[Candidate]) -> Candidate:
+    """The best fit; or after white errors, the most probable of those that it beats by chance."""
+    best = lowest(candidates)
+    if not best.is_white:
+        return best
+    chance = best.fit.problem.parameters / 2
+    ended = [c for c in candidates if c.fit.end.status == Status.CONVERGED]
+    rivals = [c for c in ended if 1 < c.fit.nll - best.fit.nll < chance]
+    return min([best, *rivals], key=_negative_log_evidence) if rivals else best
+
+
+def _negative_log_evidence(candidate: Candidate) -> float:
+    """Laplace's, by which a broad minimum beats a sharp one that is as deep."""
+    found = rebalanced(candidate.fit).information()
+    volume = np.linalg.slogdet(found.hessian)[1] + np.linalg.slogdet(found.x0_hessian)[1].sum()
+    return candidate.fit.nll + volume / 2

@@ -1,9 +1,7 @@
 """What either way of choosing hands over."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -17,24 +15,13 @@ from lpvjax.estimation.state_space.coordinates import fit_from
 from lpvjax.estimation.state_space.fits import Fit, started, unfitted
 from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.estimation.state_space.structure import has_entries
-from lpvjax.threads import enable_x64, single_threaded_blas
-
-
-class Once(functools.partial):
-    """A call that is made when its value is first needed. Unlike a closure, it can be pickled."""
-
-    def __call__(self) -> Any:  # type: ignore[override]
-        if "value" not in vars(self):
-            with single_threaded_blas(), enable_x64(True):  # the user's block may have ended
-                self.value = super().__call__()
-        return self.value
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Selection:
     """The chosen fit on all the data, and how it came about.
 
-    The two held-out scores are functions, since they can cost more than the fit.
+    The folds and their scores are functions, since they can cost more than the fit.
     """
 
     fit: Fit
@@ -43,6 +30,7 @@ class Selection:
     field: list[Candidate]  # with the best
     reasons: dict[str, str]
     orders: OrderEvidence | None
+    folds: Callable[[], list[Fit]]  # the chosen model, each time without a third of the data
     expected: Callable[[], Scores]
     time_invariant: Callable[[], Scores]
     by_likelihood: bool

@@ -1,13 +1,17 @@
 """From the chosen fit to the result: its noise model, its scores and the choices made."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from lpvjax import progress
-from lpvjax.estimation.selection.chosen import Once, Selection
+from lpvjax.data.record import with_outputs
+from lpvjax.estimation.pem.reliability import with_provenance
+from lpvjax.estimation.selection.chosen import Selection
 from lpvjax.estimation.selection.doubts import doubts, notes
 from lpvjax.estimation.selection.options import Attempt, Choice, Options, Start
 from lpvjax.estimation.selection.preparation import Preparation
@@ -19,6 +23,7 @@ from lpvjax.estimation.state_space.noise import Predictor, with_noise_model, wit
 from lpvjax.estimation.state_space.problem import Problem, scores_of
 from lpvjax.estimation.state_space.refine import merged_labels
 from lpvjax.estimation.state_space.structure import OFFSETS, PUBLIC_NAMES, has_entries, is_zero
+from lpvjax.lazy import Once
 from lpvjax.models.bases import FunctionBasis
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.numerics.levenberg import Point
@@ -48,6 +53,14 @@ def delivered(selection: Selection, state: Preparation) -> tuple[Identification,
     simulation = scores_of(recording.y, free_run, problem.frame, "simulation", model.y_names)
     is_white = predictor.is_white
     raised = [*state.warnings, *doubts(selection, predictor, simulation, prediction)]
+    losers = [c.fit for c in selection.field if c is not selection.best and np.isfinite(c.fit.nll)]
+    # Where only noise is left, the losers are simply wrong.
+    doubted = [] if is_white or selection.by_likelihood else losers
+    rivals = functools.partial(_band_rivals, selection.folds, doubted, experiment, labels)
+    measured = experiment.records
+    if state.baseline is not None:  # the next record will drift too
+        measured = with_outputs(measured, experiment.y + state.baseline)
+    model = with_provenance(model, measured, fit.problem.focus, rivals, is_white=is_white)
     lengths = np.cumsum([len(record) for record in experiment.records])[:-1]
     result = Identification(
         model=model,
@@ -64,7 +77,7 @@ def delivered(selection: Selection, state: Preparation) -> tuple[Identification,
         _experiment=experiment,
         _expected=selection.expected,
         _time_invariant=selection.time_invariant,
-        _rivals=Once(_rivals, selection, experiment, labels),
+        _rivals=Once(_models, losers, experiment, labels, None),
     )
     return result, raised
 
@@ -92,10 +105,18 @@ def _from_first_state(predictor: Predictor) -> Predictor:
     return dataclasses.replace(predictor, point=Point(packed(m), x0))
 
 
-def _rivals(selection: Selection, experiment: Experiment, labels: dict) -> tuple[LPVSS, ...]:
-    losers = [c.fit for c in selection.field if c is not selection.best and np.isfinite(c.fit.nll)]
-    plants = [Predictor(fit.problem, fit.point, None) for fit in losers]
+def _models(
+    fits: list[Fit], experiment: Experiment, labels: dict, lags: int | None
+) -> tuple[LPVSS, ...]:
+    plants = [Predictor(fit.problem, fit.point, lags) for fit in fits]
     return tuple(experiment.model(_from_first_state(plant), labels) for plant in plants)
+
+
+def _band_rivals(
+    folds: Callable[[], list[Fit]], losers: list[Fit], experiment: Experiment, labels: dict
+) -> tuple[LPVSS, ...]:
+    usable = [fit for fit in folds() + losers if np.isfinite(fit.nll)]
+    return _models(usable, experiment, labels, 0)
 
 
 def _attempts(selection: Selection) -> tuple[Attempt, ...]:

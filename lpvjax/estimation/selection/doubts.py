@@ -10,8 +10,9 @@ from lpvjax.estimation.pem.objective import GROWTH_LIMIT
 from lpvjax.estimation.selection.blended import SHORT
 from lpvjax.estimation.selection.chosen import Selection
 from lpvjax.estimation.state_space.noise import Predictor, residuals
-from lpvjax.estimation.state_space.refine import STALLED
+from lpvjax.estimation.state_space.refine import stalled
 from lpvjax.numerics.levenberg import Status
+from lpvjax.spelling import either, option
 
 # Values for each parameter. With ample ones, a fit to noise flatters the error by under 5 %.
 _FEW, _AMPLE = 5, 20
@@ -38,12 +39,14 @@ def doubts(
     elif poles > np.exp(GROWTH_LIMIT / samples):
         yield (
             f"With p held still, the model has poles up to {poles:.4g} in size within the range "
-            "seen. A simulation that dwells there diverges; stable=True rules that out."
+            "seen. A simulation that dwells there diverges; "
+            f"{option('stable', True)} rules that out."
         )
     elif predictor > np.exp(GROWTH_LIMIT / samples):
         yield (
             f"With p held still, the predictor has poles up to {predictor:.4g} in size within the "
-            'range seen. A prediction that dwells there diverges: try structure={"K": "zero"}.'
+            "range seen. A prediction that dwells there diverges; "
+            f"{option('structure', {'K': 'zero'})} rules that out."
         )
     if fitted.values < _FEW * fitted.parameters:
         yield (
@@ -67,7 +70,7 @@ def gaps(training: Scores, expected: Scores) -> Iterator[str]:
         yield (
             f"The fit of {training.names[k]} is {training.fit[k]:.0f} % on the training data, but "
             f"{expected.fit[k]:.0f} % on samples that the fit did not see. Measure for longer "
-            "and along other paths of p, or lower nx."
+            "and along other paths of p."
         )
 
 
@@ -80,12 +83,10 @@ def notes(selection: Selection, errors: np.ndarray | None) -> Iterator[str]:
     if errors is not None:
         names = r.records[0].y_names, r.records[0].u_names, ["μ"] * (r.terms - 1)
         if not all(test.passed for test in residuals(r, errors).tests(*names).values()):
-            yield (
-                'The errors are more than noise: a higher nx, basis="auto" or another scheduling '
-                "signal may do better."
-            )
+            yield "The errors are more than noise, so the model is an approximation."
     status = selection.fit.end.status
     if status == Status.MAX_STEPS and selection.by_likelihood:
-        yield "The fit was still improving slowly when it was stopped; refine can go on."
+        way = either("refine", "--start with its file")
+        yield f"The fit was still improving slowly when it was stopped; {way} can go on."
     if status == Status.STALLED and not selection.fit.problem.barrier:
-        yield STALLED
+        yield stalled()

@@ -33,6 +33,7 @@ from lpvjax.estimation.selection.spellings import (
 from lpvjax.estimation.state_space.experiment import Beginning, Experiment, rests_of
 from lpvjax.estimation.state_space.problem import LOSSES
 from lpvjax.estimation.state_space.recording import Recording
+from lpvjax.estimation.state_space.refine import forgetting
 from lpvjax.estimation.state_space.structure import (
     Offsets,
     Rules,
@@ -45,6 +46,7 @@ from lpvjax.models.delays import Counts, Delays
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.models.polytope import enclosure
 from lpvjax.numerics.recursion import use_parallel
+from lpvjax.spelling import option
 from lpvjax.threads import single_threaded_blas
 
 Delay = Counts | Literal["auto"] | None
@@ -146,6 +148,7 @@ def identify(
     nx = None if nx is None else as_count("nx", nx, least=1)
     if isinstance(start, LPVSS):
         nx, basis, delay, p_lags = _set_by(start, nx, basis, delay, p_lags)
+        found += forgetting(start, records)
     elif effort == "thorough":
         basis, delay = ("auto" if value is None else value for value in (basis, delay))  # type: ignore[assignment]
     delays = _delays(delay, p_lags, records[0])
@@ -179,7 +182,7 @@ def identify(
     )
     if options.window and focus == "prediction":
         raise DataError(
-            'A window is for the simulation loss: leave it out with focus="prediction".'
+            f"A window is for the simulation loss: leave it out with {option('focus', focus)}."
         )
     origins = origins_of(given)
     experiment = Experiment(records, delays, rests_of(records, x0, origins))
@@ -264,4 +267,6 @@ def _check_certifiable(recording: Recording) -> None:
     try:
         enclosure(recording.basis, np.array([recording.p.min(axis=0), recording.p.max(axis=0)]))
     except DataError as error:
-        raise DataError(f"stable=True needs a model that can be certified. {error}") from error
+        raise DataError(
+            f"{option('stable', True)} needs a model that can be certified. {error}"
+        ) from error

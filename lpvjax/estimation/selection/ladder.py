@@ -7,12 +7,12 @@ from typing import NamedTuple
 from lpvjax import progress
 from lpvjax.estimation.selection.candidates import Candidate, lowest
 from lpvjax.estimation.selection.high_orders import unrefined
-from lpvjax.estimation.selection.holdout import Holdout
 from lpvjax.estimation.selection.options import Start
 from lpvjax.estimation.selection.orders import LOW_ORDERS
 from lpvjax.estimation.selection.survey import Survey
 from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.coordinates import fit_from
+from lpvjax.estimation.state_space.holdout import Holdout
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.structure import has_entries
 

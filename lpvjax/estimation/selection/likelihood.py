@@ -1,6 +1,5 @@
 """When the errors are white: simplify the best predictor by what the likelihood says."""
 
-import functools
 import math
 
 import numpy as np
@@ -9,20 +8,19 @@ from lpvjax import progress
 from lpvjax.analysis.scores import Scores
 from lpvjax.estimation.pem.information import WEAK_RIDGE
 from lpvjax.estimation.selection.candidates import Candidate, price
-from lpvjax.estimation.selection.chosen import Once, Selection, on_everything
-from lpvjax.estimation.selection.holdout import Holdout
+from lpvjax.estimation.selection.chosen import Selection, on_everything
 from lpvjax.estimation.selection.options import Options, Start
 from lpvjax.estimation.selection.pruning import choose_structure
 from lpvjax.estimation.selection.shrinkage import shrunk
 from lpvjax.estimation.selection.survey import Survey
 from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.coordinates import fit_from
-from lpvjax.estimation.state_space.fits import Fit, fitted
+from lpvjax.estimation.state_space.fits import Fit
+from lpvjax.estimation.state_space.holdout import Holdout
 from lpvjax.estimation.state_space.offsets import choose_offsets
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.structure import has_entries, without_entries
-from lpvjax.numerics.levenberg import NEAR_DAMPING
-from lpvjax.threads import concurrently
+from lpvjax.lazy import Once
 
 
 def by_likelihood(survey: Survey, why: str) -> Selection:
@@ -33,6 +31,7 @@ def by_likelihood(survey: Survey, why: str) -> Selection:
     fit = on_everything(Candidate(best.start, fit), survey.recording, options)
     fit, reasons = _simplified(fit, options)
     reasons |= {"focus": why, "start": "the best fit", "nx": "by the Hannan-Quinn criterion"}
+    folds = Once(_folds, fit, survey)
     return Selection(
         fit=fit,
         score=fit.log_error + price(fit.problem),
@@ -40,29 +39,33 @@ def by_likelihood(survey: Survey, why: str) -> Selection:
         field=survey.predictors.field,
         reasons=reasons,
         orders=survey.predictors.orders,
-        expected=Once(_expected, fit, survey, with_p=True),
-        time_invariant=Once(_expected, fit, survey, with_p=False),
+        folds=folds,
+        expected=Once(_expected, fit, survey, folds),
+        time_invariant=Once(_time_invariant, fit, survey),
         by_likelihood=True,
     )
 
 
-def _expected(fit: Fit, survey: Survey, *, with_p: bool) -> Scores:
-    """Each fold goes on from the fit to all the data. That suits a minimum beyond doubt."""
-    recording, nx = survey.source.recording, fit.problem.nx
-    free_run = bool(recording.nu) and not fit.diverges
-    if not with_p and recording.terms > 1:
+def _folds(fit: Fit, survey: Survey) -> list[Fit]:
+    return Holdout(survey.source.recording).refitted(fit)
+
+
+def _expected(fit: Fit, survey: Survey, folds: Once[list[Fit]]) -> Scores:
+    return Holdout(survey.source.recording).scores(folds(), free_run=_runs_freely(fit))
+
+
+def _time_invariant(fit: Fit, survey: Survey) -> Scores:
+    recording, nx, plain = survey.source.recording, fit.problem.nx, fit
+    if recording.terms > 1:
         structure = without_entries(survey.options.structure)
-        plain = Problem(recording, nx, structure, ridge=WEAK_RIDGE, pull=math.inf)
-        plain = plain.but(focus="simulation") if free_run else plain
-        fit = fit_from(plain, survey.source.get(Start.LTI, nx) or plain.zeros)
-    elif fit.problem.recording is not recording:
-        fit = fit_from(fit.problem.but(recording=recording), fit.unscaled[0], near=True)
-    holdout = Holdout(recording)
-    refit = functools.partial(
-        fitted, start=fit.point, steps=10, damping=NEAR_DAMPING, prior=fit.prior
-    )
-    jobs = [functools.partial(refit, fit.problem.but(recording=fold)) for fold in holdout.folds]
-    return holdout.scores(list(concurrently(jobs)), free_run=free_run)
+        problem = Problem(recording, nx, structure, ridge=WEAK_RIDGE, pull=math.inf)
+        problem = problem.but(focus="simulation") if _runs_freely(fit) else problem
+        plain = fit_from(problem, survey.source.get(Start.LTI, nx) or problem.zeros)
+    return _expected(fit, survey, Once(_folds, plain, survey))
+
+
+def _runs_freely(fit: Fit) -> bool:
+    return bool(fit.problem.recording.nu) and not fit.diverges
 
 
 def chance(fit: Fit) -> float:
@@ -115,7 +118,9 @@ def _stable(fit: Fit, *, forced: bool) -> tuple[Fit, str]:
     """The best fit that is stable over the box of p, if that is asked for or costs nothing."""
     if not forced and has_stable_corners(fit):
         return fit, "not imposed, since the frozen poles are stable without it"
-    needed = math.inf if forced else fit.nll + chance(fit)
+    # A true constraint on A costs at most about half a nat for each of its entries.
+    allowed = min(chance(fit), (3 + fit.problem.zeros.A.size / 2) * fit.inflation)
+    needed = math.inf if forced else fit.nll + allowed
     bound = fit_from(fit.problem.but(barrier=fit.inflation), *fit.unscaled, steps=20)
     for rounds_left in reversed(range(4)):
         before, bound = bound, bound.continued(10)

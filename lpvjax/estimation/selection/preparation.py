@@ -28,6 +28,7 @@ from lpvjax.estimation.state_space.fits import fitted, started
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.models.bases import Basis
 from lpvjax.numerics.levenberg import Point
+from lpvjax.spelling import option
 
 # A record that seems to begin at rest does not, if a free initial state leaves this share of the
 # error. What a model lacks alone would make a plain significance test say so.
@@ -104,13 +105,15 @@ def _with_dead_time(state: Preparation) -> Preparation:
         plain = timing.raced(state.survey, fit.problem.nx)
         return delayed if timing.clearly_better(fit, plain) else state
     plain = state.survey.best.fit
-    if not timing.clearly_better(timing.raced(delayed.survey, plain.problem.nx), plain):
+    better = timing.raced(delayed.survey, plain.problem.nx)
+    if not timing.clearly_better(better, plain):
         return state
     names = state.experiment.records[0].u_names
     late = " and ".join(f"{n} by about {d}" for n, d in zip(names, delays, strict=True) if d)
     return state.but(
         f"The output lags {late} samples of dead time, which states model badly. Pass "
-        f'delay={delays[0] if len(delays) == 1 else delays}, or delay="auto".'
+        f"{option('delay', delays[0] if len(delays) == 1 else delays)}, or "
+        f"{option('delay', 'auto')}: in a trial it took {timing.gain_in_words(better, plain)}."
     )
 
 
@@ -188,7 +191,7 @@ def _without_drift(state: Preparation) -> Preparation:
         how = "drifts" if within > np.ptp(signal) / 2 else "differs from record to record"
         sentences += [
             f"The zero of {name} {how}, by {np.ptp(signal):.3g} in all. That was taken off for the "
-            "fit, and the model does not predict it. Zero the sensor, or pass drift=False if this "
-            "is the plant."
+            "fit, and the model does not predict it. Zero the sensor, or pass "
+            f"{option('drift', False)} if this is the plant."
         ] * bool(signal.any() and not state.options.drift)
     return state.with_outputs(state.experiment.y - whole).but(*sentences, baseline=whole)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from lpvjax.analysis.next_experiment import NextExperiment, next_experiment
 from lpvjax.analysis.scores import Scores
 from lpvjax.data.faults import Fault
 from lpvjax.estimation.selection import summary
@@ -13,11 +14,12 @@ from lpvjax.estimation.selection.options import Attempt, Choice
 from lpvjax.estimation.selection.orders import OrderEvidence
 from lpvjax.estimation.state_space.experiment import Experiment
 from lpvjax.estimation.state_space.uncertainty import Uncertainty, uncertainty_of
+from lpvjax.models.forecast import Forecasts
 from lpvjax.models.lpvss import LPVSS
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Identification:
+class Identification(Forecasts):
     """What `identify` returns: the model, and how it came about. Print it for a summary.
 
     Attributes:
@@ -73,6 +75,14 @@ class Identification:
         """The other models that the search fitted, in the order of `attempts`."""
         return self._rivals()
 
+    @property
+    def next_experiment(self) -> NextExperiment | None:
+        """What to measure next: the `p`, `input` and `hold` at which the rivals disagree most.
+
+        It is None if they agree everywhere to within half of the model's usual error.
+        """
+        return next_experiment(self.model)
+
     def uncertainty(self) -> Uncertainty:
         """The parameters' covariance, and confidence bands from it, as by `uncertainty`."""
         rules = self.choices["structure"].value
@@ -89,6 +99,6 @@ class Identification:
             "Fit to the training data": f"{self.simulation}\n{self.prediction}".splitlines(),
             "The model": list(summary.description(self.model, self.choices)),
             "Warnings": list(doubts),
-            "Next": list(summary.next_steps(self.model, self.explains)),
+            "Next": list(summary.next_steps(self.next_experiment, self.explains)),
         }
         return summary.laid_out(summary.headline(self.model, lengths), sections)

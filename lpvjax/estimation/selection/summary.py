@@ -5,11 +5,13 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from lpvjax.analysis.next_experiment import NextExperiment
 from lpvjax.analysis.response import frozen_poles
 from lpvjax.analysis.scores import Scores
 from lpvjax.estimation.selection.options import Choice
 from lpvjax.models.bases import PiecewiseLinear, Polynomial
 from lpvjax.models.lpvss import LPVSS
+from lpvjax.spelling import either
 
 _MODES_SHOWN = 6
 
@@ -60,12 +62,12 @@ def description(model: LPVSS, choices: Mapping[str, Choice]) -> Iterator[str]:
     yield f"Fitted for {_LOSSES[choices['focus'].value]}"
 
 
-def next_steps(model: LPVSS, is_white: bool) -> Iterator[str]:
-    yield "Judge the model on a second record, with validate."
+def next_steps(experiment: NextExperiment | None, is_white: bool) -> Iterator[str]:
+    yield f"Judge the model on a second record, with {either('validate', '--validate')}."
     if is_white:
         yield "The errors pass as noise: more data would improve it, and a wider search would not."
-    elif model.np and model.basis is None:
-        yield 'For a closer fit, effort="thorough" also tries a basis for p, and dead time.'
+    if experiment is not None:
+        yield str(experiment)
 
 
 def _scheduling(model: LPVSS) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from lpvjax import progress
 from lpvjax.errors import DataError, FitError
 from lpvjax.estimation.pem.information import WEAK_RIDGE
-from lpvjax.estimation.selection.candidates import Candidate, lowest
+from lpvjax.estimation.selection.candidates import Candidate, most_probable
 from lpvjax.estimation.selection.options import Options, Start
 from lpvjax.estimation.selection.orders import LOW_ORDERS, MOST_STATES, OrderEvidence, choose_order
 from lpvjax.estimation.selection.predictors import race, with_detours
@@ -60,7 +60,7 @@ class Survey:
 
     @cached_property
     def best(self) -> Candidate:
-        best = lowest(self.predictors.field)
+        best = most_probable(self.predictors.field)
         progress.stage("checking the records", 1)
         if not np.isfinite(best.fit.nll):
             raise FitError(

@@ -35,6 +35,15 @@ def clearly_better(fit: Fit, other: Fit) -> bool:
     return is_large and gain * fit.problem.values > fit.problem.parameters / 4 + 10
 
 
+def gain_in_words(fit: Fit, other: Fit) -> str:
+    """The larger of the two gains by which a fit is clearly better."""
+    one_step = 1 - math.exp(fit.log_error - other.log_error)
+    free_run = 1 - (fit.unexplained / min(other.unexplained, 1)) ** 0.5
+    if free_run > one_step:
+        return f"{100 * free_run:.0f} % off the error of the free run"
+    return f"{100 * one_step:.0f} % off the one-step error"
+
+
 def tuned(delays: Lags, fit: Fit, survey_at: Callable[[Lags], Survey], *, fewer: bool) -> Lags:
     """Move to the best neighbouring delays while that pays, with `fewer` states if allowed."""
     values, tried = fit.problem.values, {delays}

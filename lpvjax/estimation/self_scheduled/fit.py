@@ -1,8 +1,9 @@
 """`fit_self_scheduled`: from records to a model that computes its own scheduling signal."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import equinox as eqx
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from lpvjax import progress as bar
+from lpvjax.analysis.correlation import is_uncorrelated
 from lpvjax.analysis.scores import Scores
 from lpvjax.annotations import Focus, Tensor
 from lpvjax.data.checks import as_count, check_choice, is_traced
@@ -18,9 +20,10 @@ from lpvjax.data.record import Data
 from lpvjax.data.scaling import inverse
 from lpvjax.data.screening import screen
 from lpvjax.errors import DataError, FitError, warn
+from lpvjax.estimation.pem.reliability import with_provenance
 from lpvjax.estimation.selection.options import Effort
 from lpvjax.estimation.self_scheduled import routes
-from lpvjax.estimation.self_scheduled.course import STRESS
+from lpvjax.estimation.self_scheduled.course import STRESS, Course, Draft
 from lpvjax.estimation.self_scheduled.growth import BUDGETS
 from lpvjax.estimation.self_scheduled.result import SelfScheduledFit, doubts_of
 from lpvjax.estimation.self_scheduled.starts import from_function, from_model, signal_names
@@ -116,9 +119,8 @@ def _check_start(start: object, schedule: Schedule | None, nx: int | None, lags:
         raise DataError("The start sets nx, the schedule and lags. Leave them out.")
 
 
-def _delivered(outcome: routes.Outcome, start: SelfScheduled | None) -> SelfScheduledFit:
-    """In the user's units, with what the model's run over the records shows."""
-    course, draft = outcome.course, outcome.draft
+def _model(course: Course, draft: Draft, start: SelfScheduled | None) -> SelfScheduled:
+    """In the user's units, with what its run over the records shows."""
     units, predictor, first = course.units, draft.predictor, course.records[0]
     states, errors, _ = course.run(draft, "prediction")
     p, outputs = map(np.asarray, _signals(predictor, states, Sample(course.u, course.p)))
@@ -133,12 +135,29 @@ def _delivered(outcome: routes.Outcome, start: SelfScheduled | None) -> SelfSche
     if start is not None:
         labels = merged_labels(start.lpvss, first) | {"p_names": start.lpvss.p_names}
     seen = statistics(units.frame, states[:, : lpvss.nx], errors, course.seen, p)
-    model = SelfScheduled(
+    return SelfScheduled(
         lpvss.replace(**labels, **seen),
         schedule,
         lags=units.lags,
         measured=units.measured,
         rest_output=inverse(units.frame.y).apply(outputs[:1])[0],
+    )
+
+
+def _rivals(outcome: routes.Outcome, start: SelfScheduled | None) -> Iterator[SelfScheduled]:
+    for course, draft in outcome.rivals:
+        with contextlib.suppress(FitError):
+            yield _model(course, draft, start)
+
+
+def _delivered(outcome: routes.Outcome, start: SelfScheduled | None) -> SelfScheduledFit:
+    course, draft = outcome.course, outcome.draft
+    model = with_provenance(
+        _model(course, draft, start),
+        course.records,
+        course.focus,
+        functools.partial(_rivals, outcome, start),
+        is_white=bool(is_uncorrelated(course.run(draft, "prediction").errors)),
     )
 
     def named(scores: Scores) -> Scores:
@@ -150,7 +169,7 @@ def _delivered(outcome: routes.Outcome, start: SelfScheduled | None) -> SelfSche
     )
     return SelfScheduledFit(
         model=model,
-        x0=np.asarray(inverse(units.state).apply(draft.x0)),
+        x0=np.asarray(inverse(course.units.state).apply(draft.x0)),
         simulation=simulation,
         prediction=prediction,
         held_out=named(outcome.held_out),

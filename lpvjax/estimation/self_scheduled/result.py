@@ -9,13 +9,14 @@ from lpvjax.analysis.scores import Scores
 from lpvjax.analysis.verdict import LIMITS
 from lpvjax.annotations import Focus
 from lpvjax.estimation.pem.doubts import is_poor, poor_fits
+from lpvjax.models.forecast import Forecasts
 from lpvjax.models.self_scheduled import SelfScheduled
 
 _OVERFIT = 3.0  # the ratio of held-out to training RMSE
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class SelfScheduledFit:
+class SelfScheduledFit(Forecasts):
     """What `fit_self_scheduled` returns. Print it for a summary.
 
     Attributes:

@@ -5,7 +5,7 @@ linear model. Either search sees a bounded portion of the records, and what it f
 to its end on the rest. Short records have no samples to spare, so there the growth sees them all.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,8 @@ from lpvjax.estimation.self_scheduled.units import Units, joined
 
 STAGES = 3
 
+_RIVAL_SIZES = 4  # the best so many give the rivals for the band
+
 
 class Task(NamedTuple):
     records: list[Data]
@@ -35,13 +37,14 @@ class Task(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """The `course` is that of all the records."""
+    """The `course` is that of all the records. The `rivals` have seen only a part of them."""
 
     course: Course
     draft: Draft
     held_out: Scores
     expected: Scores
     tried: Mapping[str, float] = {}
+    rivals: Sequence[tuple[Course, Draft]] = ()
 
 
 def given(task: Task, starts: Callable[[list[Data]], tuple[Units, list[Draft]]]) -> Outcome:
@@ -50,7 +53,8 @@ def given(task: Task, starts: Callable[[list[Data]], tuple[Units, list[Draft]]])
     course = Course(records, units, task.focus)
     Course(task.records, units, task.focus).check(drafts[0])
     progress.stage("trials", 1)
-    return _carried_on(task, course, search.raced(course, drafts, task.budget.rounds))
+    searched = search.raced(course, drafts, task.budget.rounds)
+    return _carried_on(task, course, searched)._replace(rivals=[(course, searched)])
 
 
 def learned(
@@ -76,16 +80,23 @@ def learned(
         size, outcome = _agreed(task, folds, candidates, seed)
     else:
         size, outcome = candidates[0].size, _carried_on(task, course, *candidates[0].drafts)
-    # Without the spare states and units. A network has at least one, even if it is idle.
-    predictor, x0 = resized(*outcome.draft[:2], size._replace(width=max(size.width, 1)))
-    draft = outcome.draft._replace(predictor=predictor, x0=x0)
-    p, x = joined(units.frame.p, Scale.identity(functions)), Scale.identity(size.nx)
-    units = units._replace(frame=units.frame._replace(p=p, x=x))
     candidates.sort(key=lambda each: each.size != size)
     tried = {str(each.size): 100 * (1 - each.error) for each in candidates}
-    return outcome._replace(
-        course=Course(task.records, units, task.focus), draft=draft, tried=tried
-    )
+
+    def trimmed(draft: Draft, size: Size, records: list[Data]) -> tuple[Course, Draft]:
+        """Without the spare states and units. A network has at least one, even if it is idle."""
+        predictor, x0 = resized(*draft[:2], size._replace(width=max(size.width, 1)))
+        p = joined(units.frame.p, Scale.identity(functions))
+        own = units._replace(frame=units.frame._replace(p=p, x=Scale.identity(size.nx)))
+        return Course(records, own, task.focus), draft._replace(predictor=predictor, x0=x0)
+
+    rivals = [
+        trimmed(draft, each.size, records)
+        for each in candidates[:_RIVAL_SIZES]
+        for draft in each.drafts
+    ]
+    whole, draft = trimmed(outcome.draft, size, task.records)
+    return outcome._replace(course=whole, draft=draft, tried=tried, rivals=rivals)
 
 
 def _carried_on(task: Task, searched: Course, draft: Draft) -> Outcome:

@@ -37,6 +37,9 @@ _OFFSET = 3.0
 # It also expects errors like those of the rivals that have up to so many times its own.
 _WORST_RIVAL = 5.0
 
+# Gaussian noise has a kurtosis of 3, and missing states or a wrong minimum seldom double that.
+_HEAVY_TAILS = 7.0
+
 _JUDGED_SAMPLES = 50_000
 
 
@@ -50,6 +53,13 @@ def are_white(recording: Recording, errors: Tensor, rate: float = FALSE_ALARMS_I
     """Whether only noise, or only rounding, is left."""
     is_exact = bool(np.nanmean(errors**2) < 1e4 * NOISE_FLOOR)
     return is_exact or residuals(recording, errors).are_white(rate)
+
+
+def have_heavy_tails(errors: np.ndarray) -> bool:
+    """A sign of a plant that no order describes."""
+    squares = errors**2
+    kurtosis = np.nanmean(squares**2, axis=0) / (np.nanmean(squares, axis=0) ** 2 + 1e-300)
+    return bool(kurtosis.mean() > _HEAVY_TAILS)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -90,7 +100,9 @@ class Predictor:
 
     @cached_property
     def is_white(self) -> bool:
-        return are_white(self.problem.recording, self.errors)
+        """A filter can turn what the model lacks into sparse spikes, which pass the tests."""
+        is_spiky = self.filter is not None and have_heavy_tails(self.errors)
+        return not is_spiky and are_white(self.problem.recording, self.errors)
 
     @property
     def bic(self) -> float:

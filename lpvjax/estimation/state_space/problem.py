@@ -33,6 +33,7 @@ from lpvjax.models.words import check_memory
 from lpvjax.numerics.levenberg import Minimum, Point
 from lpvjax.numerics.loops import while_loop
 from lpvjax.numerics.vectors import packed, unpacked
+from lpvjax.spelling import option
 
 FOCUSES = ("prediction", "simulation")
 LOSSES = (*FOCUSES, "both")
@@ -149,9 +150,8 @@ class Problem:
     def check(self) -> None:
         """Refuse a problem that has no answer."""
         if self.focus != "prediction" and not self.recording.nu:
-            raise DataError(
-                'Without an input there is nothing to simulate: use focus="prediction".'
-            )
+            remedy = option("focus", "prediction")
+            raise DataError(f"Without an input there is nothing to simulate: use {remedy}.")
         r = self.recording
         cause = f"nx = {self.nx} with {r.terms - 1} scheduling functions"
         check_memory(

@@ -1,5 +1,6 @@
 """`refine`: Levenberg-Marquardt from a given state-space model."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,27 +17,28 @@ from lpvjax.data.screening import origins_of, screen
 from lpvjax.errors import DataError, FitError, warn
 from lpvjax.estimation.pem.losses import LAGS
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT
+from lpvjax.estimation.pem.reliability import with_provenance
 from lpvjax.estimation.pem.solver import differentiable
 from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.experiment import Beginning, Experiment, rests_of
 from lpvjax.estimation.state_space.fits import Fit, fitted
+from lpvjax.estimation.state_space.holdout import Holdout
 from lpvjax.estimation.state_space.noise import Predictor, gain_problem, with_noise_model
 from lpvjax.estimation.state_space.offsets import choose_offsets
 from lpvjax.estimation.state_space.problem import LOSSES, Problem
 from lpvjax.estimation.state_space.structure import OFFSETS, Rules, as_structure, is_zero
+from lpvjax.models.forecast import Forecasts
 from lpvjax.models.lpvss import LPVSS, matrices
 from lpvjax.numerics.levenberg import Point, Status
 from lpvjax.numerics.recursion import use_parallel
+from lpvjax.spelling import either, named, option
 from lpvjax.threads import single_threaded_blas
 
-STALLED = (
-    "The fit stalled where every better model has an unstable predictor. It is not at a minimum, "
-    "so its covariance and gradients are unreliable. If the plant is unstable, let K be free and "
-    'use focus="prediction"; if not, try focus="simulation", a ridge or a lower nx.'
-)
+# New data that span less than this share of a start's range of p make a fit forget too much.
+_LEAST_OVERLAP = 0.5
 
 
-class Refinement(eqx.Module):
+class Refinement(eqx.Module, Forecasts):
     """What `refine` returns.
 
     Attributes:
@@ -120,6 +122,7 @@ def refine(
     ridge, tolerance = as_number("ridge", ridge), as_number("tolerance", tolerance)
     # Under jit even a computation on constants is traced.
     traced = is_traced(model, records, ridge, jax.device_put(0))
+    doubts += [] if traced else forgetting(model, records)
     rules = as_structure(structure, offsets)
     offsets_open = not rules.keys() & {"b", "d"}
     if traced and offsets_open:
@@ -157,7 +160,7 @@ def refine(
     if not is_traced(result.status):
         endings = {
             Status.MAX_STEPS: [f"The fit was still improving after max_steps = {max_steps}."],
-            Status.STALLED: [STALLED],
+            Status.STALLED: [stalled()],
         }
         doubts += endings.get(Status(int(result.status)), [])
     for doubt in doubts:
@@ -205,7 +208,18 @@ def _delivered(
     if not max_steps:
         model = model.replace(error_filter=start.error_filter)
     x0 = experiment.initial_states(model, predictor.problem.unscaled(predictor.point)[1])
+    if not is_traced(model):
+        rivals = functools.partial(fold_models, fit, experiment, model.labels)
+        is_white = predictor.is_white
+        model = with_provenance(model, experiment.records, problem.focus, rivals, is_white=is_white)
     return Refinement(model, x0, loss, fit.end.steps, fit.end.status)
+
+
+def fold_models(fit: Fit, experiment: Experiment, labels: dict[str, Any]) -> list[LPVSS]:
+    """The fit again, each time without a third of the data."""
+    folds = Holdout(fit.problem.recording.portion()).refitted(fit)
+    plants = [Predictor(fold.problem, fold.point) for fold in folds if np.isfinite(fold.nll)]
+    return [experiment.model(plant, labels) for plant in plants]
 
 
 def _with_noise_of(start: LPVSS, plant: Predictor) -> Predictor:
@@ -215,6 +229,33 @@ def _with_noise_of(start: LPVSS, plant: Predictor) -> Predictor:
     K = m.K if plant.problem.focus == "prediction" else jax.device_get(start.K)
     lags = 0 if start.error_filter is None else len(start.error_filter)
     return Predictor(problem, problem.point(m._replace(K=K), x0), lags)
+
+
+def stalled() -> str:
+    return (
+        "The fit stalled where every better model has an unstable predictor. It is not at a "
+        "minimum, so its covariance and gradients are unreliable. If the plant is unstable, let K "
+        f"be free and use {option('focus', 'prediction')}; if not, try "
+        f"{option('focus', 'simulation')}, a ridge or a lower {named('nx')}."
+    )
+
+
+def forgetting(start: LPVSS, records: Sequence[Data]) -> list[str]:
+    """A sentence on each scheduling signal of whose range in the start the records miss much."""
+    if start.p_range is None:
+        return []
+    p = np.concat([record.p for record in records])
+    sentences = []
+    for name, signal, (low, high) in zip(
+        start.p_names, p.T, np.asarray(start.p_range).T, strict=True
+    ):
+        if min(signal.max(), high) - max(signal.min(), low) < _LEAST_OVERLAP * (high - low):
+            sentences.append(
+                f"These data cover {name} from {signal.min():.4g} to {signal.max():.4g} only, and "
+                f"the start knew it from {low:.4g} to {high:.4g}. The fit forgets the rest: to "
+                f"keep it, use {either('lpvjax.update', 'lpvjax update')}."
+            )
+    return sentences
 
 
 def merged_labels(model: LPVSS, record: Data) -> dict[str, Any]:

@@ -48,7 +48,7 @@ class Room:
         self, objective: Objective, start: Point, free: np.ndarray, *, free_x0: bool, **limits: Any
     ) -> Minimum:
         (nx, states), prior = self._orders, objective.prior
-        directions = states * (states + 1) - len(prior.gauge)
+        directions = max(states * (states + 1) - len(prior.gauge), 0)
         gauge = np.pad(self._widened(prior.gauge), [(0, directions), (0, 0)])
         precision = self._widened(self._widened(prior.precision).T)
         objective = dataclasses.replace(

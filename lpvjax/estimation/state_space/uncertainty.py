@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -10,15 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
-from scipy.special import ndtri
 
 from lpvjax.analysis.response import on_unit_circle, points_of, response
 from lpvjax.annotations import ArrayLike, Loss
-from lpvjax.data.checks import as_number, check_choice
+from lpvjax.data.checks import check_choice
 from lpvjax.data.excitation import still_signals
 from lpvjax.data.record import Data
 from lpvjax.data.screening import origins_of, screen
-from lpvjax.errors import DataError, FitError, warn
+from lpvjax.errors import FitError, warn
 from lpvjax.estimation.pem.information import deviations
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT
 from lpvjax.estimation.state_space import coordinates
@@ -27,6 +26,7 @@ from lpvjax.estimation.state_space.fits import with_initial_states
 from lpvjax.estimation.state_space.problem import LOSSES, Problem, basis_moves
 from lpvjax.estimation.state_space.structure import PUBLIC_NAMES, Rules, as_structure, structure_of
 from lpvjax.estimation.state_space.switching import extreme_outputs
+from lpvjax.models.forecast import Band, deviations_for
 from lpvjax.models.linear import Matrices
 from lpvjax.models.lpvss import LPVSS, check_state_space, from_matrices, matrices
 from lpvjax.models.predictor import Sample
@@ -34,25 +34,11 @@ from lpvjax.numerics.levenberg import Point
 from lpvjax.numerics.recursion import use_parallel
 
 
-class Band(NamedTuple):
-    """An estimate and its confidence interval, point by point.
+class _LeftOut(str):
+    """A default that can be told from the same word given."""
 
-    Attributes:
-        low, high: the ends of the interval.
-        centre: the model's own value.
 
-    Example:
-        >>> true = lpv.studies.benchmark_system()
-        >>> data = lpv.studies.experiment(true, 0, snr_db=20)
-        >>> found = lpv.identify(data, nx=2).uncertainty()
-        >>> low, centre, high = found.output_band(data.u, data.p)
-        >>> bool((low <= high).all())
-        True
-    """
-
-    low: np.ndarray
-    centre: np.ndarray
-    high: np.ndarray
+_OWN_LOSS = cast(Loss, _LeftOut("prediction"))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -122,9 +108,12 @@ class Uncertainty:
             >>> found.output_band(data.u, data.p).high.shape
             (1000, 2)
         """
-        samples = self.model._samples(u, p, None)
-        for message in self.model._extrapolation(samples.p):
+        for message in self.model._extrapolation(self.model._samples(u, p, None).p):
             warn(message)
+        return self._output_band(u, p, x0, level)
+
+    def _output_band(self, u: Any, p: Any, x0: Any, level: float) -> Band:
+        samples = self.model._samples(u, p, None)
         x0 = self.model._x0(x0)
         low, centre, high = self._band(_output, level, x0, self.model._expanded(samples))
         if not (self._still and np.ptp(samples.p[:, self._still], axis=0).any()):
@@ -159,12 +148,11 @@ class Uncertainty:
         return Band(np.maximum(low[0], 0), centre[0], high[0]), Band(low[1], centre[1], high[1])
 
     def _band(self, function: Callable[..., Array], level: float, *arguments: object) -> Band:
-        if as_number("level", level, positive=True) >= 1:
-            raise DataError(f"level is a probability below 1, such as 0.95, not {level}.")
+        reach = deviations_for(level)
         centre, variance = jax.device_get(
             _propagate(function, self.model, self._deviations, arguments)
         )
-        half = ndtri((1 + level) / 2) * np.sqrt(variance)
+        half = reach * np.sqrt(variance)
         return Band(centre - half, centre, centre + half)
 
 
@@ -194,7 +182,7 @@ def uncertainty(
     model: LPVSS,
     data: Data | Sequence[Data],
     *,
-    focus: Loss = "prediction",
+    focus: Loss = _OWN_LOSS,
     structure: Rules | None = None,
     x0: Beginning | None = None,
 ) -> Uncertainty:
@@ -203,7 +191,8 @@ def uncertainty(
     Args:
         model: the model. Matrices that are exactly zero or constant count as known to be so.
         data: the record, or the list of records, that it was fitted to.
-        focus: the loss that it was fitted with.
+        focus: the loss that it was fitted with. If it is left out, it is the one that the model
+            or its file records, or else "prediction".
         structure: the entries that were held, as for `identify`.
         x0: whether the records begin at "rest" or "free". By default, as their signals show.
 
@@ -220,8 +209,10 @@ def uncertainty(
         >>> lpv.uncertainty(lpv.refine(true, data).model, data).covariance.shape
         (72, 72)
     """
-    check_choice("focus", focus, LOSSES)
     given = check_state_space(model)._records(data)
+    if focus is _OWN_LOSS:
+        focus = model._provenance.loss if model._provenance else "prediction"
+    check_choice("focus", focus, LOSSES)
     records = screen(given)[0]
     check_choice("x0", x0, (None, "rest", "free"))
     experiment = Experiment(records, model._delays, rests_of(records, x0, origins_of(given)))

@@ -12,15 +12,17 @@ from lpvjax.annotations import ArrayLike
 from lpvjax.data.checks import as_real, is_traced
 from lpvjax.errors import DataError
 from lpvjax.files import PathLike, check_input, parsing, write_atomically
-from lpvjax.io.models import omitted
+from lpvjax.io.models import omitted, provenance
 from lpvjax.models.base import AbstractModel
 from lpvjax.models.bases import BasisFunction, PiecewiseLinear, Polynomial, as_basis
+from lpvjax.models.forecast import Forecasts
 from lpvjax.models.grey_box import GreyBox
 from lpvjax.models.input_output import LPVIO
 from lpvjax.models.lpvmax import LPVMAX
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.models.network import Network
 from lpvjax.models.self_scheduled import SelfScheduled, as_schedule
+from lpvjax.models.state_space import AbstractStateSpace
 
 FORMAT = "lpvjax-model"
 VERSION = 3
@@ -52,11 +54,13 @@ _ADDED: dict[int, dict[str, tuple[str, ...]]] = {
 }
 
 
-def save(model: AbstractModel, path: PathLike, *, omit_function: bool = False) -> None:
+def save(model: AbstractModel | Forecasts, path: PathLike, *, omit_function: bool = False) -> None:
     """Write a model as JSON, exactly. If that fails, a file already at `path` is left whole.
 
+    A fitted model takes its band along, for which its rivals may first have to be fitted.
+
     Args:
-        model: an `LPVSS`, an `LPVIO`, an `LPVMAX` or a `SelfScheduled`.
+        model: an `LPVSS`, an `LPVIO`, an `LPVMAX` or a `SelfScheduled`; or a fit that has one.
         path: the file to write.
         omit_function: allow a model whose basis or schedule is your own function. A file holds no
             code, so give the function to `load`.
@@ -69,6 +73,7 @@ def save(model: AbstractModel, path: PathLike, *, omit_function: bool = False) -
         >>> model = lpv.LPVSS(A=[[[0.5]], [[0.2]]], B=[[1.0]], C=[[1.0]])
         >>> lpv.save(model, "model.json")
     """
+    model = model.model if isinstance(model, Forecasts) else model  # type: ignore[attr-defined]
     if not isinstance(model, AbstractModel):
         hint = " Pass its .model." if hasattr(model, "model") else ""
         raise DataError(f"save takes a model and then a path, not a {type(model).__name__}.{hint}")
@@ -80,6 +85,8 @@ def save(model: AbstractModel, path: PathLike, *, omit_function: bool = False) -
     if is_traced(model):
         raise DataError("A model cannot be saved inside jit, grad or vmap.")
     document = {"format": FORMAT, "version": VERSION, **_encode(model, omit_function)}
+    if isinstance(model, AbstractStateSpace) and model._provenance:
+        document["provenance"] = _encode(provenance.as_values(model._provenance), omit_function)
     lines = (f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in document.items())
     write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
 
@@ -123,23 +130,40 @@ def load(
                 f"{path} has format version {version}, newer than the version {VERSION} that "
                 "this lpvjax reads. Upgrade lpvjax."
             )
-        unused: dict[str, Callable | None] = {} if basis is None else {"basis": as_basis(basis)}
-        unused |= {} if schedule is None else {"schedule": as_schedule(schedule)}
+        functions = _Functions(as_basis(basis), None if schedule is None else as_schedule(schedule))
         try:
-            model = _decode(_migrated(document, version), unused)
+            known = document.pop("provenance", None)
+            model = _decode(_migrated(document, version), functions)
+            if known is not None and isinstance(model, AbstractStateSpace):
+                values = _decode(_migrated(known, version), functions, plain=True)
+                model = model._with_provenance(provenance.from_values(model, **values))
         except DataError as error:
             raise DataError(f"Cannot load {path}: {error}") from error
     if not isinstance(model, LPVSS | LPVIO | LPVMAX | SelfScheduled):
         raise DataError(f"{path} holds no model.")
-    if unused:
-        names = " and ".join(unused)
+    if functions.unused:
+        names = " and ".join(functions.unused)
         raise DataError(f"{path} was saved without omitting such a function. Leave out {names}.")
     return model
 
 
+class _Functions:
+    """Those that were passed to `load`, by their role."""
+
+    def __init__(self, basis: Callable | None, schedule: Callable | None) -> None:
+        self.given = {"basis": basis, "schedule": schedule}
+        self.unused = [role for role, function in self.given.items() if function is not None]
+
+    def used(self, role: str) -> Callable | None:
+        self.unused = [other for other in self.unused if other != role]
+        return self.given.get(role)
+
+
 def _migrated(value: object, version: int) -> object:
     """With the keys that were added after this version."""
-    if not isinstance(value, dict):
+    if isinstance(value, list):
+        return [_migrated(item, version) for item in value]
+    if not isinstance(value, dict) or "values" in value:
         return value
     kind = str(value.get("kind"))
     later = (kinds.get(kind, ()) for since, kinds in _ADDED.items() if since > version)
@@ -152,6 +176,8 @@ def _encode(value: object, omit_function: bool) -> Any:
         return None if value == math.inf else value  # JSON has none, and only a limit can be
     if isinstance(value, tuple | list):
         return [_encode(item, omit_function) for item in value]
+    if isinstance(value, dict):
+        return {name: _encode(item, omit_function) for name, item in value.items()}
     if isinstance(value, np.ndarray | jax.Array):
         return {"shape": value.shape, "values": np.ravel(value).tolist()}
     kind = next((kind for kind, (cls, _) in KINDS.items() if type(value) is cls), None)
@@ -184,20 +210,22 @@ def _omitted(model: Any, role: str, allowed: bool) -> dict[str, object]:
     return {"kind": "omitted"} | {name: _encode(array, allowed) for name, array in samples.items()}
 
 
-def _decode(value: object, functions: dict[str, Callable | None], role: str = "") -> Any:
-    """The inverse of `_encode`. An omitted function is taken out of `functions` by its `role`."""
+def _decode(value: object, functions: _Functions, role: str = "", *, plain: bool = False) -> Any:
+    """The inverse of `_encode`. A `plain` value and its entries may be objects of no kind."""
     if isinstance(value, list):
         return tuple(_decode(item, functions) for item in value)
     if not isinstance(value, dict):
         return value
     if value.keys() == {"shape", "values"}:
         return as_real("An array", value["values"]).reshape(value["shape"])
+    if plain and "kind" not in value:
+        return {name: _decode(item, functions, plain=True) for name, item in value.items()}
     kind = value.pop("kind", None)
     if kind != "omitted" and kind not in KINDS:
         raise DataError(f"The kind {kind!r} is unknown. A newer lpvjax may read it.")
     fields = {name: _decode(field, functions, name) for name, field in value.items()}
     if kind == "omitted":
-        return omitted.recognised(functions.pop(role, None), role, **fields)
+        return omitted.recognised(functions.used(role), role, **fields)
     cls, names = KINDS[kind]
     if missing := [name for name in names if name not in fields]:
         raise DataError(f"The {kind} lacks {', '.join(missing)}.")

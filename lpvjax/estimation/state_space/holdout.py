@@ -1,15 +1,19 @@
 """Judge a way of fitting by its runs on samples that it did not see."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from lpvjax.analysis.scores import Scores
-from lpvjax.estimation.state_space.fits import Fit
+from lpvjax.estimation.state_space.coordinates import fit_from
+from lpvjax.estimation.state_space.fits import Fit, fitted
 from lpvjax.estimation.state_space.problem import scores_of
 from lpvjax.estimation.state_space.recording import MARGIN, Recording
 from lpvjax.models.state_space import INITIAL_SAMPLES
+from lpvjax.numerics.levenberg import NEAR_DAMPING
+from lpvjax.threads import concurrently
 
 # Each fit sees two thirds of the data. A single stretch at the end would be an extrapolation
 # wherever p drifts, so the third that it does not see is spread over four stretches.
@@ -37,6 +41,16 @@ class Holdout:
         self.fold = fold
         self.folds = [recording.hiding(fold == k) for k in range(FOLDS)]
 
+    def refitted(self, fit: Fit) -> list[Fit]:
+        """Each fold goes on from the fit to all the data. That suits a minimum beyond doubt."""
+        if fit.problem.recording is not self.recording:
+            fit = fit_from(fit.problem.but(recording=self.recording), fit.unscaled[0], near=True)
+        refit = functools.partial(
+            fitted, start=fit.point, steps=10, damping=NEAR_DAMPING, prior=fit.prior
+        )
+        problems = [fit.problem.but(recording=fold) for fold in self.folds]
+        return list(concurrently(functools.partial(refit, problem) for problem in problems))
+
     def errors(self, fits: Sequence[Fit], *, free_run: bool = True) -> Float[np.ndarray, "time ny"]:
         """Of each sample, in the fit that did not see it. NaN if there is none."""
         errors = np.full(self.recording.y.shape, np.nan)
@@ -47,10 +61,21 @@ class Holdout:
         return errors
 
     def scores(self, fits: Sequence[Fit], *, free_run: bool = True) -> Scores:
+        """Without the samples beyond the p of their fold, as the whole fit has seen every p."""
         errors = self.errors(fits, free_run=free_run)
+        is_beyond = self._beyond()
+        if 2 * self.recording.seen[is_beyond].sum(axis=0).max() < np.isfinite(errors).sum(0).min():
+            errors[is_beyond] = np.nan
         y = np.where(np.isnan(errors), np.nan, self.recording.y)
         kind = "simulation" if free_run else "prediction"
         return scores_of(y, errors, fits[0].problem.frame, kind, self.recording.records[0].y_names)
+
+    def _beyond(self) -> Bool[np.ndarray, " time"]:
+        p, is_beyond = self.recording.p, np.zeros(len(self.fold), dtype=bool)
+        for k in range(FOLDS):
+            rest = p[self.fold != k]
+            is_beyond |= ((p < rest.min(axis=0)) | (p > rest.max(axis=0))).any(axis=1)
+        return is_beyond
 
 
 def _dealt(recording: Recording) -> np.ndarray:

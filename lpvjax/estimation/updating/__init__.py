@@ -1,0 +1,1 @@
+"""`update`: new records, together with what a model already knows."""

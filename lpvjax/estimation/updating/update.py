@@ -1,0 +1,265 @@
+"""`update`: learn from new records, and keep what the model knew elsewhere.
+
+The old records are gone, so the model itself stands in for them. It answers a generated experiment
+like theirs, and is then fitted to those answers and the new records together.
+"""
+
+import dataclasses
+import functools
+import textwrap
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from lpvjax import progress as bar
+from lpvjax.analysis.band import check_band
+from lpvjax.analysis.flaws import examined
+from lpvjax.analysis.runs import Run, run
+from lpvjax.analysis.scores import Scores, score
+from lpvjax.annotations import Loss
+from lpvjax.data.checks import check_choice, is_traced
+from lpvjax.data.coverage import Coverage
+from lpvjax.data.record import Data
+from lpvjax.errors import DataError, FitError, warn
+from lpvjax.estimation.pem.doubts import poor_fits
+from lpvjax.estimation.pem.objective import Prior
+from lpvjax.estimation.pem.reliability import with_provenance
+from lpvjax.estimation.selection.ladder import EFFECTIVE_SAMPLES, PULL
+from lpvjax.estimation.selection.orders import LOW_ORDERS
+from lpvjax.estimation.state_space import coordinates
+from lpvjax.estimation.state_space.contraction import barrier_cost
+from lpvjax.estimation.state_space.experiment import Experiment
+from lpvjax.estimation.state_space.fits import Fit, fitted
+from lpvjax.estimation.state_space.noise import Predictor, with_noise_model
+from lpvjax.estimation.state_space.problem import Problem
+from lpvjax.estimation.state_space.refine import fold_models, merged_labels
+from lpvjax.estimation.state_space.structure import Rules, Structure, as_structure, structure_of
+from lpvjax.estimation.updating.rehearsal import Rehearsal, assumed_coverage
+from lpvjax.models.forecast import Forecasts
+from lpvjax.models.lpvss import LPVSS, check_state_space, matrices
+from lpvjax.models.provenance import Reliability
+from lpvjax.numerics.recursion import use_parallel
+from lpvjax.threads import single_threaded_blas
+
+_STEPS = 60
+
+# What the model knew must fit this much worse, as a multiple of its usual error, to be named.
+_STRAINED = 1.0
+
+_NO_RECORD = (
+    "The model has no record of the data that it was fitted to. It was taken to hold all over its "
+    "range of p, for inputs like these, and to rest on four times as many samples."
+)
+_CHANGED = (
+    "The plant seems to have changed. Where the new records cover p, they replace what the model "
+    "knew. Elsewhere it is kept, and may be out of date."
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Update(Forecasts):
+    """What `update` returns. Print it for a summary.
+
+    Attributes:
+        model: the updated model, which can be updated again.
+        before, after: the scores of the old and the new model's free runs on the new records.
+        warnings: reasons to doubt it.
+
+    Example:
+        >>> true = lpv.studies.benchmark_system()
+        >>> old, new = (lpv.studies.experiment(true, seed, snr_db=20) for seed in (0, 1))
+        >>> updated = lpv.update(lpv.identify(old, nx=2).model, new)
+        >>> bool((updated.after.fit > updated.before.fit).all())
+        True
+    """
+
+    model: LPVSS
+    before: Scores
+    after: Scores
+    warnings: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        fits = zip(self.model.y_names, self.before.fit, self.after.fit, strict=True)
+        rows = [f"  {name}: {old:.1f} % before, {new:.1f} % after" for name, old, new in fits]
+        doubts = (textwrap.fill(doubt, 98, subsequent_indent="  ") for doubt in self.warnings)
+        return "\n".join(["Free-run fit to the new records", *rows, *doubts])
+
+
+class _Evidence(NamedTuple):
+    """What the model and each of its rivals are fitted to."""
+
+    records: list[Data]
+    rehearsal: Rehearsal
+    loss: Loss
+    is_white: bool
+
+
+def update(
+    model: LPVSS,
+    data: Data | Sequence[Data],
+    *,
+    structure: Rules | None = None,
+    robust: bool = True,
+    progress: bool | None = None,
+) -> Update:
+    """Learn from new records without the old ones, and keep what the model knew elsewhere.
+
+    Old and new samples count alike. If the plant seems to have changed, the new records alone
+    decide where they cover p. The order, the basis and the delays stay.
+
+    Args:
+        model: a fitted model, or one from a file.
+        data: a new record, or a list of them.
+        structure: what is held, as for `identify`. By default a plant that behaves as expected
+            keeps its constant and zero matrices, and for any other they may come to depend on p.
+        robust: whether outliers and the samples of a stuck or clipped sensor are set aside.
+        progress: whether to show a bar. By default a long fit does, on a terminal.
+
+    Returns:
+        The new model, its fit to the new records before and after, and any warnings.
+
+    Raises:
+        DataError: if the records do not fit the model, or its free run diverges.
+        FitError: if the entries that are held keep the model unstable.
+
+    Example:
+        >>> true = lpv.studies.benchmark_system()
+        >>> old, new = (lpv.studies.experiment(true, seed, snr_db=20) for seed in (0, 1))
+        >>> lpv.update(lpv.identify(old, nx=2).model, new).warnings
+        ()
+    """
+    check_choice("robust", robust, (True, False))
+    rules = as_structure(structure, None)
+    given = check_state_space(model)._records(data)
+    if is_traced(model, given, jax.device_put(0)):
+        raise DataError("update chooses as it goes and cannot be traced. Use refine.")
+    with single_threaded_blas(), bar.shown("update", 2, progress):
+        bar.stage("what the model knows")
+        runs, _, flaws, gaps = examined(model, given, 1, robust=robust)
+        records = [each.record for each in runs]
+        known = _known(model, records)
+        check = check_band(model, runs)
+        finding = check.finding if check else None
+        rehearsal = Rehearsal.of(model, known.coverage, known.level)
+        if finding == "changed":
+            is_elsewhere = Coverage.of(records).p_outside(np.asarray(rehearsal.noise.p))
+            rehearsal = rehearsal.without(~is_elsewhere)
+        loss = model._provenance.loss if model._provenance else "both" if model.nu else "prediction"
+        evidence = _Evidence(records, rehearsal, loss, known.is_white)
+        bar.stage("the fit", 1)
+        rules = {**_own_structure(model, may_vary=finding in ("changed", "outside")), **rules}
+        new = _updated(model, evidence, rules, known)
+        before = _scores(runs, model)
+        after = _scores([run(new, record, 1) for record in records], new)
+    doubts = [*gaps, *flaws, *[_NO_RECORD] * (not check), *[_CHANGED] * (finding == "changed")]
+    doubts += _strains(model, new, rehearsal)
+    doubts += poor_fits(after, "This model cannot describe them: identify one from all the data.")
+    for doubt in doubts:
+        warn(doubt)
+    return Update(new, before, after, tuple(doubts))
+
+
+def _known(model: LPVSS, records: list[Data]) -> Reliability:
+    if model._provenance is None:
+        known = Reliability(assumed_coverage(model, records), None, (), False)
+        poles = np.linalg.eigvals(np.tensordot(model.mu(known.coverage.p), model.A, axes=1))
+        diverges = np.abs(poles).max(axis=1).mean() > 1
+    else:
+        known = model._provenance.reliability()
+        diverges = known.level is None
+    if diverges:
+        raise DataError(
+            "The model's free run diverges, so it cannot stand in for its old records. Identify "
+            "one from the old and the new records together."
+        )
+    return known
+
+
+def _own_structure(model: LPVSS, *, may_vary: bool) -> Structure:
+    own = structure_of(matrices(jax.device_get(model)))
+    if not may_vary:
+        return own
+    kept = ["K", *["D"] * (own["D"] == "zero")]
+    return {name: own[name] for name in kept}
+
+
+def _updated(model: LPVSS, evidence: _Evidence, structure: Structure, known: Reliability) -> LPVSS:
+    fit, experiment = _fitted(model, evidence, structure)
+    if not np.isfinite(fit.nll):
+        raise FitError("The model is unstable along the new records, and cannot be made stable.")
+    lags = 0 if model.error_filter is None else len(model.error_filter)
+    labels = merged_labels(model, evidence.records[0])
+    predictor = with_noise_model(fit, lags)
+    new = experiment.model(predictor, labels)
+    if model.p_range is not None:
+        ends = np.concat([model.p_range, new.p_range])
+        new = new.replace(p_range=[ends.min(axis=0), ends.max(axis=0)])
+    rivals = functools.partial(_rivals, known.rivals, evidence, fit, experiment, labels)
+    is_white = known.is_white and predictor.is_white
+    records = [evidence.rehearsal.measured_on(model), *evidence.records]
+    return with_provenance(new, records, evidence.loss, rivals, is_white=is_white)
+
+
+def _fitted(model: LPVSS, evidence: _Evidence, structure: Structure) -> tuple[Fit, Experiment]:
+    """A model that was stable by construction stays so, if it is at the new values of p."""
+    rehearsed = evidence.rehearsal.answered_by(model)
+    records = rehearsed + evidence.records
+    experiment = Experiment(records, model._delays, [None] * len(records))
+    recording = experiment.recording(model.basis, parallel=use_parallel(None))
+    m = matrices(jax.device_get(model))
+    x0 = np.array([model._first_state(record)[: model.nx] for record in records])
+    x0[: len(rehearsed)] = 0.0
+    problem = Problem(recording, model.nx, structure, evidence.loss, shared_order=LOW_ORDERS)
+    problem = problem.but(
+        is_filtered=evidence.loss == "prediction" and model.error_filter is not None
+    )
+    is_contractive = barrier_cost(problem.vertices, problem.frame.scaled(m).A) < np.inf
+    if is_contractive and not evidence.is_white:
+        problem = problem.but(barrier=1.0)
+    else:
+        problem = coordinates.sized(problem, m, x0)
+    start = problem.stabilised(problem.point(m, x0))
+    return fitted(problem, start, _STEPS, prior=_anchor(problem, start.theta, evidence)), experiment
+
+
+def _anchor(problem: Problem, theta: np.ndarray, evidence: _Evidence) -> Prior:
+    """The ridge of `identify`, about the old parameters in place of zero."""
+    weight = 1.0 if evidence.is_white else max(problem.values / EFFECTIVE_SAMPLES, 1.0)
+    ridge = problem.but(ridge=weight, pull=0.0 if evidence.is_white else PULL).prior
+    return Prior(0 * ridge.precision, ridge.x0_weight, np.sqrt(ridge.precision), theta)
+
+
+def _rivals(
+    old: Sequence[object], evidence: _Evidence, fit: Fit, experiment: Experiment, labels: dict
+) -> Iterator[LPVSS]:
+    """Each keeps its own knowledge, so they go on disagreeing where nothing new was seen."""
+    rivals = [rival for rival in old if isinstance(rival, LPVSS)]
+    if not rivals:
+        yield from fold_models(fit, experiment, labels)
+    for rival in rivals:
+        own = structure_of(matrices(jax.device_get(rival)))
+        refit, its_experiment = _fitted(rival, evidence, own)
+        if np.isfinite(refit.nll):
+            yield its_experiment.model(Predictor(refit.problem, refit.point), labels)
+
+
+def _scores(runs: Sequence[Run], model: LPVSS) -> Scores:
+    y = np.concat([each.record.y for each in runs])
+    y_hat = np.concat([each.simulation for each in runs])
+    return score(y, y_hat, kind="simulation", names=model.y_names)
+
+
+def _strains(old: LPVSS, new: LPVSS, rehearsal: Rehearsal) -> Iterator[str]:
+    """A sentence on each output that has moved much where the old knowledge was to be kept."""
+    for record in rehearsal.answered_by(old)[:1]:
+        noise = rehearsal.noise.y
+        moved = record.y - noise - new._free_run(record, new._first_state(record))
+        ratios = np.sqrt(np.nanmean(moved**2, axis=0) / np.nanmean(noise**2, axis=0))
+        for name, ratio in zip(old.y_names, ratios, strict=True):
+            if ratio > _STRAINED:
+                yield (
+                    f"On records like the old ones, {name} has moved by {ratio:.1f} times its "
+                    "usual error. Judge the new model on an old record, if you have one."
+                )

@@ -1,0 +1,34 @@
+"""What a fit knows of its model beyond the parameters: its loss, and how far it can be trusted.
+
+This is kept beside the model's tree of parameters, and is saved with it. A model that is made from
+another, by `replace`, an optimizer or `jit`, has other parameters and so has none.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+from lpvjax.annotations import Loss
+from lpvjax.data.coverage import Coverage
+from lpvjax.data.error_level import ErrorLevel
+from lpvjax.lazy import Once
+
+if TYPE_CHECKING:
+    from lpvjax.models.state_space import AbstractStateSpace
+
+
+class Reliability(NamedTuple):
+    """There is no `level` if the free run diverged on the training records."""
+
+    coverage: Coverage
+    level: ErrorLevel | None
+    rivals: tuple["AbstractStateSpace", ...]  # other models that fit those records about as well
+    is_white: bool  # whether the model leaves nothing but noise
+
+
+class Provenance(NamedTuple):
+    """The reliability is found when it is first needed, since that can cost more than the fit."""
+
+    loss: Loss
+    reliability: Once[Reliability]
+
+    def without_records(self) -> "Provenance":
+        return self._replace(reliability=Once.of(self.reliability()))
