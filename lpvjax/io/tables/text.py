@@ -50,14 +50,15 @@ class _Text:
     size: int
     encoding: str
 
-    def blocks(self, size: int) -> Generator[str]:
-        """Whole lines, about `size` characters at a time."""
+    def blocks(self, size: int, *, shown: bool = False) -> Generator[str]:
+        """Whole lines, about `size` characters at a time. With `shown`, they move the bar."""
         with self.opener(self.path, "rt", encoding=self.encoding, errors="replace") as file:
             while block := file.read(size):
                 rest = file.readline(_LONGEST_LINE)
                 if len(rest) == _LONGEST_LINE and rest.strip("\0"):
                     raise DataError(f"{self.path} has a line of over {len(rest)} characters.")
-                progress.stage("", 100 * file.buffer.tell() // self.size)
+                if shown:
+                    progress.stage("", 100 * file.buffer.tell() // self.size)
                 # Some loggers fill their last block with NUL, and DOS programs end with Ctrl-Z.
                 block = (block + rest).lstrip("\ufeff").rstrip("\0\x1a")
                 yield block if block.endswith("\n") else block + "\n"
@@ -87,7 +88,7 @@ def text_table(path: Path, request: Request) -> Table:
 
     def fetch(positions: Sequence[int]) -> list[Column]:
         dated = {*layout.dated, *(at for key in request.dated for at in table.find(key))}
-        with contextlib.closing(text.blocks(bulk.BLOCK)) as blocks:
+        with contextlib.closing(text.blocks(bulk.BLOCK, shown=True)) as blocks:
             return bulk.columns(blocks, layout, delimiter, request.decimal, positions, dated)
 
     table = layout.table(fetch, note)
