@@ -8,7 +8,11 @@ import numpy as np
 
 from lpvjax import progress
 from lpvjax.files import check_size, parsing
+from lpvjax.io.tables.cells import number
 from lpvjax.io.tables.table import Column, Request, Table, as_text
+
+_MARKS = ("_FillValue", "missing_value")  # both are compared with the values as they are stored
+_SCALING = ("scale_factor", "add_offset")
 
 
 def array_columns(path: Path, name: str, value: object, **more: Any) -> Iterator[Column]:
@@ -87,8 +91,17 @@ def hdf5_items(path: Path, file: Any, limit: int) -> tuple[dict[str, Any], list[
 def _unpacked(dataset: Any) -> np.ndarray:
     """The values, by netCDF's convention for those that are missing or stored as integers."""
     values, attributes = np.asarray(dataset[()]), dataset.attrs
-    keys = {"_FillValue": np.nan, "scale_factor": 1.0, "add_offset": 0.0}
-    if values.dtype.kind not in "iuf" or not any(key in attributes for key in keys):
+    if values.dtype.kind not in "iuf" or not any(key in attributes for key in _MARKS + _SCALING):
         return values
-    fill, scale, offset = (np.ravel(attributes.get(key, usual))[0] for key, usual in keys.items())
-    return np.where(values == fill, np.nan, values.astype(float) * scale + offset)
+    scale = np.ravel(attributes.get("scale_factor", 1.0))[0]
+    offset = np.ravel(attributes.get("add_offset", 0.0))[0]
+    is_missing = np.zeros(values.shape, bool)
+    for key in _MARKS:
+        marks = np.ravel(attributes.get(key, []))
+        if marks.dtype.kind not in "iuf":  # some writers give the number as text
+            marks = np.array([number(mark, ".") for mark in marks], float)
+        if values.dtype.kind == "f":  # -999.9 is another number in 32 bits than in 64
+            with np.errstate(over="ignore"):
+                marks = marks.astype(values.dtype)
+        is_missing |= np.isin(values, marks)
+    return np.where(is_missing, np.nan, values.astype(float) * scale + offset)

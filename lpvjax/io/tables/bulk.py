@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpvjax.io.tables.cells import LONGEST_STAMP, as_numbers
+from lpvjax.io.tables.cells import DASHES, LONGEST_STAMP, as_numbers
 from lpvjax.io.tables.layout import Layout, Row
 from lpvjax.io.tables.lines import next_row
 from lpvjax.io.tables.samples import SUMMARY, samples
@@ -21,6 +21,7 @@ BLOCK = 3_000_000  # characters; fewer cost time, and more cost memory
 
 # Other spellings are understood too, but take their block's column off the fast path.
 _MISSING = ["", "NaN", "nan", "NAN", "-nan", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "None"]
+_MISSING += DASHES
 _STAMP = f"S{LONGEST_STAMP}"
 
 

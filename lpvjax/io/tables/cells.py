@@ -13,7 +13,9 @@ from jaxtyping import Float
 
 from lpvjax.io.tables.table import Column, as_text
 
+DASHES = ("-", "\N{EN DASH}", "\N{EM DASH}")
 _WORDS = dict.fromkeys(("", "nan", "-nan", "nat", "na", "n/a", "#n/a", "null", "none"), math.nan)
+_WORDS |= dict.fromkeys(DASHES, math.nan)
 _WORDS |= {"true": 1.0, "false": 0.0, "inf": math.inf, "+inf": math.inf, "-inf": -math.inf}
 
 _SPACERS = " '’\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}"
@@ -28,7 +30,9 @@ _PLAIN = {mark: str.maketrans(f"{mark}d", ".e", other + _SPACERS) for mark, othe
 STAMP = re.compile(
     r"""\s* (?=\S)
     (?: (?P<date> \d{1,4} [-/.\ ] (?:\d\d?|[a-z]{3,9}) [-/.\ ] \d{1,4}
-                | [a-z]{3,9} \.?\ \d\d? ,?\ \d{4} ) (?: ,? [\ t]+ (?=\d) | (?=\s*$) )
+                | [a-z]{3,9} \.?\ \d\d? ,?\ \d{4}
+                | (?: \d\d? [-/] | [a-z]{3} \ + ) \d\d? (?= \ + \d+ : ) )  # with no year
+        (?: ,? [\ t]+ (?=\d) | [-/_] (?=\d+:) | (?=\s*$) )
       | (?P<days>-?\d+) (?: \ ? d (?:ays?)? ,? \ +\+? (?=\d) | \. (?=\d+:\d\d:) ) )?
     (?: (?: (?P<hours>\d+) : )? (?P<minutes>\d+) : (?P<seconds> \d\d | (?(hours)\d|(?!)) )
         (?: [.,] (?P<fraction>\d+) )? \ * (?P<half>[ap]m)? \ * (?:z|utc|gmt)?

@@ -2,11 +2,13 @@
 
 import collections
 import contextlib
+import io
+import re
 import traceback
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -18,6 +20,9 @@ from lpvjax.io.tables.extras import optional_import
 from lpvjax.io.tables.table import Column, Request, Table
 
 _TIME = 1  # among what MDF's groups may be sampled by, beside angle and distance
+_FLAGS = slice(60, 62)  # the bytes that say what a logger left unfinished
+_LAST_BLOCKS = 0b10100  # among those flags: the length of the last data block, and the last list
+_CHAINED_LIST = re.compile(rb"##DL\0{4}.{16}(?!\0{8})", re.DOTALL)
 
 
 def mdf_table(path: Path, request: Request) -> Table:
@@ -60,7 +65,7 @@ def mdf_table(path: Path, request: Request) -> Table:
 
 @contextlib.contextmanager
 def _opened(asammdf: ModuleType, path: Path) -> Iterator[Any]:
-    with parsing(path, "an MDF file"), path.open("rb") as stream:
+    with parsing(path, "an MDF file"), _mdf_stream(path) as stream:
         try:
             file = asammdf.MDF(stream)
         except Exception as error:
@@ -72,6 +77,22 @@ def _opened(asammdf: ModuleType, path: Path) -> Iterator[Any]:
             raise
         with file:
             yield file
+
+
+def _mdf_stream(path: Path) -> BinaryIO:
+    """asammdf finalizes a file by writing to it, so an unfinalized one is copied to memory."""
+    with path.open("rb") as file:
+        flags = int.from_bytes(file.read(_FLAGS.stop)[_FLAGS], "little")
+    if not flags:
+        return path.open("rb")
+    content = path.read_bytes()
+    # asammdf 8.8 never returns from such a file.
+    if flags & _LAST_BLOCKS and _CHAINED_LIST.search(content):
+        raise DataError(
+            f"{path} is an unfinalized MDF file with chained lists of data. "
+            "Finalize a copy with the logger's own tool."
+        )
+    return io.BytesIO(content)
 
 
 def tdms_table(path: Path, request: Request) -> Table:

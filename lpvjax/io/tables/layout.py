@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lpvjax.errors import DataError
-from lpvjax.io.tables.cells import decimal_mark, is_stamp, sort_of
+from lpvjax.io.tables.cells import DASHES, decimal_mark, is_stamp, sort_of
 from lpvjax.io.tables.table import Column, Request, Table, matches, unnamed
 
 HEAD = 1000  # rows that the layout is judged from
@@ -154,7 +154,12 @@ def _above_samples(
     for index, row in enumerate(head[end:], start=end):
         sorts = _sorts(row, numeric)
         is_setting = not led_by_text and sort_of(row.cells[0]) == "text"
-        if row.is_comment or (index == end > 0 and _numbers_channels(head[index:], numeric)):
+        has_no_units = index == end > 0 and all(cell in ("", *DASHES) for cell in row.cells)
+        if (
+            row.is_comment
+            or has_no_units
+            or (index == end > 0 and _numbers_channels(head[index:], numeric))
+        ):
             end = index + 1
         elif sorts["value"] and not (sorts["text"] or is_setting) and sorts.total() == len(numeric):
             break

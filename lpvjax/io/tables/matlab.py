@@ -2,7 +2,6 @@
 
 import contextlib
 import struct
-import warnings
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,7 +14,9 @@ from lpvjax.errors import DataError
 from lpvjax.files import check_size, parsing
 from lpvjax.io.tables.arrays import array_columns, hdf5_items
 from lpvjax.io.tables.frames import series_cells
+from lpvjax.io.tables.quiet import quietly
 from lpvjax.io.tables.table import Column, Request, Table
+from lpvjax.io.tables.trajectories import is_trajectory, with_trajectories
 
 _HEADER = 128  # bytes
 _COMPRESSED = 15  # the tag of a compressed variable
@@ -30,9 +31,8 @@ def mat_table(path: Path, request: Request) -> Table:
     import h5py
 
     walk = _Walk(path)
-    with parsing(path, "a .mat file (in Octave, save with -v7)"), warnings.catch_warnings():
-        # These are about details of objects, such as a date's display format.
-        warnings.simplefilter("ignore")
+    # The parser warns of details of objects, such as a date's display format.
+    with parsing(path, "a .mat file (in Octave, save with -v7)"), quietly():
         if is_hdf5 := h5py.is_hdf5(path):
             with h5py.File(path) as file:
                 if hdf5_items(path, file, request.limit)[1]:
@@ -44,7 +44,11 @@ def mat_table(path: Path, request: Request) -> Table:
     if is_hdf5:
         columns.sort(key=lambda column: column.name.partition("[")[0])
     note = f"These cannot be read, so save their arrays: {', '.join(walk.unread[:10])}."
-    return Table.of(path, columns + walk.named, note if walk.unread else "")
+    table = Table.of(path, columns + walk.named, note if walk.unread else "")
+    if not is_trajectory(variables):
+        return table
+    with parsing(path, "a whole Modelica result"):
+        return with_trajectories(table, path, variables)
 
 
 def _variables(path: Path, unread: list[str]) -> dict[str, object]:

@@ -17,10 +17,13 @@ from lpvjax.io.tables.cells import LONGEST_STAMP, STAMP, is_stamp, sort_of
 from lpvjax.io.tables.table import Column, as_text
 
 _DAY = 86400.0
+_LEAP_DAY = 59  # days after 1 January
+_NEW_YEAR = 335  # days; a date that falls back by more has gone from December to January
 _BATCH = 1 << 14  # stamps that are taken apart at a time
 _DATES = (
     *("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y"),
     *("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y"),
+    *("%m %d", "%d %m", "%b %d"),
 )
 _SEPARATOR = re.compile(r"[-/., ]+")
 _HOW = "Correct it, or set date_format to the strptime format of the stamps."
@@ -162,6 +165,8 @@ def _days(
 
 def _ordinals(dates: list[str], date_format: str) -> list[int]:
     """The numbers of the days, up to the first date that does not fit the format."""
+    if not re.search("%[YyGxc]", date_format):
+        return _ordinals_without_year(dates, date_format)
     days = []
     for date in dates:
         try:
@@ -170,3 +175,14 @@ def _ordinals(dates: list[str], date_format: str) -> list[int]:
             break
         days.append((moment - datetime.datetime(1970, 1, 1)).days)
     return days
+
+
+def _ordinals_without_year(dates: list[str], date_format: str) -> list[int]:
+    """January after December starts a year, and only a year with a 29 February is a leap year."""
+    in_leap_year = _ordinals([f"{date} 1972" for date in dates], f"{date_format} %Y")
+    days = np.array(in_leap_year, int) - 2 * 365  # from 0 on 1 January
+    years = np.cumsum(np.diff(days, prepend=days[:1]) < -_NEW_YEAR)
+    is_leap = np.isin(np.arange(years.max(initial=0) + 1), years[days == _LEAP_DAY])
+    lengths = 365 + is_leap
+    starts = np.cumsum(lengths) - lengths
+    return (starts[years] + days - ((days > _LEAP_DAY) & ~is_leap[years])).tolist()

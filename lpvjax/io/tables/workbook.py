@@ -3,7 +3,6 @@
 import contextlib
 import datetime
 import io
-import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ from lpvjax import progress
 from lpvjax.errors import DataError
 from lpvjax.files import check_size, parsing
 from lpvjax.io.tables.layout import COMMENT, Row, detect
+from lpvjax.io.tables.quiet import quietly
 from lpvjax.io.tables.samples import samples
 from lpvjax.io.tables.table import Column, Request, Table
 
@@ -134,7 +134,6 @@ def _value(cell: Any, epoch: datetime.datetime, timed: dict[str, bool]) -> Any:
 
 @contextlib.contextmanager
 def _reading(path: Path) -> Iterator[None]:
-    with parsing(path, "an .xlsx workbook"), warnings.catch_warnings():
-        # These are about styles and extensions, which have no bearing on the values.
-        warnings.filterwarnings("ignore", module="openpyxl")
+    # openpyxl warns of styles and extensions, which have no bearing on the values.
+    with parsing(path, "an .xlsx workbook"), quietly():
         yield
