@@ -218,6 +218,7 @@ def _reading(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("reading", "The layout of a file is detected.").add_argument
     add("--time", metavar="COLUMN", help="time stamps, which give the sample time")
     add("--dt", help="the sample time in seconds, or its name in the file")
+    add("--time-unit", metavar="UNIT", help="of the stamps or of --dt: ns, us, ms, s, min, h or d")
     add(
         "--resample",
         nargs="?",
@@ -232,6 +233,7 @@ def _reading(command: argparse.ArgumentParser) -> None:
     add("--decimal", metavar="MARK", help="the decimal mark, '.' or ','")
     add("--encoding", help="of a text file, such as cp1252")
     add("--date-format", metavar="FORMAT", help="of the stamps, such as '%%d.%%m.%%Y %%H:%%M'")
+    add("--by-tag", nargs=2, metavar=("TAGS", "VALUES"), help="those columns of a long table")
     add("--max-bytes", type=_count, metavar="N", help="the size limit of a file, unpacked")
 
 

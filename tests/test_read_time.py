@@ -148,9 +148,32 @@ def test_the_unit_of_time_is_taken_from_the_header(tmp_path, head, options):
 
 @pytest.mark.parametrize(
     ("name", "start", "message"),
-    [("t (ticks)", 0, "'ticks' is no unit of time"), ("stamp", 1.7e12, "too high for seconds")],
+    [("t (ticks)", 0, "'ticks' is no unit of time"), ("stamp", 5e13, "too high for seconds")],
 )
 def test_a_time_that_may_not_be_in_seconds_is_pointed_out(name, start, message):
     frame = pd.DataFrame({name: start + 10 * np.arange(5), "y": 1})
     with pytest.warns(lpv.LPVWarning, match=f"{message}.*taken as seconds"):
         assert lpv.read(frame, y="y", time=name).labels["dt"] == 10
+
+
+def test_nanoseconds_since_1970_are_known():
+    data = read(1_800_000_000 * 10**9 + 20_000_000 * np.arange(50))
+    assert (data.time_unit, data.labels["dt"]) == ("ns", 0.02)
+
+
+@pytest.mark.parametrize(("unit", "per_second"), [("ms", 10**3), ("us", 10**6)])
+def test_a_smaller_count_since_1970_is_taken_with_a_warning(unit, per_second):
+    time = 1_800_000_000 * per_second + per_second // 50 * np.arange(50)
+    with pytest.warns(lpv.LPVWarning, match=f"taken as {unit} since 1970.*time_unit"):
+        assert read(time).labels["dt"] == 0.02
+    assert read(time, time_unit=unit).labels["dt"] == 0.02
+
+
+def test_the_unit_of_time_can_be_given():
+    frame = pd.DataFrame({"t (ticks)": [0, 5, 10], "step": 5, "y": 1.0})
+    for options in ({"time": "t"}, {"dt": "step"}, {"dt": 5}):
+        assert lpv.read(frame, y="y", time_unit="us", **options).labels["dt"] == 5e-6
+    with pytest.raises(lpv.DataError, match="time_unit"):
+        read([0, 1], time_unit="weeks")
+    with pytest.raises(lpv.DataError, match="dates, which give seconds"):
+        read(["10:00:00", "10:00:01"], time_unit="ms")

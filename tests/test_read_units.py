@@ -92,3 +92,11 @@ def test_no_fit_goes_across_a_pause(log, command):
     assert document["model"]["dt"] == 0.01
     assert lpv.load("fitted.json").A.item() == pytest.approx(0.9, abs=1e-3)
     assert document["validation"]["simulation"]["fit"][0] > 99
+
+
+def test_the_flags_for_a_long_table_and_its_unit(log, command):
+    rows = [f"{t},{tag},{value}\n" for t, *pair in log[:150] for tag, value in enumerate(pair)]
+    Path("long.csv").write_text("Time,id,x\n" + "".join(rows))
+    flags = "-u 0 -y 1 --by-tag id x --time-unit ms"
+    simulated = command(f"simulate model.json long.csv {flags}")
+    np.testing.assert_allclose(simulated["y"], log[:150, 2:], atol=0.1)

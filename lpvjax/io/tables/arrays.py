@@ -66,7 +66,9 @@ def hdf5_table(path: Path, request: Request) -> Table:
                 note = "pandas wrote it: open it with pandas.read_hdf, and pass the frame."
             if isinstance(item, h5py.Dataset) and item.size:
                 unit = as_text(item.attrs.get("units", item.attrs.get("unit", "")))
-                columns += array_columns(path, name, _unpacked(item), unit=unit)
+                is_integer = item.dtype.kind in "iu" and "scale_factor" not in item.attrs
+                values = _unpacked(item)
+                columns += array_columns(path, name, values, unit=unit, may_be_integers=is_integer)
     if elsewhere:
         note = f"{elsewhere} link to data elsewhere, and links are never followed."
     names = {column.name.rpartition("/")[2] for column in columns}

@@ -40,13 +40,19 @@ def columns(
     decimal: str | None,
     positions: Sequence[int],
     dated: Collection[int],
+    unparsed: bool,
 ) -> list[Column]:
-    """The columns at these positions as numbers, and those that are `dated` as bytes."""
+    """The columns at these positions as numbers, and those that are `dated` as bytes.
+
+    With `unparsed`, a column that is not plainly numbers keeps its text.
+    """
+    undated = [at for at in positions if at not in dated]
+    kept = {at: [np.empty(0)] for at in undated if unparsed}
     # A bytearray grows in place, where joining pieces would take twice the memory.
-    numbers, values = bytearray(), {at: bytearray() for at in positions if at not in dated}
+    numbers, values = bytearray(), {at: bytearray() for at in undated if not unparsed}
     stamps = {at: [np.empty(0, "S1")] for at in positions if at in dated}
     options = {
-        "usecols": [*values, *stamps],
+        "usecols": [*values, *kept, *stamps],
         "dtype": dict.fromkeys(map(str, stamps), _STAMP),
         "decimal": decimal or layout.decimal or ".",
     }
@@ -58,11 +64,13 @@ def columns(
         for at, known in values.items():
             column = layout.column(at, frame[str(at)].to_numpy(), rows)
             known += as_numbers(column, decimal=decimal, seen=layout.decimal).tobytes()
+        for at, parts in kept.items():
+            parts.append(frame[str(at)].to_numpy())
         for at, parts in stamps.items():
             texts = frame[str(at)].to_numpy().astype(_STAMP, copy=False)
             parts.append(texts.astype(f"S{max(np.strings.str_len(texts).max(), 1)}"))
     cells = {at: np.frombuffer(known) for at, known in values.items()}
-    cells |= {at: np.concatenate(parts) for at, parts in stamps.items()}
+    cells |= {at: np.concatenate(parts) for at, parts in (kept | stamps).items()}
     whole = {at: layout.column(at, cells[at], np.frombuffer(numbers, np.int32)) for at in cells}
     return [whole[at] for at in positions]
 

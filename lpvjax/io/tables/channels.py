@@ -50,7 +50,10 @@ def mdf_table(path: Path, request: Request) -> Table:
             cells = np.where(np.asarray(signal.invalidation_bits), np.nan, cells)
         if master in channels and getattr(channels[master], "sync_type", _TIME) == _TIME:
             clock = Column.counted(path, names[master], signal.timestamps, unit="s")
-        return Column.counted(path, names[place], cells, unit=signal.unit, clock=clock)
+        is_integer = signal.samples.dtype.kind in "biu"
+        return Column.counted(
+            path, names[place], cells, unit=signal.unit, clock=clock, may_be_integers=is_integer
+        )
 
     def fetch(positions: Sequence[int]) -> list[Column]:
         places = [list(channels)[at] for at in positions]

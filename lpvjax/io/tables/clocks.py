@@ -4,10 +4,12 @@ import dataclasses
 import re
 from collections.abc import Callable, Sequence
 
+from lpvjax.data.record import SECONDS
 from lpvjax.errors import DataError, warn
 from lpvjax.io.tables import sampling, stamps
 from lpvjax.io.tables.sampling import Series
 from lpvjax.io.tables.table import Column, parents
+from lpvjax.spelling import named
 
 _SPELLINGS = {
     "ns": "ns|nsecs?|nanos|nanoseconds?",
@@ -27,7 +29,7 @@ _PLACES = (
 )
 _NO_UNIT = re.compile(r"|-|\d+|utc|unix|posix|epoch|rel\w*|abs\w*|elapsed", re.IGNORECASE)
 _MOST_SECONDS = 1e11  # over 3000 years, while milliseconds since 1970 passed this in 1973
-_AS_SECONDS = "The time was taken as seconds. If it is not, give dt as a number of seconds."
+_RECENT = (1e9, 4.1e9)  # seconds since 1970, from 2001 to 2099
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,43 +44,74 @@ class Clock:
 
 
 def clocks_of(
-    columns: Sequence[Column], numbers: Callable[[Column], Series], date_format: str | None
+    columns: Sequence[Column],
+    numbers: Callable[[Column], Series],
+    date_format: str | None,
+    unit: str | None,
 ) -> list[Clock]:
-    """A column that times several signals is parsed once."""
+    """A column that times several signals is parsed once. `unit` is the user's word."""
     distinct = {id(column): column for column in columns}
-    found = {key: _clock(column, numbers, date_format) for key, column in distinct.items()}
+    found = {key: _clock(column, numbers, date_format, unit) for key, column in distinct.items()}
     return [found[id(column)] for column in columns]
 
 
-def _clock(column: Column, numbers: Callable[[Column], Series], date_format: str | None) -> Clock:
+def _clock(
+    column: Column, numbers: Callable[[Column], Series], date_format: str | None, unit: str | None
+) -> Clock:
     is_dated = date_format or stamps.holds_stamps(column)
     origin, instants = stamps.elapsed(column, date_format) if is_dated else (0.0, numbers(column))
     dt = sampling.sample_time(instants, column)
-    if is_dated or _stated_unit(column):
-        return Clock(column, origin, instants, dt, "s" if is_dated else unit_of(column))
     where = f"{column.source}: {column.name!r}"
+    if is_dated and unit not in (None, "s"):
+        raise DataError(f"{where} holds dates, which give seconds. Leave out {named('time_unit')}.")
+    if unit := "s" if is_dated else unit or stated_unit(column):
+        return Clock(column, origin, instants, dt, unit)
     if sampling.counts_days(instants, dt):
         warn(
             f"{where} looks like a spreadsheet's dates, so dt = {dt:.4g} "
             f"is in days. For seconds, give dt = {86400 * dt:.2g} in place of time."
         )
         return Clock(column, origin, instants, dt, "d")
+    if unit := _unit_since_1970(instants[0]):
+        # A smaller count may also be nanoseconds since a computer started.
+        if unit != "ns":
+            warn(
+                f"{where} states no unit, and was taken as {unit} since 1970. "
+                f"Set {named('time_unit')} to confirm or to change that."
+            )
+        return Clock(column, origin, instants, dt, unit)
     if instants[-1] > _MOST_SECONDS:
-        warn(f"{where} counts too high for seconds, but states no other unit. {_AS_SECONDS}")
+        warn(f"{where} counts too high for seconds, but states no other unit. {_as_seconds()}")
     return Clock(column, origin, instants, dt, unit_of(column))
+
+
+def _unit_since_1970(count: float) -> str | None:
+    """The fraction of a second in which this count is a recent date."""
+    fitting = (u for u in ("ms", "us", "ns") if _RECENT[0] <= count * SECONDS[u] < _RECENT[1])
+    return next(fitting, None)
+
+
+def _as_seconds() -> str:
+    return f"The time was taken as seconds. If it is not, set {named('time_unit')}."
 
 
 def unit_of(column: Column) -> str:
     """The unit of a column of time or of a sample time: seconds, unless the file says otherwise."""
-    if unit := _stated_unit(column):
+    if unit := stated_unit(column):
         return unit
     other = column.unit.strip("()[] ") or "".join(re.findall(r"[(\[](.+)[)\]]$", column.name))
     if not _NO_UNIT.fullmatch(other):
-        warn(f"{column.source}: {other!r} is no unit of time that lpvjax knows. {_AS_SECONDS}")
+        warn(f"{column.source}: {other!r} is no unit of time that lpvjax knows. {_as_seconds()}")
     return "s"
 
 
-def _stated_unit(column: Column) -> str | None:
+def check_own_unit(column: Column) -> None:
+    """The user has not seen the time that a channel brings, so a missing unit is pointed out."""
+    if not (column.unit or stated_unit(column) or stamps.holds_stamps(column)):
+        warn(f"{column.source}: {column.name!r} states no unit. {_as_seconds()}")
+
+
+def stated_unit(column: Column) -> str | None:
     """The unit of time under or in the column's name."""
     found = (re.search(place, column.name) for place in _PLACES)
     stated = column.unit.strip("()[] ").partition(" since ")[0]

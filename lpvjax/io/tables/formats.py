@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, TypeAlias, cast
 
 from lpvjax.errors import DataError
 from lpvjax.files import PathLike, check_input, check_size, parsing
+from lpvjax.io.tables import tags
 from lpvjax.io.tables.arrays import hdf5_table, npz_table
 from lpvjax.io.tables.channels import mdf_table, tdms_table
 from lpvjax.io.tables.frames import frame_table, parquet_table
@@ -56,9 +57,12 @@ _JSON = "JSON. Open it with pandas.read_json, and pass the frame"
 
 
 def open_table(source: Source, request: Request) -> Table:
-    if table := frame_table(source):
-        return table
-    path = check_input(cast(PathLike, source), request.limit)
+    table = frame_table(source)
+    table = table or _file_table(check_input(cast(PathLike, source), request.limit), request)
+    return tags.arranged(table, request)
+
+
+def _file_table(path: Path, request: Request) -> Table:
     with path.open("rb") as file:
         start = file.read(4096)
     for mark, read in _READ.items():

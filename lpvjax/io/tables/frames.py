@@ -32,6 +32,7 @@ def parquet_table(path: Path, request: Request) -> Table:
     parquet = optional_import("pyarrow.parquet", "parquet", f"{path} is a Parquet file")
     with parsing(path, "a Parquet file"), parquet.ParquetFile(path) as file:
         names, length = file.schema_arrow.names, file.metadata.num_rows
+        kinds = [str(kind) for kind in file.schema_arrow.types]
     # This is the name under which pandas saves an index that has none.
     shown = ["index" if name == "__index_level_0__" else name for name in names]
 
@@ -40,11 +41,14 @@ def parquet_table(path: Path, request: Request) -> Table:
         with parsing(path, "a Parquet file"), parquet.ParquetFile(path) as file:
             read = (file.read([names[at]])[names[at]].to_pandas() for at in positions)
             return [
-                Column.counted(path, shown[at], series_cells(series))
+                Column.counted(
+                    path, shown[at], series_cells(series), may_be_integers="int" in kinds[at]
+                )
                 for at, series in zip(positions, read, strict=True)
             ]
 
-    return Table(str(path), shown, fetch)
+    texts = [at for at, kind in enumerate(kinds) if "string" in kind]
+    return Table(str(path), shown, fetch, texts=texts)
 
 
 def series_cells(series: "pandas.Series") -> np.ndarray:
@@ -67,14 +71,25 @@ def _pandas_table(frame: "pandas.DataFrame") -> Table:
         names.pop()
 
     def fetch(positions: Sequence[int]) -> list[Column]:
-        return [Column(_FRAME, names[i], series_cells(series[i]), frame.index) for i in positions]
+        return list(map(column, positions))
 
-    return Table(_FRAME, names, fetch)
+    def column(at: int) -> Column:
+        cells = series_cells(series[at])
+        is_integer = series[at].dtype.kind in "biu"
+        return Column(_FRAME, names[at], cells, frame.index, may_be_integers=is_integer)
+
+    texts = [at for at in range(len(names)) if series[at].dtype.kind in "OSU"]
+    return Table(_FRAME, names, fetch, texts=texts)
 
 
 def _polars_table(frame: "polars.DataFrame") -> Table:
     def fetch(positions: Sequence[int]) -> list[Column]:
-        chosen = map(frame.to_series, positions)
-        return [Column(_FRAME, one.name, one.to_numpy(), range(len(frame))) for one in chosen]
+        return [column(frame.to_series(at)) for at in positions]
 
-    return Table(_FRAME, frame.columns, fetch)
+    def column(series: "polars.Series") -> Column:
+        is_integer = series.dtype.is_integer()
+        rows = range(len(frame))
+        return Column(_FRAME, series.name, series.to_numpy(), rows, may_be_integers=is_integer)
+
+    texts = [at for at, kind in enumerate(frame.dtypes) if kind.to_python() is str]
+    return Table(_FRAME, frame.columns, fetch, texts=texts)

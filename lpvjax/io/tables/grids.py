@@ -7,22 +7,22 @@ import numpy as np
 
 from lpvjax.data.record import SECONDS
 from lpvjax.errors import DataError
-from lpvjax.io.tables import sampling
+from lpvjax.io.tables import motion, sampling
 from lpvjax.io.tables.clocks import Clock
+from lpvjax.io.tables.motion import Motion
 from lpvjax.io.tables.sampling import LONGEST_BRIDGE, Series
 from lpvjax.io.tables.table import Column
 
 # Pauses that come more often than this are the rhythm of the log, and leave nothing to fit.
 _SHORTEST_PART = 20  # samples, on average
+_ROUNDING = 1e-3  # of a step
+_ONE_TURN = 0.99  # of a step, so that rounding never adds a whole one
 
 _AS_THEY_ARE = (
     "The rows were kept as if {dt:.6g} apart, for every model but a continuous GreyBox; set "
     "resample to put them on an even grid."
 )
-_BRIDGED = (
-    f"Gaps of up to {LONGEST_BRIDGE} steps were bridged by straight lines, "
-    "and longer ones left missing."
-)
+_BRIDGED = f"Gaps of up to {LONGEST_BRIDGE} steps were bridged, and longer ones left missing."
 
 
 class Grid(NamedTuple):
@@ -36,15 +36,36 @@ class Grid(NamedTuple):
     pauses: dict[int, str]
 
 
-def from_step(series: list[Series], dt: float | None, unit: str, resample: bool | float) -> Grid:
+class _Channel(NamedTuple):
+    """A signal, timed from the origin and in the unit of the grid."""
+
+    name: str
+    values: np.ndarray
+    clock: Clock
+    motion: Motion
+    is_on_change: bool
+
+
+def from_step(
+    signals: Sequence[Column],
+    series: list[np.ndarray],
+    dt: float | None,
+    unit: str,
+    resample: bool | float,
+) -> Grid:
     """Signals without stamps."""
     if resample is False:
         return Grid(series, dt, unit, None, [], {})
     if dt is None:
         raise DataError("Resampling needs time or dt.")
     time, step = dt * np.arange(len(series[0])), dt if resample is True else float(resample)
-    series = [sampling.resampled(time, one, dt=dt, step=step, span=(0, time[-1])) for one in series]
-    return Grid(series, step, unit, step * np.arange(len(series[0])), [], {})
+    motions = list(map(motion.motion_of, signals, series))
+    doubts = _doubts(signals, series, motions)
+    series = [
+        motion.resampled(time, values, how, dt=dt, step=step, span=(0, time[-1]))
+        for values, how in zip(series, motions, strict=True)
+    ]
+    return Grid(series, step, unit, step * np.arange(len(series[0])), doubts, {})
 
 
 def from_clocks(
@@ -54,27 +75,31 @@ def from_clocks(
     outputs: int,
     resample: bool | float,
     find_pauses: bool,
+    in_turn: bool,
 ) -> Grid:
-    """Signals with a clock each. The fastest of the last `outputs` sets the grid."""
+    """Signals with a clock each. The fastest of the last `outputs` sets the grid.
+
+    Signals that were sampled `in_turn` start and end up to a step apart, and that costs no sample.
+    """
     lead = min(clocks[-outputs:], key=lambda clock: clock.dt * SECONDS[clock.unit])
-    if are_alike := _are_alike(clocks):
-        if resample is False:
-            return _as_they_are(series, lead, find_pauses)
-        span = lead.instants[0], lead.instants[-1]
-    else:
-        clocks, span = _shared_span(clocks, lead)
-    step = lead.dt if isinstance(resample, bool) else float(resample)
-    series = [
-        sampling.resampled(clock.instants, values, dt=clock.dt, step=step, span=span)
-        for clock, values in zip(clocks, series, strict=True)
+    are_alike = _are_alike(clocks)
+    if are_alike and resample is False:
+        return _as_they_are(series, lead, find_pauses)
+    channels = [
+        _channel(signal, values, clock, lead)
+        for signal, values, clock in zip(signals, series, clocks, strict=True)
     ]
-    doubts = []
-    for clock in {id(clock.column): clock for clock in ([lead] if are_alike else clocks)}.values():
+    doubts = _doubts(signals, series, [channel.motion for channel in channels])
+    span = _shared_span(channels, lead, in_turn)
+    step = lead.dt if isinstance(resample, bool) else float(resample)
+    series = [_on_grid(channel, step, span) for channel in channels]
+    sampled = [channel.clock for channel in channels if not channel.is_on_change]
+    for clock in {id(clock.column): clock for clock in ([lead] if are_alike else sampled)}.values():
         phrases = sampling.irregularities(clock.instants, clock.dt, clock.column)
         name = "the time" if are_alike else repr(clock.column.name)
         doubts += [f"{name} has {gaps}. {_BRIDGED}" for gaps in phrases if gaps.startswith("gaps")]
     if resample is False:
-        steps = ", ".join(f"{s.name} {c.dt:.6g}" for s, c in zip(signals, clocks, strict=True))
+        steps = ", ".join(f"{channel.name} {channel.clock.dt:.6g}" for channel in channels)
         doubts.append(
             f"the channels were sampled at different times, with the steps {steps}. They were "
             f"moved to one grid of step {step:.6g}, from {span[0]:g} to {span[1]:g}, where all "
@@ -108,24 +133,47 @@ def _are_alike(clocks: Sequence[Clock]) -> bool:
     )
 
 
-def _shared_span(clocks: Sequence[Clock], lead: Clock) -> tuple[list[Clock], tuple[float, float]]:
-    """The clocks with the origin and unit of `lead`, and the time during which they all run.
+def _doubts(
+    signals: Sequence[Column], series: list[np.ndarray], motions: list[Motion]
+) -> list[str]:
+    return [doubt for doubts in map(motion.doubts_of, signals, series, motions) for doubt in doubts]
+
+
+def _channel(signal: Column, values: Series, clock: Clock, lead: Clock) -> _Channel:
+    how = motion.motion_of(signal, values)
+    is_apart = not _are_alike([clock, lead])
+    is_on_change = is_apart and motion.is_logged_on_change(clock.instants, values, clock.dt, how)
+    factor = SECONDS[clock.unit] / SECONDS[lead.unit]
+    instants = factor * clock.instants + round(clock.origin - lead.origin, 6)
+    moved = Clock(clock.column, lead.origin, instants, factor * clock.dt, lead.unit)
+    return _Channel(signal.name, values, moved, how, is_on_change)
+
+
+def _shared_span(channels: Sequence[_Channel], lead: Clock, in_turn: bool) -> tuple[float, float]:
+    """The time during which all the channels run. One that is logged on change has no end.
 
     That time starts on an instant of `lead`, so that its samples need no interpolation.
     """
-
-    def moved(clock: Clock) -> Clock:
-        factor = SECONDS[clock.unit] / SECONDS[lead.unit]
-        instants = factor * clock.instants + round(clock.origin - lead.origin, 6)
-        return Clock(clock.column, lead.origin, instants, factor * clock.dt, lead.unit)
-
-    clocks = [moved(clock) for clock in clocks]
-    late = max(clocks, key=lambda clock: clock.instants[0])
-    early = min(clocks, key=lambda clock: clock.instants[-1])
-    inside = lead.instants[lead.instants >= late.instants[0] - 1e-3 * lead.dt]
+    late = max((channel.clock for channel in channels), key=lambda clock: clock.instants[0])
+    ending = (channel.clock for channel in channels if not channel.is_on_change)
+    early = min(ending, key=lambda clock: clock.instants[-1])
+    reach = _ONE_TURN * lead.dt if in_turn else 0.0
+    inside = lead.instants[lead.instants >= late.instants[0] - max(reach, _ROUNDING * lead.dt)]
     if len(inside) == 0 or inside[0] >= early.instants[-1]:
         raise DataError(
             f"{lead.column.source}: the channels share no time: {early.column.name!r} ends at "
             f"{early.instants[-1]:g}, and {late.column.name!r} starts at {late.instants[0]:g}."
         )
-    return clocks, (inside[0], early.instants[-1])
+    return inside[0], min(early.instants[-1] + reach, lead.instants[-1])
+
+
+def _on_grid(channel: _Channel, step: float, span: tuple[float, float]) -> Series:
+    time, values = channel.clock.instants, channel.values
+    # Where the span reaches past a channel's samples, the nearest of them stands.
+    beyond = (int(span[0] < time[0]), int(span[1] > time[-1]))
+    time = np.pad(time, beyond, constant_values=span)
+    values = np.pad(values, beyond, mode="edge")
+    if channel.is_on_change:
+        instants = sampling.grid_over(span[1] - span[0], step, 1)
+        return sampling.held_at(instants, time - span[0], values, step)
+    return motion.resampled(time, values, channel.motion, dt=channel.clock.dt, step=step, span=span)

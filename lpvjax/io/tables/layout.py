@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import itertools
 import re
 import statistics
@@ -54,6 +55,7 @@ class Layout:
     start: int  # the number of the first sample's row
     numeric: list[int]  # the columns of numbers or stamps
     dated: list[int]  # those of stamps
+    texts: list[int]  # those of words
     indent: int  # in a nested table, a row that is indented less belongs to an outer level
     decimal: str | None
     settings: list[Column]
@@ -65,11 +67,34 @@ class Layout:
         return max(self.numeric, default=0) + 1
 
     def column(self, position: int, cells: np.ndarray, rows: np.ndarray) -> Column:
-        return Column(self.source, self.names[position], cells, rows, self.units[position])
+        name = self.names[position]
+        return Column(self.source, name, cells, rows, self.units[position], may_be_integers=True)
 
-    def table(self, fetch: Callable[[Sequence[int]], list[Column]], note: str) -> Table:
+    def needed(self, positions: Sequence[int]) -> list[int]:
+        """The columns to read for those that are wanted."""
+        return list(positions)
+
+    def completed(self, columns: list[Column], positions: Sequence[int]) -> list[Column]:
+        """The wanted columns, from those that were `needed`."""
+        return columns
+
+    def table(self, read: Callable[[Sequence[int], bool], list[Column]], note: str) -> Table:
+        """`read` takes positions, and whether text among the numbers may stay as it is."""
+
+        def fetch(positions: Sequence[int], unparsed: bool = False) -> list[Column]:
+            return self.completed(read(self.needed(positions), unparsed), positions)
+
         note = note if self.has_header else "It has no header, so give the columns by number."
-        return Table(self.source, self.names, fetch, self.decimal, note, self.settings)
+        return Table(
+            self.source,
+            self.names,
+            fetch,
+            self.decimal,
+            note,
+            self.settings,
+            self.texts,
+            fetch_unparsed=functools.partial(fetch, unparsed=True),
+        )
 
 
 def detect(source: str, rows: Iterator[Row], request: Request) -> Layout:
@@ -106,6 +131,7 @@ def detect(source: str, rows: Iterator[Row], request: Request) -> Layout:
         start=above[-1].number + 1 if above else 1,
         numeric=numeric,
         dated=[at for at in numeric if any(map(is_stamp, columns[at]))],
+        texts=[at for at, n in enumerate(sorts[: len(labels)]) if n["text"] > n["value"]],
         indent=indent,
         decimal=decimal_mark(cell for row in typical for cell in row.cells),
         settings=list(_settings(source, [*before, *above], title, labels, numeric)),

@@ -13,13 +13,13 @@ from jaxtyping import Float
 
 from lpvjax import progress
 from lpvjax.data.checks import as_count, as_sample_time, check_choice
-from lpvjax.data.record import Data
+from lpvjax.data.record import SECONDS, Data
 from lpvjax.errors import DataError, warn
 from lpvjax.files import SIZE_LIMIT
 from lpvjax.io.tables import clocks, grids, sampling
 from lpvjax.io.tables.cells import as_numbers
 from lpvjax.io.tables.formats import Source, open_table
-from lpvjax.io.tables.table import Column, Key, Request, Table, as_keys
+from lpvjax.io.tables.table import Column, Key, Request, Table, as_keys, named
 
 Keys = Key | Iterable[Key] | None
 
@@ -59,6 +59,8 @@ def read(
     encoding: str | None = None,
     date_format: str | None = None,
     max_bytes: int = SIZE_LIMIT,
+    time_unit: str | None = None,
+    by_tag: Keys = None,
 ) -> Data:
     """A record from a text table, a workbook, a measurement file or a frame.
 
@@ -67,7 +69,8 @@ def read(
 
     Args:
         source: a path, or a pandas or polars frame.
-        u: the columns of the inputs, by name or by number from 0.
+        u: the columns of the inputs, by name or by number from 0. In a table with a row for each
+            time and tag, their tags.
         p: likewise the scheduling signals.
         y: likewise the outputs.
         time: a column of numbers or dates that gives the sample time. Uneven stamps give a warning.
@@ -82,6 +85,10 @@ def read(
         encoding: that of a text file.
         date_format: that of the stamps, or of their dates alone, for `strptime`.
         max_bytes: the limit on the size of the file, unpacked.
+        time_unit: that of the stamps or of `dt`, whatever the file says: "ns", "us", "ms", "s",
+            "min", "h" or "d".
+        by_tag: the column of tags and the column of values, in a table with a row for each time
+            and tag.
 
     Returns:
         The record, with the columns' names. Empty cells are missing samples. `dt` is in the unit
@@ -122,18 +129,21 @@ def read_signals(
         numbers = functools.partial(_numbers, decimal=options.decimal, seen=table.decimal)
         signals = [column for group in columns.values() for column in group]
         timed_by = _timed_by(signals, time_columns, own=dt is None)
-        series, unit = list(map(numbers, signals)), "s"
+        series, unit = list(map(numbers, signals)), options.time_unit or "s"
         if isinstance(dt, str):
             dt = _only_value(dt, np.concatenate(list(map(numbers, dt_columns))))
-            unit = clocks.unit_of(dt_columns[0])
+            unit = options.time_unit or clocks.unit_of(dt_columns[0])
         if timed_by:
-            timers = clocks.clocks_of(timed_by, numbers, options.date_format if times else None)
+            date_format = options.date_format if times else None
+            timers = clocks.clocks_of(timed_by, numbers, date_format, options.time_unit)
+            if not (times or options.time_unit):
+                clocks.check_own_unit(timed_by[0])
             outputs = len(columns.get("y") or signals)
             grid = grids.from_clocks(
-                signals, series, timers, outputs, options.resample, find_pauses
+                signals, series, timers, outputs, options.resample, find_pauses, table.is_by_tag
             )
         else:
-            grid = grids.from_step(series, dt, unit, options.resample)
+            grid = grids.from_step(signals, series, dt, unit, options.resample)
     # A warning would be drawn over by the progress bar.
     for doubt in grid.doubts:
         warn(f"{table.source}: {doubt}")
@@ -154,6 +164,10 @@ def _request(
     """The options, checked before any work is done."""
     resample = options.resample
     check_choice("decimal", options.decimal, (None, ".", ","))
+    check_choice("time_unit", options.time_unit, (None, *SECONDS))
+    by_tag = as_keys("by_tag", options.by_tag)
+    if len(by_tag) not in (0, 2):
+        raise DataError(f"by_tag takes two columns, that of tags and that of values, not {by_tag}.")
     if times and dt is not None:
         raise DataError("Give time or dt, not both. To change the sample time, set resample.")
     if resample is not False and not (isinstance(resample, Real) and 0 < float(resample) < np.inf):
@@ -161,7 +175,10 @@ def _request(
     if not (wanted := [key for keys in roles.values() for key in keys]):
         raise DataError(f"Name at least one column for {' or '.join(roles)}.")
     return Request(
-        wanted=[*wanted, *([dt] if isinstance(dt, str) else times)],
+        wanted=[*wanted, *([dt] if isinstance(dt, str) else times), *by_tag],
+        signals=wanted,
+        times=times,
+        by_tag=by_tag,
         dated=times if options.date_format else [],
         sheet=options.sheet,
         header=None if options.header is None else as_count("header", options.header, least=0),
@@ -178,14 +195,19 @@ def _fetch(
     """The columns of each role, of the time, and of a sample time that was given by name."""
     settings = table.setting(dt) if isinstance(dt, str) else []
     step: list[Key] = [dt] if isinstance(dt, str) and not settings else []
-    keys = {**roles, "time": times, "dt": step}
+    # Each tag brings its own part of the time column.
+    keys = {**roles, "time": [] if table.is_by_tag else times, "dt": step}
     positions = {
         role: [at for key in group for at in table.find(key, several=role == "time")]
         for role, group in keys.items()
     }
     fetched = iter(table.fetch([at for group in positions.values() for at in group]))
     columns = {role: [next(fetched) for _ in group] for role, group in positions.items()}
-    return {role: columns[role] for role in roles}, columns["time"], settings or columns["dt"]
+    signals = {role: columns[role] for role in roles}
+    if isinstance(dt, str):
+        own = [one for group in signals.values() for column in group for one in column.settings]
+        settings = named(dt, own) or settings
+    return signals, columns["time"], settings or columns["dt"]
 
 
 def _timed_by(signals: list[Column], times: list[Column], *, own: bool) -> list[Column]:

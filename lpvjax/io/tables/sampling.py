@@ -88,36 +88,64 @@ def irregularities(
 
 
 def resampled(
-    time: Series, values: Series, *, dt: float, step: float, span: tuple[float, float]
+    time: Series,
+    values: Series,
+    *,
+    dt: float,
+    step: float,
+    span: tuple[float, float],
+    held: bool,
+    filtered: bool,
 ) -> Float[np.ndarray, " grid"]:
     """Samples about `dt` apart, on a grid of `step` over `span`.
 
-    They are interpolated linearly and, if the grid is coarser, filtered without delay so that
-    nothing aliases. Where the signal is unknown for long, the result is NaN.
+    They are `held` or else interpolated linearly. For a coarser grid they may be `filtered` without
+    delay, so that nothing aliases. Where the signal is unknown for long, the result is NaN.
     """
-    ratio = step / dt
+    ratio = step / dt if filtered else 1.0
     whole = abs(ratio - round(ratio)) < 1e-3
     # Between whole ratios, interpolation leaves images of the signal that a finer grid keeps apart.
     factor = 1 if ratio < 1.001 else round(ratio) if whole else math.ceil(4 * ratio)
-    time, duration = time - span[0], span[1] - span[0]
-    if not step <= duration < _MOST_SAMPLES * step / factor:
-        raise DataError(
-            f"Resampling a record of duration {duration:g} with the step {step:g} would take "
-            f"{duration / step * factor:.3g} samples. Choose a step in the unit of its time."
-        )
-    fine = np.arange(math.floor(duration / step * factor + 1e-3) + 1) * (step / factor)
+    time = time - span[0]
+    fine = grid_over(span[1] - span[0], step, factor)
     known = ~np.isnan(values)
     stamps, which = np.unique(time[known], return_inverse=True)
-    means = np.bincount(which, values[known]) / np.bincount(which)
+    counts = np.bincount(which)
+    # Of samples with one stamp, the last is the one that holds.
+    means = (
+        values[known][counts.cumsum() - 1] if held else np.bincount(which, values[known]) / counts
+    )
     grid, result = fine[::factor], np.full(len(fine[::factor]), np.nan)
     breaks = np.flatnonzero(np.diff(stamps) > LONGEST_BRIDGE * max(dt, step)) + 1
     for part, levels in zip(np.split(stamps, breaks), np.split(means, breaks), strict=True):
         first, end = np.searchsorted(grid, [part[0] - dt / 2, part[-1] + dt / 2])
         stop = np.searchsorted(fine, part[-1] + dt / 2)
         if first < end:
-            even = np.interp(fine[first * factor : stop], part, levels)
+            instants = fine[first * factor : stop]
+            if held:
+                even = held_at(instants, part, levels, min(dt, step))
+            else:
+                even = np.interp(instants, part, levels)
             result[first:end] = _decimated(even, factor)
     return result
+
+
+def grid_over(duration: float, step: float, factor: int) -> Float[np.ndarray, " grid"]:
+    """Instants from 0, with `factor` of them in each step."""
+    if not step <= duration < _MOST_SAMPLES * step / factor:
+        raise DataError(
+            f"Resampling a record of duration {duration:g} with the step {step:g} would take "
+            f"{duration / step * factor:.3g} samples. Choose a step in the unit of its time."
+        )
+    return np.arange(math.floor(duration / step * factor + 1e-3) + 1) * (step / factor)
+
+
+def held_at(
+    instants: Float[np.ndarray, " grid"], time: Series, values: Series, step: float
+) -> Float[np.ndarray, " grid"]:
+    """The latest sample at each instant, allowing for the rounding of stamps about `step` apart."""
+    latest = np.searchsorted(time, instants + _ON_THE_GRID * step, side="right") - 1
+    return values[np.maximum(latest, 0)]
 
 
 def _decimated(values: Series, factor: int) -> Float[np.ndarray, " kept"]:

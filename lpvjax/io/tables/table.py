@@ -22,6 +22,9 @@ class Request:
     """What the user asks of a file. `wanted` is every key, and `dated` those of `date_format`."""
 
     wanted: Sequence[Key]
+    signals: Sequence[Key]
+    times: Sequence[Key]
+    by_tag: Sequence[Key]
     dated: Sequence[Key]
     sheet: Key | None
     header: int | None
@@ -40,7 +43,8 @@ class Column:
     """Cells as the file has them, and for each the row number that its owner would look for.
 
     `unit` is what the file states apart from the name. `clock` is the channel's own time, in
-    formats that keep one.
+    formats that keep one, and `settings` are its own. With `may_be_integers`, the type of the cells
+    is not the file's, so only their values can tell.
     """
 
     source: str
@@ -49,10 +53,15 @@ class Column:
     rows: Sequence[int] | np.ndarray
     unit: str = ""
     clock: "Column | None" = None
+    settings: "Sequence[Column]" = ()
+    may_be_integers: bool = False
 
     @classmethod
     def counted(cls, source: object, name: str, cells: np.ndarray, **more: Any) -> "Column":
         return cls(str(source), name, cells, range(1, len(cells) + 1), **more)
+
+    def part(self, rows: slice | np.ndarray) -> "Column":
+        return dataclasses.replace(self, cells=self.cells[rows], rows=np.asarray(self.rows)[rows])
 
     def refuse(self, index: SupportsIndex, problem: str) -> NoReturn:
         where = f"{self.source}, row {self.rows[int(index)]}, column {self.name!r}"
@@ -64,7 +73,8 @@ class Table:
     """Named columns. `fetch` takes their positions and is called once, as it may read a stream.
 
     `decimal` is the mark that the table's text is seen to use. `note` helps when a name is wrong.
-    `settings` are the named values that the file keeps beside its samples.
+    `settings` are the named values that the file keeps beside its samples. `texts` are the
+    columns that may hold tags. If `fetch` refuses text, `fetch_unparsed` stands in for it.
     """
 
     source: str
@@ -73,6 +83,9 @@ class Table:
     decimal: str | None = None
     note: str = ""
     settings: Sequence[Column] = ()
+    texts: Sequence[int] = ()
+    fetch_unparsed: Callable[[Sequence[int]], list[Column]] | None = None
+    is_by_tag: bool = False
 
     @classmethod
     def of(cls, path: object, columns: Sequence[Column], note: str = "", **more: Any) -> "Table":
@@ -83,14 +96,24 @@ class Table:
         return cls(str(path), names, lambda at: [columns[i] for i in at], note=note, **more)
 
     def setting(self, key: Key) -> list[Column]:
-        names = [setting.name for setting in self.settings]
-        return [self.settings[at] for at in matches(str(key), names)]
+        return named(key, self.settings)
+
+    def unparsed(self, positions: Sequence[int]) -> list[Column]:
+        return (self.fetch_unparsed or self.fetch)(positions)
+
+    def has(self, key: Key) -> bool:
+        try:
+            return bool(self.find(key, several=True))
+        except DataError:
+            return False
 
     def find(self, key: Key, *, several: bool = False) -> list[int]:
         """The position of a column, or those of all the columns of a matrix.
 
         With `several`, the key may fit a column in each of several groups or structs.
         """
+        # A tag may be a number, and has no place to count by.
+        key = str(key) if self.is_by_tag else key
         if isinstance(key, str):
             found = matches(key, self.names)
             if several and len({parents(self.names[at]) for at in found}) == len(found) > 1:
@@ -104,8 +127,11 @@ class Table:
             found = found or matches(key, stems)
             if len({stems[position] for position in found}) == 1:
                 return found
-        if re.fullmatch(r"\d{1,9}", str(key)) and int(key) < len(self.names):
+        is_place = not self.is_by_tag and re.fullmatch(r"\d{1,9}", str(key))
+        if is_place and int(key) < len(self.names):
             return [int(key)]
+        if self.is_by_tag:
+            raise DataError(f"{self.source} has no tag {key!r}. {self.note}")
         raise DataError(
             f"{self.source} has no column {key!r}. Its columns are "
             f"{self._listing(range(len(self.names)))}. {self.note}".strip()
@@ -135,7 +161,7 @@ def matches(key: str, names: Sequence[str]) -> list[int]:
     readings: list[Callable[[str], bool]] = [
         lambda name: name == key,
         lambda name: fold(name) == loose,
-        lambda name: fold(_UNIT.sub("", name)) == loose,
+        lambda name: bare(name) == loose,
         lambda name: is_word and fold(name).endswith(f".{loose}"),
         lambda name: is_word and _path(name).endswith(_path(key)),
         lambda name: is_word and "/" in name and _path(key) in _path(name),
@@ -144,6 +170,15 @@ def matches(key: str, names: Sequence[str]) -> list[int]:
         if found := [position for position, name in enumerate(names) if fits(name)]:
             return found
     return []
+
+
+def named(key: Key, columns: Sequence[Column]) -> list[Column]:
+    return [columns[at] for at in matches(str(key), [column.name for column in columns])]
+
+
+def bare(name: str) -> str:
+    """A name without its unit, and folded."""
+    return fold(_UNIT.sub("", name))
 
 
 def parents(name: str) -> tuple[str, ...]:

@@ -16,8 +16,8 @@ from lpvjax import progress
 from lpvjax.errors import DataError
 from lpvjax.files import check_size, parsing
 from lpvjax.io.tables import bulk
-from lpvjax.io.tables.layout import detect
 from lpvjax.io.tables.lines import delimiter_of, rows
+from lpvjax.io.tables.pairs import layout_of
 from lpvjax.io.tables.table import Column, Request, Table, fold
 
 _PACKED: dict[bytes, Callable[..., Any]] = {
@@ -84,12 +84,14 @@ def text_table(path: Path, request: Request) -> Table:
     delimiter = delimiter or delimiter_of(under)
     if not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n':
         raise DataError(f"delimiter must be one character within a row, not {delimiter!r}.")
-    layout = detect(source, rows(source, text.lines(header), delimiter), request)
+    layout = layout_of(source, rows(source, text.lines(header), delimiter), request)
 
-    def fetch(positions: Sequence[int]) -> list[Column]:
+    def fetch(positions: Sequence[int], unparsed: bool) -> list[Column]:
         dated = {*layout.dated, *(at for key in request.dated for at in table.find(key))}
         with contextlib.closing(text.blocks(bulk.BLOCK, shown=True)) as blocks:
-            return bulk.columns(blocks, layout, delimiter, request.decimal, positions, dated)
+            return bulk.columns(
+                blocks, layout, delimiter, request.decimal, positions, dated, unparsed
+            )
 
     table = layout.table(fetch, note)
     return table

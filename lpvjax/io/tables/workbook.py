@@ -12,7 +12,9 @@ import numpy as np
 from lpvjax import progress
 from lpvjax.errors import DataError
 from lpvjax.files import check_size, parsing
-from lpvjax.io.tables.layout import COMMENT, Row, detect
+from lpvjax.io.tables import tags
+from lpvjax.io.tables.layout import COMMENT, Row
+from lpvjax.io.tables.pairs import layout_of
 from lpvjax.io.tables.quiet import quietly
 from lpvjax.io.tables.samples import samples
 from lpvjax.io.tables.table import Column, Request, Table
@@ -28,9 +30,9 @@ def workbook_table(path: Path, request: Request) -> Table:
 
     def table(page: Any) -> Table:
         rows = _rows(path, page, request.limit)
-        layout = detect(f"{path}, sheet {page.title!r}", iter(rows), request)
+        layout = layout_of(f"{path}, sheet {page.title!r}", iter(rows), request)
 
-        def fetch(positions: Sequence[int]) -> list[Column]:
+        def fetch(positions: Sequence[int], _unparsed: bool) -> list[Column]:
             kept: list[Row] = list(samples(layout, (r for r in rows if r.number >= layout.start)))
             numbers = np.array([row.number for row in kept])
             return [
@@ -39,7 +41,8 @@ def workbook_table(path: Path, request: Request) -> Table:
             ]
 
         found = layout.table(fetch, f"The sheets are {titles}." if len(titles) > 1 else "")
-        for key in request.wanted:
+        found = tags.arranged(found, request)
+        for key in request.signals if found.is_by_tag else request.wanted:
             if not found.setting(key):
                 found.find(key, several=True)
         return found
