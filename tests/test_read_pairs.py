@@ -78,3 +78,20 @@ def test_settings_above_a_plain_header_make_no_pair(save):
     head = [["Name", "Bench"], ["Gain", 2], ["Bias", 3], ["t", "y"], []]
     data = lpv.read(save([*head, [0, 1.5], [2, 2.5], [4, 3.5]]), y="y", time="t")
     assert (data.y[:, 0].tolist(), data.dt) == ([1.5, 2.5, 3.5], 2)
+
+
+def test_a_stray_row_and_a_blank_setting_change_nothing(save):
+    table = rows(("u", 5, U), ("y", 5, Y))
+    table[5][1] = ""  # the step of u
+    table.insert(5, ["the rest of a note"])
+    data = lpv.read(save(table), u="u", y="y")
+    np.testing.assert_array_equal(np.c_[data.u, data.y], np.c_[U, Y])
+    assert data.labels["dt"] == 0.005
+
+
+def test_settings_in_another_arrangement_are_pointed_out(save):
+    table = [["y", "t"], [1, "Gain"], [0, "Bias"], *zip(Y, range(30), strict=True)]
+    with pytest.warns(lpv.LPVWarning, match="rows 2 to 3 have words.*start them with #"):
+        assert len(lpv.read(save(table), y="y")) == 32
+    table[1:3] = [["# 1", "Gain"], ["# 0", "Bias"]]
+    assert lpv.read(save(table), y="y").y[:, 0].tolist() == Y.tolist()

@@ -121,3 +121,25 @@ def test_a_tag_that_several_devices_share_is_pointed_out(save):
 def test_the_message_names_the_cause(save, options, message):
     with pytest.raises(lpv.DataError, match=message):
         lpv.read(save(in_turn()), **options)
+
+
+def test_stamps_that_tags_share_are_doubted_once(save):
+    frame = in_turn()
+    frame["t"] = 1.8e12 + 1000 * frame["t"]
+    with pytest.warns(lpv.LPVWarning, match="taken as ms") as caught:
+        data = lpv.read(save(frame), u="flow", y="level", time="t")
+    assert (len(caught), data.labels["dt"]) == (1, 0.5)
+
+
+@pytest.mark.parametrize("length", [30, 1200])
+def test_each_block_may_have_its_own_header(tmp_path, length):
+    u, y = np.resize(U, length), np.resize(Y, length)
+    text = ""
+    for number, (tag, values) in enumerate({"flow": u, "level": y}.items()):
+        text += "#datatype,long,double,double,string\n,series,t,_value,_field\n"
+        text += (
+            "".join(f",{number},{k / 2},{value},{tag}\n" for k, value in enumerate(values)) + "\n"
+        )
+    (tmp_path / "log.csv").write_text(text)
+    data = lpv.read(tmp_path / "log.csv", u="flow", y="level", time="t")
+    np.testing.assert_array_equal(np.c_[data.u, data.y], np.c_[u, y])

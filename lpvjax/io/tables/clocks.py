@@ -105,10 +105,12 @@ def unit_of(column: Column) -> str:
     return "s"
 
 
-def check_own_unit(column: Column) -> None:
+def check_own_units(columns: Sequence[Column]) -> None:
     """The user has not seen the time that a channel brings, so a missing unit is pointed out."""
-    if not (column.unit or stated_unit(column) or stamps.holds_stamps(column)):
-        warn(f"{column.source}: {column.name!r} states no unit. {_as_seconds()}")
+    for column in columns:
+        if not (column.unit or stated_unit(column) or stamps.holds_stamps(column)):
+            warn(f"{column.source}: {column.name!r} states no unit. {_as_seconds()}")
+            return
 
 
 def stated_unit(column: Column) -> str | None:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpvjax.errors import DataError
+from lpvjax.errors import DataError, warn
 from lpvjax.io.tables.cells import DASHES, decimal_mark, is_stamp, sort_of
 from lpvjax.io.tables.table import Column, Request, Table, matches, unnamed
 
@@ -56,6 +56,7 @@ class Layout:
     numeric: list[int]  # the columns of numbers or stamps
     dated: list[int]  # those of stamps
     texts: list[int]  # those of words
+    worded: list[int]  # the numbers of the first samples' rows, if they may be settings
     indent: int  # in a nested table, a row that is indented less belongs to an outer level
     decimal: str | None
     settings: list[Column]
@@ -82,7 +83,14 @@ class Layout:
         """`read` takes positions, and whether text among the numbers may stay as it is."""
 
         def fetch(positions: Sequence[int], unparsed: bool = False) -> list[Column]:
-            return self.completed(read(self.needed(positions), unparsed), positions)
+            columns = read(self.needed(positions), unparsed)
+            if self.worded and not unparsed:
+                warn(
+                    f"{self.source}: rows {self.worded[0]} to {self.worded[-1]} have words where "
+                    "the others have numbers, and were read as samples. If they are settings, "
+                    "start them with #."
+                )
+            return self.completed(columns, positions)
 
         note = note if self.has_header else "It has no header, so give the columns by number."
         return Table(
@@ -132,6 +140,7 @@ def detect(source: str, rows: Iterator[Row], request: Request) -> Layout:
         numeric=numeric,
         dated=[at for at in numeric if any(map(is_stamp, columns[at]))],
         texts=[at for at, n in enumerate(sorts[: len(labels)]) if n["text"] > n["value"]],
+        worded=_worded(body, numeric),
         indent=indent,
         decimal=decimal_mark(cell for row in typical for cell in row.cells),
         settings=list(_settings(source, [*before, *above], title, labels, numeric)),
@@ -237,6 +246,13 @@ def _check_first_row(source: str, body: list[Row], numeric: list[int]) -> None:
             f"{source}, row {first.number}: {first.cells[:6]} may be names or a sample. Set header "
             "to the number of the row with the names, or to 0 if there is none."
         )
+
+
+def _worded(body: list[Row], numeric: list[int]) -> list[int]:
+    """The first rows, if each has a word of its own among numbers. One may be a faulty sample."""
+    rows = list(itertools.takewhile(lambda row: _sorts(row, numeric)["text"], body))
+    words = {tuple(cell for cell in row.cells if sort_of(cell) == "text") for row in rows}
+    return [row.number for row in rows] if 1 < len(words) == len(rows) else []
 
 
 def _settings(

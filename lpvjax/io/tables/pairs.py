@@ -57,8 +57,7 @@ def _paired(source: str, rows: list[Row], request: Request) -> PairedLayout | No
         return None
     body = rows[first:]
     starts = _starts(rows[first - 1])
-    alike = itertools.takewhile(lambda row: _starts(row) == starts, reversed(rows[:first]))
-    block = list(alike)[::-1]
+    block = [row for row in rows[:first] if _starts(row) == starts]
     if not starts or not (title := _title(block, starts, body[0], request)):
         return None
     width = max(at for at, cell in enumerate(title.cells) if cell != "") + 1
@@ -73,6 +72,10 @@ def _paired(source: str, rows: list[Row], request: Request) -> PairedLayout | No
         names[start] = f"time of {names[start + 1]}"
         stamps = [_cell(row, start) for row in body[:2]]
         units[start] = _unit_of_time(stamps, settings[start + 1], request.decimal or decimal or ".")
+    # One logger counts all its times in one unit.
+    if len(known := {units[start] for start in starts} - {""}) == 1:
+        for start in starts:
+            units[start] = min(known)
     return PairedLayout(
         source,
         names=names,
@@ -81,6 +84,7 @@ def _paired(source: str, rows: list[Row], request: Request) -> PairedLayout | No
         numeric=list(range(width)),
         dated=[at for at in starts if is_stamp(_cell(body[0], at))],
         texts=[],
+        worded=[],
         indent=0,
         decimal=decimal,
         settings=[setting for group in settings for setting in group],

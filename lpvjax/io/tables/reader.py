@@ -137,7 +137,7 @@ def read_signals(
             date_format = options.date_format if times else None
             timers = clocks.clocks_of(timed_by, numbers, date_format, options.time_unit)
             if not (times or options.time_unit):
-                clocks.check_own_unit(timed_by[0])
+                clocks.check_own_units(timed_by)
             outputs = len(columns.get("y") or signals)
             grid = grids.from_clocks(
                 signals, series, timers, outputs, options.resample, find_pauses, table.is_by_tag

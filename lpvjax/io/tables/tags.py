@@ -146,6 +146,13 @@ def _split(
 ) -> Table:
     """`others` are further columns of text, which may give a tag's unit or divide its rows."""
 
+    clocks: list[Column] = []
+
+    def clock_of(stamps: Column) -> Column:
+        """Tags with the same stamps share them, so that they are parsed and doubted once."""
+        clocks.append(stamps)
+        return next((one for one in clocks if np.array_equal(one.cells, stamps.cells)), stamps)
+
     def channel(code: int) -> Column:
         name = tags.names[code]
         rows = np.flatnonzero(tags.codes == code)
@@ -159,7 +166,7 @@ def _split(
                     f"{table.source}: the rows of {name!r} may be several signals, as "
                     f"{own.column.name!r} has {own}. If so, keep the rows of one."
                 )
-        clock = time.part(rows) if time else None
+        clock = clock_of(time.part(rows)) if time else None
         part = value.part(rows)
         return dataclasses.replace(part, name=name, unit=unit, clock=clock, may_be_integers=True)
 
