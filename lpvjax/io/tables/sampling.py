@@ -111,13 +111,13 @@ def resampled(
     known = ~np.isnan(values)
     stamps, which = np.unique(time[known], return_inverse=True)
     counts = np.bincount(which)
-    # Of samples with one stamp, the last is the one that holds.
-    means = (
-        values[known][counts.cumsum() - 1] if held else np.bincount(which, values[known]) / counts
-    )
+    if held:  # Of samples with one stamp, the last is the one that holds.
+        merged = values[known][counts.cumsum() - 1]
+    else:
+        merged = np.bincount(which, values[known]) / counts
     grid, result = fine[::factor], np.full(len(fine[::factor]), np.nan)
     breaks = np.flatnonzero(np.diff(stamps) > LONGEST_BRIDGE * max(dt, step)) + 1
-    for part, levels in zip(np.split(stamps, breaks), np.split(means, breaks), strict=True):
+    for part, levels in zip(np.split(stamps, breaks), np.split(merged, breaks), strict=True):
         first, end = np.searchsorted(grid, [part[0] - dt / 2, part[-1] + dt / 2])
         stop = np.searchsorted(fine, part[-1] + dt / 2)
         if first < end:

@@ -145,7 +145,6 @@ def _split(
     table: Table, tags: _Tags, value: Column, time: Column | None, others: list[_Tags]
 ) -> Table:
     """`others` are further columns of text, which may give a tag's unit or divide its rows."""
-
     clocks: list[Column] = []
 
     def clock_of(stamps: Column) -> Column:
