@@ -23,7 +23,9 @@ def coverage(seed: int) -> tuple[float, float, bool]:
     true = studies.random_system(seed, nx=nx, nu=ny, ny=ny, np=ny)
     options = {"samples": SAMPLES, "snr_db": rng.choice([10, 20, 30])}
     options["p"] = (studies.white, slow)[rng.integers(2)]
-    train, test = (studies.experiment(true, k, **options) for k in rng.integers(2**31, size=2))
+    train, test = (
+        studies.experiment(true, k, **options) for k in rng.integers(2**31, size=2).tolist()
+    )
     with warnings.catch_warnings(action="ignore", category=lpv.LPVWarning):
         result = lpv.identify(train, nx)
         low, _, high = result.forecast(test)

@@ -19,7 +19,7 @@ Model = TypeVar("Model", bound=AbstractStateSpace)
 Rivals = Callable[[], Iterable[AbstractStateSpace]]
 
 # The records speak against a rival whose free run has more than this times the model's error.
-_WORST_RIVAL = 2.0
+_WORST_RIVAL = 3.0
 
 _DIVERGED = 100.0  # times the range of an output
 

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from lpvjax import progress
+from lpvjax.data.excitation import still_signals
 from lpvjax.errors import LPVError
 from lpvjax.estimation.selection.blended import by_blended_loss
 from lpvjax.estimation.selection.chosen import Selection
@@ -44,12 +45,18 @@ def select_with_basis(survey: Survey) -> Selection:
         terms = selection.fit.problem.recording.terms
         return selection.score + _PRICE_OF_A_FUNCTION * terms * (not first.by_likelihood)
 
-    best, moves = first, np.ptp(p, axis=0) > 0
-    counts = 2 * moves
+    moves = np.ptp(p, axis=0) > 0
+    most = max(_KNOTS) * moves
+    # With a knot at each of its levels, nothing would tie the states of one to those of the next.
+    most[still_signals(survey.recording.records)] = max(len(survey.recording.records) - 1, 2)
+    best, counts = first, 2 * moves
     for knots in _KNOTS if moves.any() else ():
-        found = fitted(knots * moves)
+        more = np.minimum(knots, most)
+        if knots > 2 and (more == counts).all():
+            break
+        found = fitted(more)
         if found and score(found) < score(best):
-            best, counts = found, knots * moves
+            best, counts = found, more
         elif knots > 2:
             break
     for signal in np.flatnonzero(moves):

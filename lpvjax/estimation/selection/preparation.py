@@ -95,17 +95,10 @@ def _with_dead_time(state: Preparation) -> Preparation:
     if max(delays, default=0) < (1 if is_auto else _LEAST_DELAY):
         return state
     progress.stage("checking for dead time")
-    delayed = state.with_delays(delays)
     if is_auto:
-        fit = delayed.survey.best.fit
-        delays = timing.tuned(
-            delays, fit, lambda lags: state.with_delays(lags).survey, fewer=not state.options.nx
-        )
-        fit = (delayed := delayed.with_delays(delays)).survey.best.fit
-        plain = timing.raced(state.survey, fit.problem.nx)
-        return delayed if timing.clearly_better(fit, plain) else state
+        return _tuned(state, delays)
     plain = state.survey.best.fit
-    better = timing.raced(delayed.survey, plain.problem.nx)
+    better = timing.raced(state.with_delays(delays).survey, plain.problem.nx)
     if not timing.clearly_better(better, plain):
         return state
     names = state.experiment.records[0].u_names
@@ -115,6 +108,24 @@ def _with_dead_time(state: Preparation) -> Preparation:
         f"{option('delay', delays[0] if len(delays) == 1 else delays)}, or "
         f"{option('delay', 'auto')}: in a trial it took {timing.gain_in_words(better, plain)}."
     )
+
+
+def _tuned(state: Preparation, delays: tuple[int, ...]) -> Preparation:
+    """With these delays or better ones near them, if that clearly helps."""
+    delayed = functools.cache(state.with_delays)
+
+    def helps(lags: tuple[int, ...]) -> bool:
+        fit = delayed(lags).survey.best.fit
+        return timing.clearly_better(fit, timing.raced(state.survey, fit.problem.nx))
+
+    best = delayed(delays).survey.best
+    if best.is_white or helps(delays):
+        fewer = not state.options.nx
+        delays = timing.tuned(
+            delays, best.fit, lambda lags: state.with_delays(lags).survey, fewer=fewer
+        )
+        return delayed(delays) if helps(delays) else state
+    return state
 
 
 def _with_rest_confirmed(state: Preparation) -> Preparation:
