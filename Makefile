@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lowest lint docs
+.PHONY: demo test lowest newest lint docs
 
 demo: $(VENV)/.runtime
 	$(BIN)/lpvjax demo
@@ -12,6 +12,9 @@ test: $(VENV)/.dev
 
 lowest:
 	PYTHON=$(PYTHON) bash .ci/lowest
+
+newest:
+	bash .ci/newest
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

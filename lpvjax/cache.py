@@ -4,6 +4,7 @@ import atexit
 import contextlib
 import os
 import tempfile
+import time
 import warnings
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from lpvjax.data.checks import as_count
 from lpvjax.errors import DataError
 
 _MOST_BYTES = 2**29
+_ENTRIES = "*-" + "[0-9a-f]" * 64 + "-cache"
 
 
 def keep_compiled_code(
@@ -59,6 +61,7 @@ def keep_compiled_code(
     reset_cache()  # JAX reads its settings at the first compilation only
     # A damaged entry or a full disk only costs a compilation.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    _drop_damaged(path)
     atexit.unregister(_cut_back)
     if max_bytes is not None or not shared:
         _cut_back(path, limit)
@@ -66,10 +69,29 @@ def keep_compiled_code(
     return path
 
 
+def _drop_damaged(folder: Path) -> None:
+    """JAX never writes an entry again. Only those written since the last look are read."""
+    mark = folder / "lpvjax-checked"
+    # JAX has no public way to read an entry. Without this one, a damaged entry merely stays.
+    with contextlib.suppress(ImportError, OSError):
+        from jax._src.compilation_cache import decompress_executable
+
+        since = mark.stat().st_mtime if mark.exists() else 0.0
+        now = time.time() - 2  # file times can be coarse
+        for path in folder.glob(_ENTRIES):
+            if path.stat().st_mtime >= since:
+                try:
+                    decompress_executable(path.read_bytes())
+                except Exception:  # each compressor has errors of its own
+                    path.unlink()
+        mark.touch()
+        os.utime(mark, (now, now))
+
+
 def _cut_back(folder: Path, limit: int) -> None:
     """JAX's own limit takes a lock and lists the folder at every write, and needs `filelock`."""
     with contextlib.suppress(OSError):  # another process is doing the same
-        entries = {path: path.stat() for path in folder.glob("*-" + "[0-9a-f]" * 64 + "-cache")}
+        entries = {path: path.stat() for path in folder.glob(_ENTRIES)}
         total = sum(entry.st_size for entry in entries.values())
         for path in sorted(entries, key=lambda path: entries[path].st_atime):
             if total <= limit:

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
 import numpy as np
@@ -100,7 +100,21 @@ def on_any_mesh(method: Callable[Arguments, Result]) -> Callable[Arguments, Resu
             axes = (specs[k][0] for k, a in placed.items() if a.shape[:1] == result.shape[:1])
             return reshard(result, PartitionSpec(next(filter(None, axes), None)))
 
-    return call
+    return cast(Callable[Arguments, Result], _Method(call))
+
+
+class _Method:
+    """It binds to a tree that can be hashed, as `jax.jit` needs. Those of equinox cannot be."""
+
+    def __init__(self, function: Callable) -> None:
+        self.function = function
+
+    def __get__(self, model: object, _: type | None = None) -> Callable:
+        if model is None:
+            return self.function
+        bound = jax.tree_util.Partial(self.function, model)
+        vars(bound).update(__name__=self.function.__name__, __doc__=self.function.__doc__)
+        return bound
 
 
 def _explicit_mesh(leaf: object) -> AbstractMesh | None:

@@ -1,10 +1,17 @@
 """What lpvjax raises and warns of."""
 
+import contextlib
+import contextvars
 import sys
+import threading
 import warnings
+from collections.abc import Iterator
 
 # equinox wraps methods, and jaxtyping's import hook wraps every function.
 _INTERNAL = ("lpvjax", "equinox", "jaxtyping")
+
+_is_quiet = contextvars.ContextVar("is_quiet", default=False)
+_filters = threading.RLock()
 
 
 class LPVError(Exception):
@@ -54,7 +61,30 @@ class LPVWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Raise an `LPVWarning` at the user's line, past our own frames and their wrappers."""
+    if _is_quiet.get():
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _INTERNAL:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, LPVWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Without our own warnings, in this thread alone."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
+
+
+@contextlib.contextmanager
+def ignoring(category: type[Warning], message: str = "") -> Iterator[None]:
+    """Without a library's warnings. Python's filters belong to the whole process.
+
+    Two threads that each saved and restored them could leave the other's in place for good.
+    """
+    with _filters, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message, category)
+        yield

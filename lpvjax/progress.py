@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import sys
 from collections.abc import Iterator
 
 from tqdm import tqdm
@@ -29,6 +30,7 @@ _bar: contextvars.ContextVar[_Bar | None] = contextvars.ContextVar("bar", defaul
 @contextlib.contextmanager
 def shown(what: str, stages: int, wanted: bool | None) -> Iterator[None]:
     """A bar around a fit. By default it appears only on a terminal, and only after a second."""
+    wanted = False if sys.stderr is None else wanted  # as under pythonw
     with tqdm(
         desc=what,
         total=stages,

@@ -73,12 +73,19 @@ def _in_threads(jobs: Iterable[Callable[[], T]], threads: int) -> Generator[T]:
                 stack.enter_context(_stream(threading.get_native_id()))
             return job()
 
+    _import_the_compiler()
     pool = ThreadPoolExecutor(threads)
     try:
         for future in [pool.submit(contextvars.copy_context().run, run, job) for job in jobs]:
             yield future.result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@functools.cache
+def _import_the_compiler() -> None:
+    """JAX imports its MLIR dialects at their first use, which two threads should not share."""
+    jax.jit(lambda x: jax.lax.erf(x)).lower(jax.ShapeDtypeStruct((), "float32"))
 
 
 @contextlib.contextmanager

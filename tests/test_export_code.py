@@ -203,3 +203,26 @@ def test_without_casadi(rng, monkeypatch):
     monkeypatch.setitem(sys.modules, "casadi", None)
     with pytest.raises(lpv.LPVError, match=r"lpvjax\[casadi\]"):
         lpv.export.to_casadi(oracles.system(rng))
+
+
+@needs_gcc
+@pytest.mark.parametrize("scheduled", [False, True])
+def test_slow_poles_get_states_that_suit_float(rng, tmp_path, scheduled):
+    f = np.poly([0.994, 0.985, 0.97, 0.96])
+    b = np.array([[0, f.sum()], [0, f.sum() / 2]])[: 1 + scheduled]
+    model = lpv.LPVIO(b=b, f=f[1:], p_range=[[-1], [1]] if scheduled else None)
+    u, p = np.repeat(rng.uniform(-1, 1, (2, 20, 1)), 100, axis=1)
+    p = p[:, : model.np]
+    with pytest.warns(lpv.LPVWarning, match="takes no x0"):
+        run = compiled(model, tmp_path, "float")
+    exact = oracles.loop(model.lpvss, u, p)
+    assert_allclose(run(u, p, exact, free=True), exact, atol=1e-3 * abs(exact).max())
+    assert "not those of the model's x0" in (tmp_path / "plant.h").read_text()
+
+
+def test_a_model_that_float_cannot_hold_is_refused(tmp_path):
+    offsets = {"output_offset": [[-1e9], [1e6]], "p_range": [[1000], [1000.0001]]}
+    cancelling = lpv.LPVSS(A=[[0.5]], B=[[1]], C=[[1]], **offsets)
+    with pytest.raises(lpv.DataError, match="Export it in double"):
+        lpv.export.to_c(cancelling, tmp_path, precision="float")
+    assert not list(tmp_path.iterdir())

@@ -93,3 +93,16 @@ def test_a_fit_that_ends_at_the_limit_of_stability_says_so():
     with pytest.warns(lpv.LPVWarning, match="limit of a stable noise filter"):
         fit = lpv.fit_max(data, nb=0, nc=1, method="gn", process_ridge=0.0, noise_ridge=0.0)
     assert fit.status == lpv.Status.STALLED
+
+
+def test_at_the_default_tolerance_the_derivative_is_that_of_the_result(rng):
+    data = oracles.record(rng, TRUE, 300)
+
+    @jax.jit
+    def summary(y):
+        model = lpv.fit_max(data.with_signals(y=y), **OPTIONS).model
+        return jnp.sin(3 * model.noise).sum() + model.process.sum()
+
+    y, direction = jnp.asarray(data.y), rng.normal(size=data.y.shape)
+    slope = jax.jit(lambda y: jax.jvp(summary, [y], [direction])[1])(y)
+    assert_allclose(slope, oracles.directional_difference(summary, y, direction), rtol=1e-5)

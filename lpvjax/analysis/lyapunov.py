@@ -1,10 +1,10 @@
 """One quadratic Lyapunov function for a set of matrices."""
 
-import warnings
-
 import numpy as np
 import scipy.linalg
 from jaxtyping import Float
+
+from lpvjax.errors import ignoring
 
 # A radius or a rate this near to 1 is on neither side of it.
 ROUNDING = 1e-9
@@ -63,7 +63,7 @@ def _root_for_mean(A: Stack) -> Square:
     coupling = np.abs(A).max(axis=0) * (1 - np.eye(A.shape[-1]))
     scale = scipy.linalg.matrix_balance(coupling, permute=False, separate=True)[1][0]
     mean = A.mean(axis=0) * scale / scale[:, None]
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+    with ignoring(RuntimeWarning):
         P = scipy.linalg.solve_discrete_lyapunov(mean.T, np.eye(len(mean)))
     return np.linalg.cholesky(P, upper=True) / scale
 
@@ -80,7 +80,7 @@ def _widest_margin(A: Stack) -> Square:
     problem = cvxpy.Problem(cvxpy.Maximize(margin), [cvxpy.trace(P) == 1, *decrease])
     try:
         # An answer that the solver calls inaccurate is checked like any other.
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
+        with ignoring(UserWarning):
             problem.solve(solver=cvxpy.CLARABEL)
     except cvxpy.SolverError as error:
         raise NotFound(f"The solver failed: {error}") from error

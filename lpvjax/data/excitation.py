@@ -6,13 +6,14 @@ import numpy as np
 from jaxtyping import Float
 
 from lpvjax.annotations import Tensor
+from lpvjax.data.angles import wraps
 from lpvjax.data.record import Data
 from lpvjax.data.scaling import scale_of
 
 _LOOKED_AT = 20_000  # samples
 
-# A signal that others explain to this share of its variance adds nothing of its own.
-_DEPENDENT = 1e-6
+# A signal that others explain to this share of its variance adds next to nothing of its own.
+_DEPENDENT = 1e-3
 
 # A sine with up to a tenth of its size in noise leaves this share in the test for one.
 _NOISY_SINE = 0.06
@@ -40,10 +41,10 @@ def redundant(kind: str, names: Sequence[str], signals: np.ndarray) -> Iterator[
                 "leave it out."
             )
         elif gram[channel, channel] - gram[channel, kept] @ weights < _DEPENDENT:
-            others = (names[k] for k, w in zip(kept, weights, strict=True) if abs(w) > 1e-3)
+            others = (names[k] for k, w in zip(kept, weights, strict=True) if abs(w) > 0.03)
             yield (
-                f"The {kind} {name} duplicates {' and '.join(others)}: their effects cannot be "
-                "told apart. Vary them separately, or leave one out."
+                f"The {kind} {name} duplicates {' and '.join(others)}, or nearly: their effects "
+                "cannot be told apart. Vary them separately, or leave one out."
             )
         else:
             kept.append(channel)
@@ -52,7 +53,7 @@ def redundant(kind: str, names: Sequence[str], signals: np.ndarray) -> Iterator[
 def weaknesses(records: Sequence[Data]) -> list[str]:
     """A sentence for each way in which a good fit to these records may mean little."""
     longest = max(records, key=len)[:_LOOKED_AT]
-    return [*_sines(longest), *_feedback(longest), *_leaks(longest)] + [
+    return [*_sines(longest), *feedback(records), *_leaks(longest), *wraps(records)] + [
         f"The scheduling signal {records[0].p_names[k]} is constant in each record, so only the "
         "frozen behaviour is known, and not what happens while it moves. Add a record in which it "
         "does."
@@ -84,8 +85,9 @@ def _sines(record: Data) -> Iterator[str]:
             )
 
 
-def _feedback(record: Data) -> Iterator[str]:
+def feedback(records: Sequence[Data]) -> Iterator[str]:
     """Inputs that a controller computes from the outputs, with nothing added."""
+    record = max(records, key=len)[:_LOOKED_AT]
     u, p, y = map(_standardized, (record.u, record.p, record.y))
     sources = np.concat([y, *(y * signal[:, None] for signal in p.T)], axis=1)
     outputs = _history(sources)

@@ -14,6 +14,17 @@ from lpvjax.errors import DataError, LPVError
 
 def screen(data: Data | Sequence[Data]) -> tuple[list[Data], list[str]]:
     """The records, split at their gaps, and a sentence for each reason to doubt them."""
+    records, doubts = usable(data)
+    if is_traced(records):
+        return records, doubts
+    first = records[0]
+    doubts += redundant("scheduling signal", first.p_names, np.concat([r.p for r in records]))
+    doubts += redundant("input", first.u_names, np.concat([r.u for r in records]))
+    return records, doubts + weaknesses(records)
+
+
+def usable(data: Data | Sequence[Data]) -> tuple[list[Data], list[str]]:
+    """The same, with sentences on the gaps alone."""
     if jax.dtypes.canonicalize_dtype(float) != np.float64:
         raise LPVError("Identification needs float64. Unset JAX_ENABLE_X64, or set it to 1.")
     given = as_records(data)
@@ -44,8 +55,7 @@ def screen(data: Data | Sequence[Data]) -> tuple[list[Data], list[str]]:
             raise DataError(f"The output {name} is missing (NaN) at every sample.")
         if is_constant(signal):
             raise DataError(f"The output {name} is constant, so there is nothing to identify.")
-    doubts += redundant("scheduling signal", first.p_names, p)
-    return records, [*doubts, *redundant("input", first.u_names, u), *weaknesses(records)]
+    return records, doubts
 
 
 def origins_of(given: Sequence[Data]) -> Int[np.ndarray, "time 2"]:

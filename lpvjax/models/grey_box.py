@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -42,7 +42,7 @@ class GreyBox(AbstractStateSpace):
         equations: an equinox module, written with `jax.numpy` for one sample, in which x, u and p
             are vectors. Its floating-point arrays are the parameters, and plain numbers constants.
         nx: the number of states.
-        continuous: whether the first result is dx/dt, per second. u and p are held over a sample.
+        continuous: whether the first result is dx/dt, per second.
         dt: the sample time. A continuous model follows that of each record instead.
         x0: where a run starts if it is not told, and the first guess of a fit. By default zero.
         K: the gain by which an innovation corrects the next state. By default there is none.
@@ -51,6 +51,9 @@ class GreyBox(AbstractStateSpace):
             its prior. A fit sets them.
         u_names, p_names, y_names: one name for each channel. Where they are left out, the model
             takes as many channels as it is given. A fit sets them.
+        between: how u and p move between the samples of a continuous model: "held", as a
+            controller's output is, or "linear", as suits a measured signal. By default they are
+            held, and `estimate` warns if "linear" fits better.
 
     Raises:
         DataError: if an argument is not usable, or the equations return the wrong shapes.
@@ -74,6 +77,7 @@ class GreyBox(AbstractStateSpace):
     u_names: tuple[str, ...] = eqx.field(static=True)
     p_names: tuple[str, ...] = eqx.field(static=True)
     y_names: tuple[str, ...] = eqx.field(static=True)
+    between: Literal["held", "linear"] | None = eqx.field(static=True)
     _nx: int = eqx.field(static=True)
     _open: tuple[str, ...] = eqx.field(static=True)  # the names that were left out
 
@@ -92,12 +96,17 @@ class GreyBox(AbstractStateSpace):
         u_names: Iterable[str] | None = None,
         p_names: Iterable[str] | None = None,
         y_names: Iterable[str] | None = None,
+        between: Literal["held", "linear"] | None = None,
     ) -> None:
         if isinstance(equations, type) or not callable(equations):
             raise DataError(
                 f"equations must be a module's instance with __call__(x, u, p), not {equations}."
             )
         check_choice("continuous", continuous, (False, True))
+        check_choice("between", between, (None, "held", "linear"))
+        if between == "linear" and not continuous:
+            raise DataError('between="linear" is for a model with continuous=True.')
+        self.between = between
         # Partial keeps a plain function out of the leaves, so that the model passes through jit.
         is_tree = not jax.tree_util.all_leaves([equations])
         self.equations = equations if is_tree else jax.tree_util.Partial(equations)
@@ -372,7 +381,12 @@ class GreyBox(AbstractStateSpace):
         if time is None and dt is None:
             raise DataError(_NO_TIME)
         steps = numpy.full(len(samples.p), dt) if time is None else intervals(time)
-        return samples._replace(p=namespace(samples.p, steps).c_[samples.p, steps])
+        xp = namespace(samples.u, samples.p, steps)
+        if self.between != "linear":
+            return samples._replace(p=xp.c_[samples.p, steps])
+        both = xp.c_[samples.u, samples.p]
+        changes = xp.nan_to_num(xp.diff(both, axis=0, append=both[-1:]))
+        return samples._replace(p=xp.c_[samples.p, changes, steps])
 
     def _samples_of(self, record: Data) -> Sample:
         return self._timed(super()._samples_of(record), record.time, record.dt or self.dt)

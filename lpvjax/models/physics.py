@@ -28,8 +28,19 @@ def evaluated(equations: Equations, x: Tensor, u: Tensor, p: Tensor) -> Float[Ar
     return jnp.concatenate([jnp.ravel(jnp.asarray(part, dtype=float)) for part in results])
 
 
-def _integrated(equations: Equations, x: Array, u: Array, p: Array, duration: Array) -> Array:
-    return flow(lambda x: evaluated(equations, x, u, p)[: len(x)], x, duration)
+def _integrated(
+    equations: Equations, x: Array, u: Array, p: Array, duration: Array, changes: Array
+) -> Array:
+    """u and p are held, or else move evenly by these `changes`."""
+    if not changes.size:
+        return flow(lambda x: evaluated(equations, x, u, p)[: len(x)], x, duration)
+
+    def slope(z: Array) -> Array:
+        """The last entry is the share of the sample that has passed."""
+        now = jnp.split(jnp.concatenate([u, p]) + z[-1] * changes, [len(u)])
+        return jnp.append(duration * evaluated(equations, z[:-1], *now)[: len(x)], 1.0)
+
+    return flow(slope, jnp.append(x, 0.0), jnp.ones_like(duration))[:-1]
 
 
 _evaluate, _integrate = by_jacobian(evaluated, jax.jacrev), by_jacobian(_integrated, jax.jacfwd)
@@ -38,8 +49,8 @@ _evaluate, _integrate = by_jacobian(evaluated, jax.jacrev), by_jacobian(_integra
 class PhysicsPredictor(AbstractPredictor):
     """The equations over one sample, after which K corrects the state by the innovation.
 
-    In continuous time, a further entry after the `signals` of p is the time to the next sample.
-    Without one that is `dt`.
+    In continuous time, a last entry after the `signals` of p is the time to the next sample.
+    Without one that is `dt`. Any entries between them are the changes of u and p over that time.
     """
 
     equations: Equations
@@ -55,7 +66,7 @@ class PhysicsPredictor(AbstractPredictor):
         x, y_hat = both[: len(state)], both[len(state) :]
         if self.continuous:
             duration = sample.p[-1] if len(sample.p) > self.signals else self.dt
-            x = _integrate(*arguments, jnp.asarray(duration))
+            x = _integrate(*arguments, jnp.asarray(duration), sample.p[self.signals : -1])
         e = sample.innovation(y_hat)
         return x if e is None or self.K is None else x + (self.K * e[None]).sum(axis=1), y_hat
 

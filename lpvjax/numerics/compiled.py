@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -27,12 +27,16 @@ _QUICK = {
 
 def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """`eqx.filter_jit`, with the quick compiler where JAX allows it: outside any other trace."""
-    nested, quick = eqx.filter_jit(function), eqx.filter_jit(function, compiler_options=_QUICK)  # type: ignore[call-overload]
+    nested = eqx.filter_jit(function)
+
+    @functools.cache
+    def quick() -> Callable[Arguments, Result]:
+        return eqx.filter_jit(function, compiler_options=_known_options())  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         on_top = not is_traced(args, kwargs, jax.device_put(0))
-        return (quick if on_top and on_cpu() and _has_quick_compiler() else nested)(*args, **kwargs)
+        return (quick() if on_top and on_cpu() else nested)(*args, **kwargs)
 
     return call
 
@@ -49,9 +53,16 @@ def rounded_up(count: int, least: int, *, per_octave: int = 2) -> int:
 
 
 @functools.cache
-def _has_quick_compiler() -> bool:
+def _known_options() -> dict[str, Any]:
+    """Those of the quick compiler that this XLA accepts."""
+    if _accepts(_QUICK):
+        return _QUICK
+    return {name: value for name, value in _QUICK.items() if _accepts({name: value})}
+
+
+def _accepts(options: dict[str, Any]) -> bool:
     try:
-        jax.jit(lambda: 0, compiler_options=_QUICK)()
-    except jax.errors.JaxRuntimeError:  # this XLA does not know the option
+        jax.jit(lambda: 0, compiler_options=options)()
+    except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -4,7 +4,7 @@ import numpy as np
 
 from lpvjax.analysis.runs import Run
 from lpvjax.analysis.validation import Validation
-from lpvjax.errors import DataError
+from lpvjax.errors import DataError, quietly
 from lpvjax.estimation.state_space.uncertainty import Uncertainty
 from lpvjax.models.forecast import Band
 from lpvjax.models.lpvss import LPVSS
@@ -157,4 +157,8 @@ def check_uncertainty(uncertainty: Uncertainty | None, model: AbstractStateSpace
 
 def _bands(runs: tuple[Run, ...], uncertainty: Uncertainty) -> dict[int, Band]:
     longest = sorted(enumerate(runs), key=lambda item: -len(item[1].record))[:_MOST_BANDS]
-    return {n: uncertainty._output_band(r.record.u, r.record.p, r.x0, 0.95) for n, r in longest}
+    with quietly():  # the validation has said so already if p leaves the fitted range
+        return {
+            number: uncertainty.output_band(run.record.u, run.record.p, x0=run.x0)
+            for number, run in longest
+        }

@@ -2,13 +2,13 @@
 
 import base64
 import io
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from lpvjax.analysis.validation import Validation
+from lpvjax.errors import ignoring
 from lpvjax.estimation.selection.result import Identification
 from lpvjax.estimation.state_space.uncertainty import Uncertainty
 from lpvjax.models.input_output import LPVIO
@@ -18,6 +18,8 @@ from lpvjax.models.self_scheduled import SelfScheduled
 from lpvjax.plots import evidence, failures, fit, frozen, gains
 from lpvjax.plots.canvas import NARROW, Figure
 from lpvjax.plots.timeline import Timeline
+
+_OF_FONTS = "Glyph .* missing from|Matplotlib currently does not"
 
 
 class Picture(NamedTuple):
@@ -81,8 +83,7 @@ def _image(plot: Callable[..., Figure], subject: object, options: dict, gid: str
     import matplotlib.figure
 
     file = io.BytesIO()
-    with matplotlib.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+    with matplotlib.rc_context({"svg.fonttype": "none"}), ignoring(Warning, _OF_FONTS):
         figure = plot(subject, figure=matplotlib.figure.Figure(gid=gid), **options)
         figure.savefig(file, format="svg", dpi=160)
     return "data:image/svg+xml;base64," + base64.b64encode(file.getvalue()).decode()

@@ -1,5 +1,6 @@
 """Excitation signals within [−1, 1], and simulated experiments. All work under `jit` and `vmap`."""
 
+import numbers
 from collections.abc import Callable
 
 import jax
@@ -128,7 +129,7 @@ def experiment(
     samples, snr_db = as_count("samples", samples, least=2), as_real("snr_db", snr_db)
     if not is_traced(snr_db) and not snr_db > -jnp.inf:
         raise DataError(f"snr_db must be a number or infinity, not {snr_db}.")
-    key = jax.random.key(key) if isinstance(key, int) else key
+    key = jax.random.key(key) if isinstance(key, numbers.Integral) else key
     u_key, p_key, noise_key = jax.random.split(key, 3)
     inputs, scheduling = u(u_key, samples, system.nu), p(p_key, samples, system.np)
     clean = system.simulate(inputs, scheduling)

@@ -13,7 +13,9 @@ from lpvjax import progress as bar
 from lpvjax.analysis.scores import score
 from lpvjax.annotations import ArrayLike, Focus
 from lpvjax.data import faults
+from lpvjax.data.angles import wraps
 from lpvjax.data.checks import as_count, check_choice, is_traced
+from lpvjax.data.excitation import feedback
 from lpvjax.data.record import Data, split_at_gaps, with_outputs
 from lpvjax.errors import DataError, warn
 from lpvjax.estimation.grey_box.fits import Fit, Task
@@ -22,6 +24,7 @@ from lpvjax.estimation.grey_box.precision import indistinguishable, precision, s
 from lpvjax.estimation.grey_box.records import Records
 from lpvjax.estimation.grey_box.result import Estimate
 from lpvjax.estimation.grey_box.search import Stop
+from lpvjax.estimation.grey_box.trials import timing_doubts
 from lpvjax.estimation.pem.doubts import poor_fits
 from lpvjax.estimation.pem.losses import NOISE_FLOOR
 from lpvjax.estimation.pem.reliability import with_provenance
@@ -127,6 +130,9 @@ def estimate(
             records.stretches, records.origins, task.fitted, Fit.outputs, robust=robust
         )
         result = _delivered(task, fit)
+        flaws += timing_doubts(task, fit, given, window)
+    # Weak excitation needs no warning here: the deviations show what it leaves open.
+    flaws += [*feedback(records.stretches), *wraps(records.stretches)]
     doubts = [*faults.of_inputs(wild), *records.gaps, *flaws, *_doubts(task, fit, result)]
     for doubt in doubts:
         warn(doubt)

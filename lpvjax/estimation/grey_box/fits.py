@@ -98,7 +98,20 @@ class Task:
             stop = search.best(start, start.x0, predicts=predicts, routes=ROUTES[:1])
             if stop.end.cost < np.inf:
                 return Fit(search, stop, before.focus, y)
-        start, guess = undifferentiated(self._start(search, y, y_size))
+        start, guess = undifferentiated(self._start(search, y, y_size, lively=False))
+        fit = self._from(search, start, guess, y)
+        if self.traced:
+            return fit
+        if not fit.stop.is_white and self.steps and self.model.x0 is None:
+            # Where the equations are flat, as beyond the end of a table, no descent moves x0.
+            other, its_guess = self._start(search, y, y_size, lively=True)
+            if (its_guess != guess).any():
+                fit = min(fit, self._from(search, other, its_guess, y), key=lambda fit: fit.error)
+        if fit.error > _DIVERGED:
+            self._refuse(Fit(search, start, fit.focus, y))
+        return fit
+
+    def _from(self, search: Search, start: Stop, guess: Tensor, y: Tensor) -> Fit:
         still = dataclasses.replace(search, chunks=undifferentiated(search.chunks))
 
         def by(focus: Focus, routes: Sequence[Route] = ROUTES) -> Fit:
@@ -114,8 +127,6 @@ class Task:
                 rival = by("prediction", ROUTES if is_useless else ROUTES[1:2])
                 explains = rival.stop.is_white or (is_useless and rival.error < POOR)
                 fit = rival if explains and (fit.is_unstable or not rival.runs_free) else fit
-        if fit.error > _DIVERGED:
-            self._refuse(Fit(search, start, fit.focus, y))
         return fit
 
     def _at(self, values: Tensor, y_size: Tensor) -> Rescaled:
@@ -123,7 +134,9 @@ class Task:
         units = np.ones(n), np.zeros(n, dtype=bool), np.ones(model.nx), y_size
         return Rescaled(np.zeros(n), values, *units, self.parameters, model.continuous, model.np)
 
-    def _start(self, search: Search, y: Tensor, y_size: Tensor) -> tuple[Stop, Tensor]:
+    def _start(
+        self, search: Search, y: Tensor, y_size: Tensor, *, lively: bool
+    ) -> tuple[Stop, Tensor]:
         model, xp = self.model, search.xp
         K = np.zeros((model.nx, model.ny)) if model.K is None else model.K
         predictor = undifferentiated(self._at(xp.append(self.parameters.start, K), y_size))
@@ -131,7 +144,8 @@ class Task:
         guesses: list[Any] = [x for x in (model.x0, model.state_mean, *plain) if x is not None]
         firsts = self.records.firsts._replace(y=y[self.records.starts])
         stacked = namespace(guesses).stack(guesses)
-        found = jax.device_get(first_states(predictor, *undifferentiated((stacked, firsts))))
+        arguments = undifferentiated((stacked, firsts, np.array(lively)))
+        found = jax.device_get(first_states(predictor, *arguments))
         guess, matched = (xp.where(search.free_x0, x0, self.known) for x0 in found)
         return search.outset(predictor, matched), guess
 

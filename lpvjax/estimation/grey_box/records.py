@@ -11,7 +11,7 @@ from jaxtyping import Float
 from lpvjax.annotations import ArrayLike, Tensor
 from lpvjax.data.checks import as_real, is_traced, namespace
 from lpvjax.data.record import Data
-from lpvjax.data.screening import origins_of, screen
+from lpvjax.data.screening import origins_of, usable
 from lpvjax.errors import DataError
 from lpvjax.estimation.pem.chunks import Chunks, chunked
 from lpvjax.models.grey_box import GreyBox
@@ -23,9 +23,7 @@ class Records:
     """Runs end to end, each with its own initial state: the stretches, or windows of them."""
 
     def __init__(self, model: GreyBox, given: Sequence[Data], window: int) -> None:
-        self.stretches, doubts = screen([r.with_signals(dt=None, time=None) for r in given])
-        # Weak excitation needs no warning here: the deviations show what it leaves open.
-        self.gaps = [doubt for doubt in doubts if doubt.startswith("Record")]
+        self.stretches, self.gaps = usable([r.with_signals(dt=None, time=None) for r in given])
         self.count, xp = len(given), namespace(given)
         whole = [np.c_[np.full(len(r), k), : len(r)] for k, r in enumerate(given)]
         self.origins = np.concat(whole) if is_traced(given) else origins_of(given)

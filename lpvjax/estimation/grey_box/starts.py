@@ -20,10 +20,11 @@ _OUTPUT_NOISE, _RICCATI_STEPS = 0.1, 200
 
 @compiled
 def first_states(
-    predictor: Rescaled, guesses: Float[Tensor, "guesses nx"], firsts: Sample
+    predictor: Rescaled, guesses: Float[Tensor, "guesses nx"], firsts: Sample, lively: Tensor
 ) -> tuple[Float[Array, "records nx"], Float[Array, "records nx"]]:
     """For each record's first sample, the first usable guess; and that moved to match its y.
 
+    If `lively`, it is the last guess at which more of the equations' slopes are not zero.
     The states, the result and y are in the user's units.
     """
     equations, nx = predictor.physics(predictor.origin).equations, guesses.shape[1]
@@ -43,7 +44,14 @@ def first_states(
             nearer = abs((both(moved)[nx:] - sample.y)[output]) < abs(error)
             return jnp.where(nearer & is_usable(moved), moved, x)
 
-        guess = candidates[jax.vmap(is_usable)(candidates).argmax()]
+        def showing(x: Array) -> Array:
+            return jnp.count_nonzero(jax.jacfwd(both)(x))
+
+        usable = jax.vmap(is_usable)(candidates)
+        shown = jax.vmap(showing)(candidates) * usable
+        is_better = lively & (shown > shown[usable.argmax()])
+        rank = jnp.where(is_better, 2 + jnp.arange(len(candidates)), usable)
+        guess = candidates[rank.argmax()]
         return guess, lax.fori_loop(0, _SWEEPS * len(sample.y), matched, guess)
 
     return jax.vmap(of)(firsts)

@@ -1,7 +1,7 @@
 """`fit_io`: an input-output model of given orders, from starts of its own."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Literal
 
 import jax
@@ -9,17 +9,18 @@ import numpy as np
 from jaxtyping import Array
 
 from lpvjax import progress as bar
-from lpvjax.analysis.correlation import correlation_time
+from lpvjax.analysis.correlation import correlation_time, is_uncorrelated
 from lpvjax.annotations import ArrayLike
 from lpvjax.data import faults
 from lpvjax.data.checks import as_count, check_choice, is_traced
 from lpvjax.data.dead_time import dead_times
 from lpvjax.data.record import Data, as_records, with_outputs
 from lpvjax.data.screening import origins_of, screen
-from lpvjax.errors import DataError, warn
+from lpvjax.errors import DataError, FitError, warn
 from lpvjax.estimation.input_output.problem import Fit, Problem
 from lpvjax.estimation.input_output.result import IOFit, delivered
 from lpvjax.estimation.input_output.starts import searched
+from lpvjax.estimation.pem import trials
 from lpvjax.estimation.pem.robust import without_faults
 from lpvjax.estimation.state_space.experiment import Experiment
 from lpvjax.estimation.state_space.recording import Recording
@@ -126,10 +127,31 @@ def fit_io(
         for name in (name for name, wanted in parts.items() if wanted is None):
             fit = _simplest(fit, name, steps)
         result = delivered(fit, experiment)
+        if delay is None and not is_uncorrelated(fit.run().errors):
+            flaws += _dead_time(fit, steps)
     doubts = [*faults.of_inputs(wild), *doubts, *flaws, *result.warnings]
     for doubt in doubts:
         warn(doubt)
     return dataclasses.replace(result, warnings=tuple(doubts), set_aside=(*wild, *set_aside))
+
+
+def _dead_time(fit: Fit, steps: int) -> Iterator[str]:
+    r = fit.problem.recording
+    records = with_outputs(r.records, np.asarray(r.y))
+
+    def gain_with(delays: tuple[int, ...]) -> float:
+        late = [trials.delayed(record, delays) for record in records]
+        problem = fit.problem.but(recording=Recording(late, r.basis, parallel=r.parallel))
+        try:
+            trial = searched(problem, steps)
+        except FitError:
+            return 0.0
+        return trials.gain(float(fit.end.cost), float(trial.end.cost), int(r.seen.sum()))
+
+    def remedy(delays: tuple[int, ...]) -> str:
+        return f'Pass delay={delays[0] if len(delays) == 1 else delays}, or delay="auto".'
+
+    return trials.dead_time(records, gain_with, remedy)
 
 
 def _tamed(records: list[Data]) -> list[Data]:

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lpvjax.annotations import Scalar
 from lpvjax.data.scaling import Scale, basis_change, inverse
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT, Objective, Prior
 from lpvjax.estimation.pem.sensitivity import Trajectory
 from lpvjax.estimation.pem.solver import outputs_along, run_along, solve
 from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.models.lags import LagPredictor, Lags, Weights
-from lpvjax.numerics.levenberg import Minimum, Point
+from lpvjax.numerics.levenberg import FIRST_DAMPING, Minimum, Point, Status
 
 # The past before a record is more than its outputs can show. This picks the smallest that serves.
 _X0_WEIGHT = 1e-6
@@ -22,6 +23,9 @@ _SWELL = np.log(100)
 
 # A descent ends when a step gains less than this in nats.
 _TOLERANCE = 1e-3
+
+# It also ends when it creeps: when so many steps gain less than this.
+_ROUND, _NOTHING = 20, 0.5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -72,11 +76,14 @@ class Problem:
     def predictor(self, G: Weights) -> LagPredictor:
         return LagPredictor(G, self.lags)
 
-    def fitted(self, G: Weights, steps: int, x0: np.ndarray | None = None) -> "Fit":
+    def fitted(
+        self, G: Weights, steps: int, x0: np.ndarray | None = None, damping: Scalar = FIRST_DAMPING
+    ) -> "Fit":
         """From scaled weights, and from initial states in the user's units."""
         rest = np.zeros((len(self.recording.lengths), self.lags.nx))
         start = Point((G * self.free).ravel(), rest if x0 is None else self.state_scale.apply(x0))
-        end = solve(self.objective, start, self.free.ravel(), steps=steps, tolerance=_TOLERANCE)
+        limits: dict[str, Any] = {"steps": steps, "tolerance": _TOLERANCE, "damping": damping}
+        end = solve(self.objective, start, self.free.ravel(), **limits)
         return Fit(self, end)
 
     def unscaled(self, G: Weights) -> Weights:
@@ -102,8 +109,17 @@ class Fit(NamedTuple):
 
     def moved(self, problem: Problem, steps: int) -> "Fit":
         """On from here, as a fit of this problem."""
-        fit = problem.fitted(self.G, steps, self.x0)
-        return Fit(problem, fit.end._replace(steps=self.end.steps + fit.end.steps))
+        fit, taken = self, 0
+        while True:
+            # With slow poles, a damped step gains less than rounding, which would pass for the end.
+            damping = min(fit.end.damping, FIRST_DAMPING)
+            end = problem.fitted(fit.G, min(_ROUND, steps - taken), fit.x0, damping).end
+            is_idle = taken > 0 and end.steps == _ROUND and fit.end.cost - end.cost < _NOTHING
+            taken += end.steps
+            status = Status.CONVERGED.value if is_idle else end.status
+            fit = Fit(problem, end._replace(steps=self.end.steps + taken, status=status))
+            if status != Status.MAX_STEPS or taken >= steps:
+                return fit
 
     def run(self) -> Trajectory:
         problem = self.problem

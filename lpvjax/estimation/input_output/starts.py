@@ -11,7 +11,7 @@ from lpvjax.models.bases import with_constant
 from lpvjax.models.lags import Weights
 from lpvjax.models.words import kron
 
-_MOST_ROWS = 30_000
+_MOST_ROWS, _MOST_EDGES = 30_000, 32
 _REFINEMENTS = 6  # of a regression's filter
 _SLOW_POLE = 0.9  # of the first filter for a plant that is sampled fast
 _RACE_STEPS = 15
@@ -95,14 +95,20 @@ class Regression:
         is_whole = (age >= max(self.order, lags.nb))[:, None]
         self.columns = is_whole * kron(with_constant(p[time]), known)[:, self.free.ravel()]
         self.targets = is_whole * y[time]
+        # The filter rings where the equations begin and end. With slow poles that would swamp them.
+        edges = np.flatnonzero(np.diff(is_whole[:, 0], prepend=False))[:_MOST_EDGES]
+        instants = (edges[:, None] + np.arange(self.order)).ravel()
+        self.impulses = np.arange(len(time))[:, None] == instants
 
     def solved(self, denominators: np.ndarray) -> Weights:
         from scipy.signal import lfilter
 
         G = np.zeros((len(denominators), *self.free.shape))
         for row, target, denominator in zip(G, self.targets.T, denominators, strict=True):
-            both = lfilter([1.0], denominator, np.c_[self.columns, target], axis=0)
-            row[self.free] = np.linalg.lstsq(both[:, :-1], both[:, -1], rcond=1e-10)[0]
+            both = lfilter([1.0], denominator, np.c_[self.columns, self.impulses, target], axis=0)
+            sizes = np.linalg.norm(both[:, :-1], axis=0) + 1e-300
+            weights = np.linalg.lstsq(both[:, :-1] / sizes, both[:, -1], rcond=1e-12)[0] / sizes
+            row[self.free] = weights[: self.columns.shape[1]]
         return G.swapaxes(0, 1)
 
     def denominators(self, G: Weights) -> np.ndarray:

@@ -23,6 +23,9 @@ from lpvjax.numerics.levenberg import Status
 TOLERANCE = 0.01  # nats; whoever asks for less wants the minimum itself, overfitted or not
 _SIGNIFICANT = 2.0  # nats: about what a likelihood-ratio test notices at the 5 % level
 
+# Nats still to gain, below which the end is so near the minimum that it moves as that does.
+_AT_MINIMUM = 1e-9
+
 # The cut starts too low to hold back a well-posed step, and stays below the unit diagonal. A full
 # step halves it as a singular value, and each halving of the step after the first doubles it.
 _FIRST_CUT, _MOST_CUT, _CUT_FACTOR = 1e-4, 0.5, 4.0
@@ -117,7 +120,7 @@ def _advance(objective: MAXObjective, tolerance: Scalar, s: _State) -> _State:
     in_vain = (objective.nats(s.loss) - objective.nats(loss) <= tolerance) & (halvings > 0)
     promise = objective.nats(loss) - objective.nats(loss - way.whole_gain)
     settled = (promise <= tolerance / 2) | (in_vain & ~blocked & (s.cut == _MOST_CUT))
-    at_minimum = settled & (promise < TOLERANCE)
+    at_minimum = settled & (promise < _AT_MINIMUM)
     status = jnp.select(
         [overfits | settled, ~jnp.isfinite(way.step).all(), in_vain & blocked],
         [Status.CONVERGED.value, Status.FAILED.value, Status.STALLED.value],

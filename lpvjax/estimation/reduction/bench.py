@@ -1,6 +1,5 @@
 """Experiments on a model itself, across its box of p, to which a smaller model is fitted."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ from jaxtyping import Float
 
 from lpvjax.analysis.lyapunov import ROUNDING
 from lpvjax.data.record import Data
-from lpvjax.errors import DataError, LPVWarning
+from lpvjax.errors import DataError, quietly
 from lpvjax.estimation.state_space.refine import refine
 from lpvjax.models.lpvss import LPVSS, from_matrices, matrices
 
@@ -51,7 +50,7 @@ class Bench:
         values = spread(rng, np.asarray(model.p_range), _SLOW + _FAST + 1)
         share = np.minimum(2 * (knots % 1), 1)[:, None]  # half a ramp, and half a rest
         p = (1 - share) * values[knots.astype(int)] + share * values[knots.astype(int) + 1]
-        with warnings.catch_warnings(action="ignore", category=LPVWarning):
+        with quietly():
             y = np.asarray(model.simulate(u, p, e=self._noise() if noisy else None))
         early, late = (abs(half).max(axis=0) for half in np.array_split(y, 2))
         if not (late <= 1e3 * early).all():
@@ -65,7 +64,7 @@ class Bench:
         start = start.replace(error_filter=None)
         data = self.record(full, noisy=not full.nu)
         # What refine doubts in an experiment or a last digit does not apply to an imitation.
-        with warnings.catch_warnings(action="ignore", category=LPVWarning):
+        with quietly():
             if not full.nu:
                 found = refine(start, data, structure=rules).model
                 return found.replace(p_range=full.p_range, error_filter=F)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -108,12 +108,9 @@ class Uncertainty:
             >>> found.output_band(data.u, data.p).high.shape
             (1000, 2)
         """
-        for message in self.model._extrapolation(self.model._samples(u, p, None).p):
-            warn(message)
-        return self._output_band(u, p, x0, level)
-
-    def _output_band(self, u: Any, p: Any, x0: Any, level: float) -> Band:
         samples = self.model._samples(u, p, None)
+        for message in self.model._extrapolation(samples.p):
+            warn(message)
         x0 = self.model._x0(x0)
         low, centre, high = self._band(_output, level, x0, self.model._expanded(samples))
         if not (self._still and np.ptp(samples.p[:, self._still], axis=0).any()):

@@ -14,6 +14,7 @@ from lpvjax.data.checks import check_choice
 from lpvjax.errors import DataError
 from lpvjax.files import PathLike, check_output, make_folder, parsing, write_atomically
 from lpvjax.io.models.equations import Equations, Variable
+from lpvjax.io.models.single_precision import for_float
 from lpvjax.models.lpvss import matrices
 from lpvjax.models.stepping import p_memory
 
@@ -36,7 +37,9 @@ def write_c(equations: Equations, folder: PathLike, name: str, precision: str) -
         )
     if re.fullmatch(_STANDARD_HEADERS, name.lower()):
         raise DataError(f"{name}.h is a header of the C library. Choose another name.")
-    texts = _rendered(equations, name, precision)
+    texts = _rendered(equations, name, precision)  # which refuses a number that is out of range
+    if precision == "float":
+        texts = _rendered(for_float(equations), name, precision)
     paths = [_replaceable(make_folder(folder) / f"{name}.{suffix}") for suffix in texts]
     for path, text in zip(paths, texts.values(), strict=True):
         write_atomically(path, text)

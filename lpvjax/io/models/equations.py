@@ -37,6 +37,7 @@ class Equations(NamedTuple):
     functions: Products
     network: Network | None = None
     output_lags: int = 0  # how many past outputs the network reads in place of x
+    has_own_states: bool = True  # whether they are those of the model that the user gave
 
 
 def equations_of(model: LPVSS | LPVIO | SelfScheduled) -> Equations:
