@@ -3,7 +3,6 @@
 import contextlib
 import contextvars
 import sys
-import threading
 import warnings
 from collections.abc import Iterator
 
@@ -11,7 +10,6 @@ from collections.abc import Iterator
 _INTERNAL = ("lpvjax", "equinox", "jaxtyping")
 
 _is_quiet = contextvars.ContextVar("is_quiet", default=False)
-_filters = threading.RLock()
 
 
 class LPVError(Exception):
@@ -77,14 +75,3 @@ def quietly() -> Iterator[None]:
         yield
     finally:
         _is_quiet.reset(token)
-
-
-@contextlib.contextmanager
-def ignoring(category: type[Warning], message: str = "") -> Iterator[None]:
-    """Without a library's warnings. Python's filters belong to the whole process.
-
-    Two threads that each saved and restored them could leave the other's in place for good.
-    """
-    with _filters, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message, category)
-        yield

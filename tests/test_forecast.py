@@ -19,6 +19,7 @@ from scipy.signal import lfilter
 import lpvjax as lpv
 from lpvjax.data.coverage import Coverage
 from lpvjax.data.error_level import ErrorLevel
+from lpvjax.lazy import Once
 from lpvjax.spelling import as_flags, option
 
 SAMPLE = Path(__file__).parent / "samples" / "fitted_v3.json"
@@ -311,3 +312,13 @@ def test_advice_is_spelled_for_its_reader(name, value, python, flag):
     assert option(name, value) == python
     with as_flags():
         assert option(name, value) == flag
+
+
+def test_a_rival_that_diverges_leaves_the_band_finite():
+    model = lpv.load(SAMPLE)
+    known = model._provenance.reliability()
+    wild = known.rivals[0].replace(A=100 * model.A)
+    lasting = model._provenance._replace(reliability=Once.of(known._replace(rivals=(wild,))))
+    record = lpv.Data(u=np.ones(400), p=np.zeros(400), y=np.zeros(400))
+    _, centre, high = model._with_provenance(lasting).forecast(record)
+    assert (high - centre)[-1, 0] == pytest.approx(1.96 * 31 * 0.2, rel=1e-3)

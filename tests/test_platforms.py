@@ -17,7 +17,8 @@ from scipy.signal import lfilter
 
 import lpvjax as lpv
 from lpvjax import progress
-from lpvjax.errors import ignoring, quietly, warn
+from lpvjax.errors import quietly, warn
+from lpvjax.muffling import muffled
 from lpvjax.numerics import compiled
 
 
@@ -85,7 +86,7 @@ def test_one_thread_cannot_silence_another():
 
     def library():
         for _ in range(200):
-            with ignoring(RuntimeWarning):
+            with muffled():
                 time.sleep(0)
 
     threads = [threading.Thread(target=job) for job in (quiet, library, library, library)]

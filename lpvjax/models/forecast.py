@@ -20,6 +20,10 @@ Outputs = Float[np.ndarray, "time ny"]
 # fit's variance counts twice: it flatters the training error, and adds to the next.
 _FOLDS_TO_NOISE = 2.0
 
+# A rival that diverges says no more than one that is off by the run's whole span, or by so many
+# usual errors.
+_FARTHEST = 30.0
+
 _NUDGE = 1e-4  # of the initial state, in its own deviations
 
 
@@ -76,8 +80,10 @@ def band(
     usual = error_level.along(record)
     with np.errstate(all="ignore"):
         squares = np.zeros(centre.shape)
+        farthest = np.fmax(np.ptp(centre, axis=0), _FARTHEST * usual)
         for rival in rivals:
-            squares += (rival._free_run(record, rival._first_state(record, samples)) - centre) ** 2
+            distance = abs(rival._free_run(record, rival._first_state(record, samples)) - centre)
+            squares += np.fmin(distance, farthest) ** 2
         spread = np.sqrt(squares / max(len(rivals), 1))
         # Noise is independent of the rivals' errors. What a model lacks may point the same way.
         deviation = np.hypot(usual, _FOLDS_TO_NOISE * spread) if is_white else usual + spread

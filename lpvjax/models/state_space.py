@@ -197,7 +197,7 @@ class AbstractStateSpace(AbstractModel):
             warn(message)
         band = forecast.band(self, record, self._first_state(record, count), count, level)
         if not np.isfinite(band.high).all():
-            warn("The simulation overflowed, or that of a rival model did: the band is infinite.")
+            warn("The simulation overflowed, so its band is infinite.")
         return band
 
     def reset(self, x0: ArrayLike | None = None) -> stepping.State:

@@ -8,18 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from lpvjax.analysis.validation import Validation
-from lpvjax.errors import ignoring
 from lpvjax.estimation.selection.result import Identification
 from lpvjax.estimation.state_space.uncertainty import Uncertainty
 from lpvjax.models.input_output import LPVIO
 from lpvjax.models.linear_form import as_lpvss
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.models.self_scheduled import SelfScheduled
+from lpvjax.muffling import muffled
 from lpvjax.plots import evidence, failures, fit, frozen, gains
 from lpvjax.plots.canvas import NARROW, Figure
 from lpvjax.plots.timeline import Timeline
-
-_OF_FONTS = "Glyph .* missing from|Matplotlib currently does not"
 
 
 class Picture(NamedTuple):
@@ -79,11 +77,11 @@ def _varying(line: Timeline) -> list[str]:
 
 
 def _image(plot: Callable[..., Figure], subject: object, options: dict, gid: str | None) -> str:
-    """Its labels stay text, so the browser's fonts draw any script."""
+    """Its labels stay text, so the browser's fonts draw any script that matplotlib's lack."""
     import matplotlib.figure
 
     file = io.BytesIO()
-    with matplotlib.rc_context({"svg.fonttype": "none"}), ignoring(Warning, _OF_FONTS):
+    with matplotlib.rc_context({"svg.fonttype": "none"}), muffled():
         figure = plot(subject, figure=matplotlib.figure.Figure(gid=gid), **options)
         figure.savefig(file, format="svg", dpi=160)
     return "data:image/svg+xml;base64," + base64.b64encode(file.getvalue()).decode()

@@ -19,8 +19,10 @@ from lpvjax.analysis.flaws import examined
 from lpvjax.analysis.runs import Run, run
 from lpvjax.analysis.scores import Scores, score
 from lpvjax.annotations import Loss
+from lpvjax.data.angles import wraps
 from lpvjax.data.checks import check_choice, is_traced
 from lpvjax.data.coverage import Coverage
+from lpvjax.data.excitation import feedback
 from lpvjax.data.record import Data
 from lpvjax.errors import DataError, FitError, warn
 from lpvjax.estimation.pem.doubts import poor_fits
@@ -139,6 +141,7 @@ def update(
         bar.stage("what the model knows")
         runs, _, flaws, gaps = examined(model, given, 1, robust=robust)
         records = [each.record for each in runs]
+        flaws += [*feedback(records), *wraps(records)]
         known = _known(model, records)
         check = check_band(model, runs)
         finding = check.finding if check else None
@@ -155,7 +158,8 @@ def update(
         after = _scores([run(new, record, 1) for record in records], new)
     doubts = [*gaps, *flaws, *[_NO_RECORD] * (not check), *[_CHANGED] * (finding == "changed")]
     doubts += _strains(model, new, rehearsal)
-    doubts += poor_fits(after, "This model cannot describe them: identify one from all the data.")
+    if model.nu:
+        doubts += poor_fits(after, "This form cannot describe them: identify a model anew.")
     for doubt in doubts:
         warn(doubt)
     return Update(new, before, after, tuple(doubts))

@@ -1,4 +1,4 @@
-"""Silence a parser's warnings in one thread.
+"""Silence another library's warnings in one thread.
 
 `warnings.catch_warnings` swaps the filters of the whole process. If two threads overlap in it, the
 later one puts back the other's "ignore" for good.
@@ -20,15 +20,15 @@ class _WhileQuiet(type):
         return _is_quiet.get() and not issubclass(category, LPVWarning)
 
 
-class _ParserWarning(Warning, metaclass=_WhileQuiet):
+class _LibraryWarning(Warning, metaclass=_WhileQuiet):
     """Matches any warning but lpvjax's own in a thread that is quiet, and none in the others."""
 
 
-_FILTER = ("ignore", None, _ParserWarning, None, 0)
+_FILTER = ("ignore", None, _LibraryWarning, None, 0)
 
 
 @contextlib.contextmanager
-def quietly() -> Iterator[None]:
+def muffled() -> Iterator[None]:
     # Each use adds and removes one copy. `simplefilter` would merge those of two threads.
     filters = cast(list, warnings.filters)
     filters.insert(0, _FILTER)
