@@ -12,6 +12,7 @@ from scipy.signal import lfilter
 import lpvjax as lpv
 from lpvjax.data.angles import wraps
 from lpvjax.data.excitation import redundant
+from lpvjax.data.repeats import repeats
 
 
 class Lag(eqx.Module):
@@ -149,3 +150,42 @@ def test_inputs_that_move_almost_together_are_named(own, is_named, rng):
     assert [sentence.startswith("The input c duplicates a,") for sentence in found] == [
         True
     ] * is_named
+
+
+def held(y, period):
+    """Read every so many samples, which need not be a whole number, and repeated in between."""
+    readings = np.floor(np.arange(len(y)) / period)
+    return y[np.searchsorted(readings, readings)]
+
+
+@pytest.mark.parametrize(
+    "pole_of",
+    [
+        lambda data: np.exp(-0.2 / lpv.estimate(START, data).model.equations.tau),
+        lambda data: -lpv.fit_io(data, "oe", nb=1, nf=1).model.f.item(),
+        lambda data: lpv.identify(data, 1).model.A.item(),
+    ],
+    ids=["estimate", "fit_io", "identify"],
+)
+def test_the_repeats_of_a_slow_sensor_are_missing_samples(pole_of, rng):
+    u = steps(rng, 400, 7)
+    data = lpv.Data(u=u, y=held(lagged(u) + 0.01 * rng.normal(size=400), 4), dt=0.2)
+    with pytest.warns(lpv.LPVWarning, match="y1 is measured at a lower rate"):
+        assert pole_of(data) == pytest.approx(np.exp(-1 / 4), abs=0.005)
+
+
+def test_one_slow_output_of_a_scheduled_plant_is_found():
+    true = lpv.studies.benchmark_system()
+    data = lpv.studies.experiment(true, 0, snr_db=30)
+    slow = data.with_signals(y=np.c_[data.y[:, 0], held(data.y[:, 1], 3.3)])
+    validation = lpv.validate(true, slow)
+    (fault,) = validation.set_aside
+    assert (fault.signal, fault.cause) == ("y2", "repeated") and validation.simulation.fit[1] > 95
+    assert fault.samples.tolist() == np.flatnonzero(slow.y[:, 1] != data.y[:, 1]).tolist()
+
+
+@pytest.mark.parametrize("step", [0.003, 0.03, 0.3])
+@pytest.mark.parametrize("noise", [0.0, 0.01])
+def test_a_coarse_sensor_does_not_pass_for_a_slow_one(step, noise, rng):
+    for y in (lagged(steps(rng, 3000, 40)), np.linspace(0, 4, 3000), np.sin(np.arange(3000) / 200)):
+        assert not len(repeats(step * np.round((y + noise * rng.normal(size=3000)) / step)))

@@ -27,11 +27,11 @@ def examined(
     model: AbstractStateSpace, given: Sequence[Data], horizon: int, *, robust: bool
 ) -> Examined:
     """The runs along the stretches that can be scored, without their faulty samples."""
-    given, set_aside = faults.without_wild_inputs(given) if robust else (given, [])
+    given, set_aside = faults.without_plain_faults(given) if robust else (given, [])
     records = [part for r in given for part in split_at_gaps(r) if not np.isnan(part.y).all()]
     if not records:
         raise DataError("No sample has u, p and an output all known.")
-    y, flaws = np.concat([record.y for record in records]), faults.of_inputs(set_aside)
+    y, flaws = np.concat([record.y for record in records]), faults.of_plain_faults(set_aside)
 
     def runs_without(suspects: list[faults.Suspect]) -> tuple[Run, ...]:
         rest = with_outputs(records, np.where(faults.masked(suspects, y), np.nan, y))

@@ -12,9 +12,10 @@ from jaxtyping import Bool, Float, Int
 
 from lpvjax.annotations import Tensor
 from lpvjax.data.record import Data
+from lpvjax.data.repeats import repeats
 from lpvjax.spelling import option
 
-Cause = Literal["outlier", "stuck", "clipped"]
+Cause = Literal["outlier", "stuck", "clipped", "repeated"]
 
 # In robust standard deviations: how far off a single sample must be, and a suspect stretch.
 _OUTLIER, _STRETCH = 6.0, 3.0
@@ -35,7 +36,7 @@ class Fault(NamedTuple):
 
     Attributes:
         signal: its name.
-        cause: "outlier", "stuck" or "clipped".
+        cause: "outlier", "stuck", "clipped" or "repeated".
         record: the record's place in the list, from 0.
         samples: their places in that record, from 0.
 
@@ -69,7 +70,20 @@ def masked(suspects: Sequence[Suspect], like: np.ndarray) -> Bool[np.ndarray, "t
     return mask
 
 
-def without_wild_inputs(records: Sequence[Data]) -> tuple[list[Data], list[Fault]]:
+def without_plain_faults(records: Sequence[Data]) -> tuple[list[Data], list[Fault]]:
+    """Those that no model need confirm: wild inputs, and the repeats of a slow sensor."""
+    cleaned, faults = _without_wild_inputs(records)
+    for number, record in enumerate(cleaned):
+        for channel, name in enumerate(record.y_names):
+            if len(samples := repeats(np.asarray(record.y[:, channel]))):
+                faults.append(Fault(name, "repeated", number, samples))
+                y = np.array(cleaned[number].y)
+                y[samples, channel] = np.nan
+                cleaned[number] = record.with_signals(y=y)
+    return cleaned, faults
+
+
+def _without_wild_inputs(records: Sequence[Data]) -> tuple[list[Data], list[Fault]]:
     """With a gap wherever u or p has a wild value to which the outputs do not answer."""
     cleaned, faults = list(records), []
     for number, record in enumerate(records):
@@ -192,13 +206,20 @@ def reported(
     return faults, sentences
 
 
-def of_inputs(faults: Sequence[Fault]) -> list[str]:
-    """A sentence on each of the faults that `without_wild_inputs` found."""
-    return [
+def of_plain_faults(faults: Sequence[Fault]) -> list[str]:
+    """A sentence on each wild input, and on each output that repeats."""
+    remedy = f"Pass {option('robust', False)} if they are real."
+    wild = [
         f"The signal {fault.signal} has wild values in record {fault.record + 1}, first at sample "
-        f"{fault.samples[0]}, which were taken as gaps. Pass {option('robust', False)} if they "
-        "are real."
+        f"{fault.samples[0]}, which were taken as gaps. {remedy}"
         for fault in faults
+        if fault.cause == "outlier"
+    ]
+    slow = dict.fromkeys(fault.signal for fault in faults if fault.cause == "repeated")
+    return wild + [
+        f"The output {name} is measured at a lower rate than it is logged, and repeats in between. "
+        f"The repeats were taken as missing. {remedy}"
+        for name in slow
     ]
 
 

@@ -104,7 +104,7 @@ def estimate(
     model = model._bound_to(data)
     given, wild = model._records(data), list[faults.Fault]()
     if robust is not False and not traced:
-        given, wild = faults.without_wild_inputs(given)
+        given, wild = faults.without_plain_faults(given)
     parameters, records = Parameters(model.equations, held), Records(model, given, window)
     task = Task(
         model,
@@ -133,7 +133,7 @@ def estimate(
         flaws += timing_doubts(task, fit, given, window)
     # Weak excitation needs no warning here: the deviations show what it leaves open.
     flaws += [*feedback(records.stretches), *wraps(records.stretches)]
-    doubts = [*faults.of_inputs(wild), *records.gaps, *flaws, *_doubts(task, fit, result)]
+    doubts = [*faults.of_plain_faults(wild), *records.gaps, *flaws, *_doubts(task, fit, result)]
     for doubt in doubts:
         warn(doubt)
     stretches = [part for r in given for part in split_at_gaps(r) if not np.isnan(part.y).all()]

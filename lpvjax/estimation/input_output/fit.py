@@ -97,7 +97,7 @@ def fit_io(
     for name, value in {"feedthrough": feedthrough, "offsets": offsets, "robust": robust}.items():
         check_choice(name, value, (None, True, False))
     steps, given = as_count("max_steps", max_steps, least=1), as_records(data)
-    given, wild = (given, []) if robust is False else faults.without_wild_inputs(given)
+    given, wild = (given, []) if robust is False else faults.without_plain_faults(given)
     records, doubts = screen(given)
     lags = _lags(kind, {"a": na, "b": nb, "c": nc, "d": nd, "f": nf}, records[0])
     if isinstance(delay, str):
@@ -129,7 +129,7 @@ def fit_io(
         result = delivered(fit, experiment)
         if delay is None and not is_uncorrelated(fit.run().errors):
             flaws += _dead_time(fit, steps)
-    doubts = [*faults.of_inputs(wild), *doubts, *flaws, *result.warnings]
+    doubts = [*faults.of_plain_faults(wild), *doubts, *flaws, *result.warnings]
     for doubt in doubts:
         warn(doubt)
     return dataclasses.replace(result, warnings=tuple(doubts), set_aside=(*wild, *set_aside))

@@ -143,7 +143,7 @@ def identify(
     check_choice("effort", effort, BUDGETS)
     for name, value in {"stable": stable, "robust": robust, "drift": drift}.items():
         check_choice(name, value, (None, True, False))
-    given, wild = (given, []) if robust is False else faults.without_wild_inputs(given)
+    given, wild = (given, []) if robust is False else faults.without_plain_faults(given)
     records, found = screen(given)
     nx = None if nx is None else as_count("nx", nx, least=1)
     if isinstance(start, LPVSS):
@@ -192,7 +192,7 @@ def identify(
     else:
         placed = _placed(None if is_auto else basis, experiment)
     state = Preparation(experiment, options, placed, use_parallel(parallel), tuple(wild))
-    state = state.but(*faults.of_inputs(wild), *found)
+    state = state.but(*faults.of_plain_faults(wild), *found)
     if stable:
         _check_certifiable(state.survey.recording)
     is_auto = is_auto and bool(records[0].np) and not has_entries(options.structure)
