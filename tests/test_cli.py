@@ -76,7 +76,8 @@ def test_identify_saves_judges_and_reports(true, lpvjax, rng):
     again = strict(lpvjax("validate model.json test.csv --json")[1])["validation"]
     assert again["simulation"] == judged["simulation"]
     page = Path("report.html").read_text(encoding="utf-8")
-    assert "Bands show" in page and "Evidence for the number of states" in page
+    assert "These bands show" in page and "The 95 % band holds" in page
+    assert "Evidence for the number of states" in page
     assert "Fitted to</dt><dd>one.csv, two.csv" in page and "Judged on</dt><dd>test.csv" in page
     assert "<dd>lpvjax identify one.csv two.csv -u a" in page
     assert f"<td>{document['identification']['expected_time_invariant']['fit'][0]:.2f}<" in page

@@ -13,8 +13,9 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 import lpvjax as lpv
+from lpvjax.analysis.response import steady_gains
 from lpvjax.plots.failures import errors_against_p
-from lpvjax.plots.gains import gains, steady_gains
+from lpvjax.plots.gains import gains
 from lpvjax.plots.timeline import Timeline
 from lpvjax.studies.study import Study
 
@@ -172,9 +173,14 @@ def test_gains_and_time_constants_are_those_of_python_control(case):
     figure = gains(case.model, along="p2", low=None, high=None, figure=Figure())
     frozen = lpv.export.to_statespace(case.model, [0, 1])
     *drawn, times = ([line.get_ydata()[-1] for line in axes.lines] for axes in figure.axes)
-    np.testing.assert_allclose(np.reshape(drawn, (2, 2)), frozen.dcgain())
-    omega, damping, _ = control.damp(frozen, doprint=False)
-    np.testing.assert_allclose(times, sorted(1 / (omega * damping), reverse=True))
+    np.testing.assert_allclose(np.reshape(drawn[:4], (2, 2)), frozen.dcgain())
+    at_rest = oracles.loop(case.model, np.zeros((200, 2)), np.tile([0.0, 1.0], (200, 1)))[-1]
+    np.testing.assert_allclose(np.ravel(drawn[4:]), at_rest, atol=1e-9)
+    omega, damping, poles = control.damp(frozen, doprint=False)
+    slowest_first = np.argsort(omega * damping)
+    solid, dotted = np.reshape(times, (2, 2))
+    np.testing.assert_allclose(np.fmax(solid, dotted), 1 / (omega * damping)[slowest_first])
+    assert np.isnan(solid).tolist() == (poles.real < 0)[slowest_first].tolist() == [True, False]
 
     settles = lpv.LPVSS(A=[[[0.0]], [[1.0]]], B=[[1.0]], C=[[1.0]])
     found = steady_gains(settles, np.array([0, 0.5, 1, 2])).ravel()

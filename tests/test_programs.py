@@ -161,6 +161,6 @@ def test_the_cache_keeps_programs_within_its_limit(tmp_path, same_cache):
         os.utime(entry, (1e9 - age, 1e9 - age))
     (other := folder / "notes-cache").write_bytes(bytes(10**6))
     lpv.keep_compiled_code(folder, max_bytes=entries[0].stat().st_size)
-    assert {*folder.iterdir()} == {entries[0], other}
+    assert {*folder.iterdir()} == {entries[0], other, folder / "lpvjax-checked"}
     with pytest.raises(lpv.DataError, match="cannot be kept"):
         lpv.keep_compiled_code(other / "below")
