@@ -48,8 +48,8 @@ def recorded(function: Callable, *, jit: Callable = eqx.filter_jit, **options: A
 with mock.patch.object(eqx, "filter_jit", recorded):
     import lpvjax as lpv
     from lpvjax import threads
-    from lpvjax.estimation.pem.chunks import Chunks
     from lpvjax.numerics.levenberg import Minimum
+    from lpvjax.records.chunks import Chunks
 
 
 def operations(equation: Any) -> float:

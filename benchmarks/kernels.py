@@ -12,11 +12,11 @@ from common import machine, medians
 
 import lpvjax as lpv
 from lpvjax import studies
-from lpvjax.estimation.pem.chunks import Chunks, chunked
 from lpvjax.estimation.pem.losses import Weights
 from lpvjax.estimation.pem.sensitivity import normal_equations, trajectory
 from lpvjax.models.linear import LinearPredictor
 from lpvjax.models.lpvss import matrices
+from lpvjax.records.chunks import Chunks, chunked
 
 FORMS = {"sequential": False, "parallel": True}
 SYSTEM = studies.random_system(0, nx=4, nu=2, ny=3, np=3)

@@ -22,8 +22,6 @@ from lpvjax.analysis.continuous import to_continuous as to_continuous
 from lpvjax.analysis.residuals import ResidualTest as ResidualTest
 from lpvjax.analysis.response import frequency_response as frequency_response
 from lpvjax.analysis.response import frozen_poles as frozen_poles
-from lpvjax.analysis.scores import Scores as Scores
-from lpvjax.analysis.scores import score as score
 from lpvjax.analysis.stability import Stability as Stability
 from lpvjax.analysis.stability import stability as stability
 from lpvjax.analysis.validation import Validation as Validation
@@ -31,6 +29,8 @@ from lpvjax.analysis.validation import validate as validate
 from lpvjax.cache import keep_compiled_code as keep_compiled_code
 from lpvjax.data.faults import Fault as Fault
 from lpvjax.data.record import Data as Data
+from lpvjax.data.scores import Scores as Scores
+from lpvjax.data.scores import score as score
 from lpvjax.errors import DataError as DataError
 from lpvjax.errors import FitError as FitError
 from lpvjax.errors import LPVError as LPVError

@@ -17,6 +17,8 @@ ArrayLike = npt.ArrayLike
 
 Focus = Literal["prediction", "simulation"]
 Loss = Focus | Literal["both"]
+FOCUSES: tuple[Focus, ...] = ("prediction", "simulation")
+LOSSES = (*FOCUSES, "both")
 Part = Literal["process", "noise"]
 MAXMethod = Literal["plr", "gn"]
 MAXForm = Literal["auto", "direct", "kernel"]

@@ -14,8 +14,8 @@ class Once(Generic[T]):
 
     value: T
 
-    def __init__(self, function: Callable[..., T], *arguments: Any, **options: Any) -> None:
-        self.call: Callable[[], T] | None = functools.partial(function, *arguments, **options)
+    def __init__(self, function: Callable[..., T], *arguments: Any) -> None:
+        self.call: Callable[[], T] | None = functools.partial(function, *arguments)
 
     @classmethod
     def of(cls, value: T) -> "Once[T]":

@@ -12,12 +12,12 @@ from typing import cast
 
 from lpvjax.errors import LPVWarning
 
-_is_quiet = contextvars.ContextVar("is_quiet", default=False)
+_is_muffled = contextvars.ContextVar("is_muffled", default=False)
 
 
 class _WhileQuiet(type):
     def __subclasscheck__(cls, category: type) -> bool:
-        return _is_quiet.get() and not issubclass(category, LPVWarning)
+        return _is_muffled.get() and not issubclass(category, LPVWarning)
 
 
 class _LibraryWarning(Warning, metaclass=_WhileQuiet):
@@ -32,10 +32,10 @@ def muffled() -> Iterator[None]:
     # Each use adds and removes one copy. `simplefilter` would merge those of two threads.
     filters = cast(list, warnings.filters)
     filters.insert(0, _FILTER)
-    token = _is_quiet.set(True)
+    token = _is_muffled.set(True)
     try:
         yield
     finally:
-        _is_quiet.reset(token)
+        _is_muffled.reset(token)
         with contextlib.suppress(ValueError):  # after `warnings.resetwarnings`
             filters.remove(_FILTER)

@@ -9,12 +9,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lpvjax as lpv
-from lpvjax.estimation.pem.chunks import chunked
 from lpvjax.estimation.pem.solver import solve
 from lpvjax.estimation.selection import max_start
 from lpvjax.estimation.state_space.problem import Problem
-from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.numerics.recursion import use_parallel
+from lpvjax.records.chunks import chunked
+from lpvjax.records.recording import Recording
 
 TRUE = lpv.studies.benchmark_system()
 

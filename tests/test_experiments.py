@@ -9,8 +9,8 @@ from scipy.signal import lfilter
 import lpvjax as lpv
 from lpvjax.data import faults
 from lpvjax.estimation.state_space.problem import Problem
-from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.models.lpvss import matrices
+from lpvjax.records.recording import Recording
 
 pytestmark = pytest.mark.filterwarnings("ignore::lpvjax.LPVWarning")
 

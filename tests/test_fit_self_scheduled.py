@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import lpvjax as lpv
 from lpvjax import progress
 from lpvjax.estimation.self_scheduled import search, splits
-from lpvjax.estimation.self_scheduled.course import Course, entries_of
 from lpvjax.estimation.self_scheduled.starts import from_model
+from lpvjax.estimation.self_scheduled.training import TrainingData, entries_of
 
 # Units far from one, so that a slip in the scaling shows.
 GAIN, ZERO, U_GAIN = 40.0, 300.0, 1e-3
@@ -201,21 +201,21 @@ def test_too_short_a_record_is_refused():
 
 
 def cubic(gain):
-    """x⁺ = (0.5 + gain x²) x + u, in a course of inputs that the largest gain just survives."""
+    """x⁺ = (0.5 + gain x²) x + u, in a training of inputs that the largest gain just survives."""
     u = np.repeat(np.tile([0.25, -0.1, 0.1, -0.25], 3), 40)
     lpvss = lpv.LPVSS(A=[[[0.5]], [[gain]]], B=[[1]], C=[[1]])
     model = lpv.SelfScheduled(lpvss, lambda x, u: x**2)
     records = [lpv.Data(u=u, y=model.simulate(u))]
-    units, (draft,) = from_model(model, records)
-    return Course(records, units, "simulation"), draft
+    units, (iterate,) = from_model(model, records)
+    return TrainingData(records, units, "simulation"), iterate
 
 
 def test_a_model_that_explodes_on_a_stronger_input_is_tamed_no_more_than_it_must_be():
     # A steady state exists while 27 gain u² < 0.5: for 1.25 × 0.25, below a gain of 0.19.
-    course, draft = cubic(0.24)
-    tame = search._tamed(course, draft)
-    assert course.is_brittle(draft) and not course.is_brittle(tame) and tame.guarded
-    A, tamed = (each.predictor.linear.matrices.A for each in (draft, tame))
+    training, iterate = cubic(0.24)
+    tame = search._tamed(training, iterate)
+    assert training.is_brittle(iterate) and not training.is_brittle(tame) and tame.guarded
+    A, tamed = (each.predictor.linear.matrices.A for each in (iterate, tame))
     assert tamed[1] / A[1] == pytest.approx(0.75)
 
 
@@ -229,13 +229,13 @@ def test_a_step_may_not_lose_a_predictor_that_worked(rng, before, after, kept):
     model = lpv.SelfScheduled(lpvss, lambda past, u: jnp.tanh(past[0]), lags=1)
     u = rng.normal(size=300)
     records = [lpv.Data(u=u, y=model.simulate(u) + 0.01 * rng.normal(size=(300, 1)))]
-    units, (draft,) = from_model(model, records)
-    gain = entries_of(draft.predictor, "K") & ~entries_of(draft.predictor, "K", first_term=1)
+    units, (iterate,) = from_model(model, records)
+    gain = entries_of(iterate.predictor, "K") & ~entries_of(iterate.predictor, "K", first_term=1)
     size = units.frame.y.size / units.frame.x.size
 
     def with_gain(K):
-        theta = np.where(gain, K * size, draft.predictor.theta)
-        return draft._replace(predictor=draft.predictor.at(theta))
+        theta = np.where(gain, K * size, iterate.predictor.theta)
+        return iterate._replace(predictor=iterate.predictor.at(theta))
 
-    course = Course(records, units, "simulation")
-    assert search.keeps_predicting(course, with_gain(before), with_gain(after)) == kept
+    training = TrainingData(records, units, "simulation")
+    assert search.keeps_predicting(training, with_gain(before), with_gain(after)) == kept

@@ -14,7 +14,7 @@ from lpvjax.estimation.selection import orders
 from lpvjax.estimation.selection.candidates import Candidate
 from lpvjax.estimation.selection.starts import Starts
 from lpvjax.estimation.state_space.problem import Problem
-from lpvjax.estimation.state_space.recording import Recording
+from lpvjax.records.recording import Recording
 
 
 def test_the_order_is_chosen_with_evidence(rng):

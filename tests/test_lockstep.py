@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 from lpvjax import lockstep, threads
 from lpvjax.estimation.state_space.fits import fitted
 from lpvjax.estimation.state_space.problem import Problem
-from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.models.lpvss import matrices
+from lpvjax.records.recording import Recording
 
 
 @pytest.fixture

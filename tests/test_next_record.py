@@ -16,10 +16,10 @@ from lpvjax.estimation.selection.survey import Survey
 from lpvjax.estimation.state_space.contraction import Contraction, barrier_cost
 from lpvjax.estimation.state_space.coordinates import extended
 from lpvjax.estimation.state_space.fits import fitted
-from lpvjax.estimation.state_space.holdout import Holdout
 from lpvjax.estimation.state_space.problem import Problem
-from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.models.lpvss import from_matrices, matrices
+from lpvjax.records.folds import Holdout
+from lpvjax.records.recording import Recording
 
 
 def steps(rng, n, hold=10):

@@ -11,6 +11,7 @@ LAYERS = [
     "data",
     "numerics",
     "models",
+    "records",
     "realization",
     "analysis",
     "estimation.pem",

@@ -18,13 +18,13 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import lpvjax as lpv
-from lpvjax.estimation.state_space import recording as recordings
-from lpvjax.estimation.state_space import room
+from lpvjax.estimation.state_space import padding
 from lpvjax.estimation.state_space.fits import fitted
 from lpvjax.estimation.state_space.problem import Problem
-from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.models.lpvss import matrices
 from lpvjax.numerics.compiled import rounded_up
+from lpvjax.records import recording as recordings
+from lpvjax.records.recording import Recording
 from lpvjax.threads import concurrently
 
 
@@ -95,10 +95,10 @@ def test_spare_states_change_nothing(rng, barrier, wished, monkeypatch):
     def fit():
         problem = Problem(recording, 1, {}, ridge=1.0, barrier=barrier, shared_order=wished)
         found = fitted(problem, problem.point(matrices(true)), 3)
-        return problem._room, (found.end, found.run)
+        return problem._padding, (found.end, found.run)
 
     spare, shared = fit()
-    monkeypatch.setattr(room, "_SPARE_FLOPS", 0)
+    monkeypatch.setattr(padding, "_SPARE_FLOPS", 0)
     none, alone = fit()
     assert spare.larger.A.shape[-1] == (wished or 2) and not none
     for ours, theirs in zip(jax.tree.leaves(shared), jax.tree.leaves(alone), strict=True):

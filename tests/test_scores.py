@@ -4,8 +4,8 @@ import scipy.signal
 from numpy.testing import assert_allclose
 
 import lpvjax as lpv
-from lpvjax.analysis.correlation import correlation_time
 from lpvjax.analysis.residuals import Residuals
+from lpvjax.data.correlation import correlation_time
 
 
 def test_the_measures_on_a_worked_example():

@@ -12,18 +12,18 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lpvjax as lpv
-from lpvjax.estimation.pem.chunks import chunked
 from lpvjax.estimation.pem.losses import Weights
 from lpvjax.estimation.pem.sensitivity import normal_equations, trajectory
 from lpvjax.estimation.pem.solver import run_along
 from lpvjax.estimation.self_scheduled.kernel import Restricted
 from lpvjax.estimation.state_space.problem import Problem
-from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.models.lpvss import matrices
 from lpvjax.models.network import Network
 from lpvjax.models.predictor import Sample
 from lpvjax.numerics import gram
 from lpvjax.numerics.levenberg import Quadratic
+from lpvjax.records.chunks import chunked
+from lpvjax.records.recording import Recording
 
 
 def plain_errors(m, x0, record):

@@ -10,16 +10,16 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import lpvjax as lpv
-from lpvjax.estimation.pem.chunks import chunked
 from lpvjax.estimation.pem.information import deviations
 from lpvjax.estimation.pem.objective import AbstractPenalty, Objective, Prior
 from lpvjax.estimation.pem.solver import solve
 from lpvjax.estimation.state_space.problem import Problem
-from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.models.predictor import AbstractPredictor
 from lpvjax.models.state_space import AbstractStateSpace
 from lpvjax.numerics.batched import inverse_root
 from lpvjax.numerics.levenberg import Point
+from lpvjax.records.chunks import chunked
+from lpvjax.records.recording import Recording
 
 
 class Saturation(AbstractPredictor):

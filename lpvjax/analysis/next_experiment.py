@@ -57,11 +57,12 @@ def next_experiment(model: LPVSS) -> NextExperiment | None:
     if not (model.nu and has_band(model)):
         return None
     coverage, level, rivals, _ = reliability_of(model)
-    if level is None or not rivals:
+    if not rivals:
         return None
+    assert level is not None
     points = _grid(coverage)
     holds = [hold for hold in _HOLDS if hold == 1 or hold * _LEAST_STEPS <= coverage.samples]
-    variance = np.mean([_squares(model, as_lpvss(r), coverage, points, holds) for r in rivals], 0)
+    variance = _squares(model, list(map(as_lpvss, rivals)), coverage, points, holds)
     typical = Data(u=coverage.u_mean, p=coverage.p, y=np.zeros((len(coverage.p), model.ny)))
     ratios = np.sqrt(variance / np.mean(level.along(typical) ** 2, axis=0)[:, None])
     best = np.unravel_index(np.nan_to_num(ratios).argmax(), ratios.shape)
@@ -89,19 +90,20 @@ def _grid(coverage: Coverage) -> Float[np.ndarray, "points np"]:
 
 
 def _squares(
-    model: LPVSS, rival: LPVSS, coverage: Coverage, points: np.ndarray, holds: list[int]
+    model: LPVSS, rivals: list[LPVSS], coverage: Coverage, points: np.ndarray, holds: list[int]
 ) -> Float[np.ndarray, "holds points ny nu"]:
-    """The mean squared difference of two models' outputs, under random steps of one input."""
+    """The rivals' mean squared distance from its output, under random steps of one input."""
     mean = coverage.u_mean.mean(axis=0)
     u_variance = coverage.u_mean.var(axis=0) + np.mean(coverage.u_deviation**2, axis=0)
     steps = np.array(holds)[:, None]
     power = np.sin(steps * _FREQUENCIES / 2) ** 2 / np.sin(_FREQUENCIES / 2) ** 2
     power *= np.gradient(_FREQUENCIES)
     power /= power.sum(axis=1, keepdims=True)
-    gap = abs(_response(rival, points) - _response(model, points)) ** 2
+    own = _response(model, points)
+    gap = np.mean([abs(_response(rival, points) - own) ** 2 for rival in rivals], axis=0)
     moving = np.einsum("hw,pwyu->hpyu", power, gap) * u_variance
-    resting = resting_outputs(rival, points, mean) - resting_outputs(model, points, mean)
-    return moving + np.nan_to_num(resting)[..., None] ** 2
+    resting = np.array([resting_outputs(each, points, mean) for each in (model, *rivals)])
+    return moving + np.mean(np.nan_to_num(resting[1:] - resting[0]) ** 2, axis=0)[..., None]
 
 
 def _response(model: LPVSS, points: np.ndarray) -> Complex[np.ndarray, "points omega ny nu"]:

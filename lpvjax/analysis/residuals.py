@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import chdtri
 
-from lpvjax.analysis.correlation import bound, overlap, scores
 from lpvjax.data.checks import Signal
+from lpvjax.data.correlation import bound, overlap, scores
 from lpvjax.models.words import kron
 
 # How often each reported test may fail a model that is exactly right.

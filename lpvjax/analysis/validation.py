@@ -14,13 +14,13 @@ from lpvjax.analysis.flaws import examined, unmodelled_delays
 from lpvjax.analysis.residuals import Residuals, ResidualTest
 from lpvjax.analysis.response import frequency_response, frozen_poles
 from lpvjax.analysis.runs import Run, predictor_diverges
-from lpvjax.analysis.scores import Scores, score
 from lpvjax.analysis.stability import Stability, stability
 from lpvjax.analysis.verdict import Verdict
 from lpvjax.data.checks import as_count, check_choice, is_traced
 from lpvjax.data.excitation import weaknesses
 from lpvjax.data.faults import Fault
 from lpvjax.data.record import Data
+from lpvjax.data.scores import Scores, diverges, score
 from lpvjax.errors import DataError
 from lpvjax.models.input_output import LPVIO
 from lpvjax.models.linear_form import as_lpvss
@@ -36,9 +36,6 @@ _ROUNDING = 1e-11
 
 # A predictor has gone astray if its error is this many times that of the free run.
 _WORSE = 2.0
-
-# A run has diverged once its error is this many times the range of the output.
-_DIVERGED = 100.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -166,7 +163,8 @@ def validate(
     model = model._bound_to(data)
     if is_traced(model, given := model._records(data)):
         raise DataError("validate cannot be traced. Under jit, use simulate and score.")
-    runs, set_aside, flaws, doubts = examined(model, given, horizon, robust=robust)
+    trial = examined(model, given, horizon, robust=robust)
+    runs, set_aside = trial.fit, trial.experiment.set_aside
     records = [run.record for run in runs]
     y, p = (np.concat([getattr(record, name) for record in records]) for name in "yp")
     for name, signal in zip(model.y_names, y.T, strict=True):
@@ -176,24 +174,20 @@ def validate(
     def outputs(kind: str) -> np.ndarray:
         return np.concat([getattr(run, kind) for run in runs])
 
-    def strays(kind: str) -> bool:
-        reach = _DIVERGED * (np.nanmax(y, axis=0) - np.nanmin(y, axis=0))
-        return not (np.isnan(y) | (np.abs(outputs(kind) - y) < reach)).all()
-
     simulation, prediction, k_step = (
         score(y, outputs(kind), kind=kind.replace("k_", f"{horizon}-"), names=model.y_names)
         for kind in ("simulation", "prediction", "k_step")
     )
     stable, tests = _stability(model, p), _residual_tests(model, runs, lags)
 
-    flaws += weaknesses(records)
+    flaws = weaknesses(records)
     if not all(test.passed for test in tests.values()) or (model.nu and simulation.fit.min() < 50):
         flaws += unmodelled_delays(model, records)
-    doubts += flaws + model._extrapolation(p)
+    doubts = [*trial.experiment.warnings, *flaws, *model._extrapolation(p)]
     peeked = sum(np.isfinite(record.y[: model._initial_samples]).sum() for record in records)
     if short := (share := peeked / np.isfinite(y).sum()) > 0.5:
         doubts.append(f"Initial states were fitted to {share:.0%} of y, which flatters the fit.")
-    if strays("simulation") and stable.status != "certified":
+    if diverges(y, outputs("simulation")) and stable.status != "certified":
         word, reason = verdict.diverged(prediction)
     else:
         judged = simulation if model.nu else prediction
@@ -204,7 +198,7 @@ def validate(
             ).all()
         )
         word, reason = verdict.judge(
-            judged, tests, stable, short=short, flawed=bool(flaws), predicts=predicts
+            judged, tests, stable, short=short, flawed=bool(flaws or set_aside), predicts=predicts
         )
     return Validation(
         model=model,
@@ -218,7 +212,7 @@ def validate(
         stability=stable,
         runs=runs,
         warnings=tuple(doubts),
-        set_aside=tuple(set_aside),
+        set_aside=set_aside,
     )
 
 

@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 
 from lpvjax.analysis.residuals import ResidualTest
-from lpvjax.analysis.scores import Scores
 from lpvjax.analysis.stability import Stability
+from lpvjax.data.scores import Scores
 
 Verdict = Literal["good", "fair", "poor", "unstable"]
 

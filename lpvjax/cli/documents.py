@@ -5,8 +5,8 @@ import json
 import math
 from collections.abc import Mapping
 
-from lpvjax.analysis.scores import Scores
 from lpvjax.analysis.validation import Validation
+from lpvjax.data.scores import Scores
 from lpvjax.estimation.selection.result import Identification
 from lpvjax.estimation.self_scheduled.result import SelfScheduledFit
 from lpvjax.estimation.updating.update import Update

@@ -13,7 +13,7 @@ _BINS = 12
 _MEAN_OVER = 64  # samples
 
 # A fresh draw of the same signal overshoots a little. These shares of its range are not outside.
-_P_SLACK, _U_SLACK = 0.05, 0.1
+P_SLACK, _U_SLACK = 0.05, 0.1
 
 # A bin of p was not excited if an input's deviation in it is below this share of its usual one.
 _STILL = 0.05
@@ -67,9 +67,9 @@ class Coverage(NamedTuple):
     def p_outside(self, p: np.ndarray) -> Bool[np.ndarray, " time"]:
         """Where p is beyond its range, or in a part of it that the records kept away from."""
         low, high = self.p_range
-        slack = _P_SLACK * (high - low)
+        slack = P_SLACK * (high - low)
         is_beyond = ((p < low - slack) | (p > high + slack)).any(axis=1)
-        return is_beyond | (_distances(p, self.p, self.p_range) > 1.25 * self.reach + _P_SLACK)
+        return is_beyond | (_distances(p, self.p, self.p_range) > 1.25 * self.reach + P_SLACK)
 
     def unexcited(self, signal: int, channel: int) -> list[tuple[float, float]]:
         """The stretches of one p in which one input hardly moved, or which p never visited."""

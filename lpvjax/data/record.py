@@ -261,7 +261,13 @@ def split_at_gaps(record: Data) -> list[Data]:
     return [record] if parts == [slice(0, len(record))] else [record[part] for part in parts]
 
 
-def with_outputs(records: Sequence[Data], y: np.ndarray) -> list[Data]:
+def end_to_end(records: Sequence[Data], role: str) -> Signal:
+    """One signal of all the records. That of a single record is not copied."""
+    signals = [getattr(record, role) for record in records]
+    return namespace(records).concat(signals) if signals[1:] else signals[0]
+
+
+def with_outputs(records: Sequence[Data], y: Tensor) -> list[Data]:
     """The records with other outputs, which are given end to end."""
     parts = np.split(y, np.cumsum([len(record) for record in records])[:-1])
     return [record.with_signals(y=part) for record, part in zip(records, parts, strict=True)]

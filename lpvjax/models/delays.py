@@ -67,12 +67,12 @@ class Delays(NamedTuple):
         """The records for a model without delays, each with its rest. Short ones are left out."""
 
         def shifted(r: Data, rest: np.ndarray | None) -> Data:
-            xp, before = namespace(r), np.zeros(r.nu) if rest is None else rest
-            u = xp.concat([np.tile(before, (self.longest, 1)), r.u])
+            xp, before = namespace(r, rest), np.zeros(r.nu) if rest is None else rest
+            u = xp.concat([xp.tile(before, (self.longest, 1)), r.u])
             time = np.arange(self.lost(rest), len(r))
             u = u[time[:, None] + self.longest - np.array(self.input_delay, int), np.arange(r.nu)]
             p, names = self.lagged(r.p)[time], self.p_names(r.p_names)
-            return r.with_signals(u=u, p=p, y=r.y[time], p_names=names)
+            return r[self.lost(rest) :].with_signals(u=u, p=p, p_names=names)
 
         pairs = [
             (r, rest) for r, rest in zip(records, rests, strict=True) if len(r) > self.lost(rest)
@@ -113,16 +113,20 @@ def with_delay_states(m: Matrices, delays: tuple[int, ...]) -> Matrices:
 
 
 class DelayedPredictor(AbstractPredictor):
-    """A linear one behind a delay line, which follows x in the state."""
+    """Any predictor behind a delay line, which follows its own state."""
 
-    linear: LinearPredictor
+    inner: AbstractPredictor
     delays: tuple[int, ...] = eqx.field(static=True)
 
     def step(self, state: Vector, sample: Sample) -> tuple[Vector, Vector]:
-        x, line = self._parts(state)
-        line, u = (jnp.append(line, sample.u)[places] for places in _gathers(self.delays))
-        x, y_hat = self.linear.step(x, sample._replace(u=u))
+        line = jnp.append(self._parts(state)[1], sample.u)[_gathers(self.delays)[0]]
+        x, y_hat = self.inner.step(*self.undelayed(state, sample))
         return jnp.append(x, line), y_hat
+
+    def undelayed(self, state: Vector, sample: Sample) -> tuple[Vector, Sample]:
+        """What the inner predictor takes at this step."""
+        x, line = self._parts(state)
+        return x, sample._replace(u=jnp.append(line, sample.u)[_gathers(self.delays)[1]])
 
     def run(
         self, state: Float[Tensor, " nx"], samples: Sample, parallel: bool | None = False
@@ -132,23 +136,30 @@ class DelayedPredictor(AbstractPredictor):
         pasts = jnp.split(line, np.cumsum(self.delays)[:-1])
         inputs = [jnp.append(past, u) for past, u in zip(pasts, samples.u.T, strict=True)]
         u = jnp.stack([signal[: len(time)] for signal in inputs], axis=1)
-        states, y_hat = self.linear.run(x, samples._replace(u=u), parallel)
+        states, y_hat = self.inner.run(x, samples._replace(u=u), parallel)
         lines = (
             u[time[:, None] + jnp.arange(d)[None]] for u, d in zip(inputs, self.delays, strict=True)
         )
         return jnp.concatenate([states, *lines], axis=1), y_hat
 
-    def initial_state(
+    def state_prior(
         self, rest: Vector, samples: Sample, variance: Vector, moment: Array | None
-    ) -> Vector:
+    ) -> tuple[Vector, Array, Array]:
         """Before the record, each input wandered from its first value as it does after it."""
         u = jnp.asarray(samples.u)
         strides = jnp.sqrt(jnp.sum(jnp.diff(u, axis=0) ** 2, axis=0) / len(u) + 1e-300)
         walks = [stride * jnp.tri(d).T for stride, d in zip(strides, self.delays, strict=True) if d]
-        x, root, believed = self.state_prior(self._parts(rest)[0], samples, variance, moment)
+        x, root, believed = self.inner.state_prior(self._parts(rest)[0], samples, variance, moment)
         centre = jnp.append(x, jnp.repeat(u[0], np.array(self.delays)))
         root = jax.scipy.linalg.block_diag(root, *walks)
-        believed = jnp.append(believed, jnp.ones(sum(self.delays)))
+        return centre, root, jnp.append(believed, jnp.ones(sum(self.delays), dtype=bool))
+
+    def initial_state(
+        self, rest: Vector, samples: Sample, variance: Vector, moment: Array | None
+    ) -> Vector:
+        if not isinstance(self.inner, LinearPredictor):
+            return super().initial_state(rest, samples, variance, moment)
+        centre, root, believed = self.state_prior(rest, samples, variance, moment)
 
         def residuals(z: Array) -> Array:
             return jnp.append(self.errors(centre + root @ z, samples, variance), believed * z)
@@ -158,3 +169,13 @@ class DelayedPredictor(AbstractPredictor):
 
     def _parts(self, state: Vector) -> list[Array]:
         return jnp.split(state, [len(state) - sum(self.delays)])
+
+
+def behind_delays(predictor: AbstractPredictor, delays: tuple[int, ...]) -> AbstractPredictor:
+    return DelayedPredictor(predictor, delays) if any(delays) else predictor
+
+
+def held_back(u: Signal, delays: tuple[int, ...]) -> Signal:
+    """The inputs as they act, if they stood still before the first sample."""
+    earlier = np.maximum(np.arange(len(u))[:, None] - np.array(delays, int)[None], 0)
+    return namespace(u).take_along_axis(u, earlier, axis=0) if any(delays) else u

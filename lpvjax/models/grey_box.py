@@ -27,9 +27,10 @@ from lpvjax.devices import on_any_mesh
 from lpvjax.errors import DataError, warn
 from lpvjax.models import stepping
 from lpvjax.models.base import OTHER_SIGNALS, as_covariance, as_parameter
+from lpvjax.models.delays import Counts, Delays, behind_delays, held_back
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.models.physics import Equations, PhysicsPredictor, breakdown, count_outputs, linearised
-from lpvjax.models.predictor import Sample
+from lpvjax.models.predictor import AbstractPredictor, Sample
 from lpvjax.models.state_space import AbstractStateSpace
 
 _NO_TIME = "A continuous model needs the time: give dt or time to the record, or dt to the GreyBox."
@@ -54,6 +55,8 @@ class GreyBox(AbstractStateSpace):
         between: how u and p move between the samples of a continuous model: "held", as a
             controller's output is, or "linear", as suits a measured signal. By default they are
             held, and `estimate` warns if "linear" fits better.
+        input_delay: the dead time in samples, one for each input. As for `LPVSS`, the inputs on
+            their way follow x in `states`, and may do so in the `x0` of a run.
 
     Raises:
         DataError: if an argument is not usable, or the equations return the wrong shapes.
@@ -77,9 +80,10 @@ class GreyBox(AbstractStateSpace):
     u_names: tuple[str, ...] = eqx.field(static=True)
     p_names: tuple[str, ...] = eqx.field(static=True)
     y_names: tuple[str, ...] = eqx.field(static=True)
-    between: Literal["held", "linear"] | None = eqx.field(static=True)
     _nx: int = eqx.field(static=True)
     _open: tuple[str, ...] = eqx.field(static=True)  # the names that were left out
+    between: Literal["held", "linear"] | None = eqx.field(static=True, default=None)
+    input_delay: tuple[int, ...] = eqx.field(static=True, default=())
 
     def __init__(
         self,
@@ -97,6 +101,7 @@ class GreyBox(AbstractStateSpace):
         p_names: Iterable[str] | None = None,
         y_names: Iterable[str] | None = None,
         between: Literal["held", "linear"] | None = None,
+        input_delay: Counts | None = None,
     ) -> None:
         if isinstance(equations, type) or not callable(equations):
             raise DataError(
@@ -118,6 +123,7 @@ class GreyBox(AbstractStateSpace):
             () if given is None else (given,) if isinstance(given, str) else tuple(map(str, given))
             for given in names.values()
         )
+        self.input_delay = self._checked_delay(input_delay)
         ny = self.ny or _columns(K) or _columns(noise_covariance)
         self.x0 = None if x0 is None else as_parameter("x0", x0, (nx,))
         self.K = None if K is None else as_parameter("K", K, (nx, ny))
@@ -137,6 +143,12 @@ class GreyBox(AbstractStateSpace):
                 f"The equations return y of shape ({found},), but the outputs are "
                 f"{list(self.y_names)}, which needs ({ny},)."
             )
+
+    def _checked_delay(self, delay: Counts | None) -> tuple[int, ...]:
+        """Where the inputs have no names yet, there are as many as there are delays."""
+        is_given = delay is not None and numpy.size(delay) > 0
+        nu = numpy.size(delay) * is_given if "u_names" in self._open else self.nu  # type: ignore[arg-type]
+        return Delays.checked(delay if is_given else None, None, nu).input_delay
 
     @property
     def nx(self) -> int:
@@ -313,26 +325,30 @@ class GreyBox(AbstractStateSpace):
         """Unless they are `sampled`, the matrices of continuous equations are those of dx/dt."""
         model, u, p = self._at_point(numpy.zeros(self.nu) if u is None else u, p)
         if x is None:
-            x = self._rest if self.state_mean is None else self.state_mean
+            x = self._own_rest if self.state_mean is None else self.state_mean
         sizes = {"x": self.nx, "u": model.nu, "p": model.np}
         x, u, p = (
             as_parameter(name, as_real(name, value).ravel(), (size,))
             for (name, size), value in zip(sizes.items(), (x, u, p), strict=True)
         )
-        predictor = dataclasses.replace(model._predictor, continuous=self.continuous and sampled)
+        predictor = dataclasses.replace(model._physics, continuous=self.continuous and sampled)
         ((A, B), (C, D)), (b, d) = linearised(predictor, x, Sample(u, p))
         noise = {"K": model.K, "noise_covariance": model.noise_covariance}
-        labels = model.labels | {"p_names": None}
+        labels: dict[str, Any] = model.labels | {"p_names": None, "input_delay": model.input_delay}
         return LPVSS(A=A, B=B, C=C, D=D, state_offset=b, output_offset=d, **noise, **labels)
 
     @property
-    def _predictor(self) -> PhysicsPredictor:
+    def _predictor(self) -> AbstractPredictor:
+        return behind_delays(self._physics, self.input_delay)
+
+    @property
+    def _physics(self) -> PhysicsPredictor:
         return PhysicsPredictor(
             self.equations, self.K, self.state_mean, self.dt, self.continuous, self.np
         )
 
     @property
-    def _rest(self) -> Float[Tensor, " states"]:
+    def _own_rest(self) -> Float[Tensor, " states"]:
         return numpy.zeros(self.nx) if self.x0 is None else self.x0
 
     def _named(self, **labels: Any) -> "GreyBox":
@@ -384,7 +400,7 @@ class GreyBox(AbstractStateSpace):
         xp = namespace(samples.u, samples.p, steps)
         if self.between != "linear":
             return samples._replace(p=xp.c_[samples.p, steps])
-        both = xp.c_[samples.u, samples.p]
+        both = xp.c_[held_back(samples.u, self.input_delay), samples.p]
         changes = xp.nan_to_num(xp.diff(both, axis=0, append=both[-1:]))
         return samples._replace(p=xp.c_[samples.p, changes, steps])
 
@@ -402,7 +418,8 @@ class GreyBox(AbstractStateSpace):
         y = self._run(x0, samples, parallel, states=False)
         if not is_traced(y) and not numpy.isfinite(outputs := numpy.asarray(y)).all():
             states = numpy.asarray(self._run(x0, samples, parallel, states=True))
-            if cause := breakdown(self._predictor, states, outputs, samples):
+            acting = samples._replace(u=held_back(samples.u, self.input_delay))
+            if cause := breakdown(self._physics, states[:, : self.nx], outputs, acting):
                 raise DataError(cause)
             warn(f"The {what} overflowed: the equations are unstable along these signals.")
         return y

@@ -8,7 +8,7 @@ import jax
 import numpy
 from jaxtyping import Array, Float
 
-from lpvjax.annotations import ArrayLike, Tensor
+from lpvjax.annotations import ArrayLike
 from lpvjax.data.checks import Signal, as_real, is_traced, namespace
 from lpvjax.errors import DataError
 from lpvjax.models.base import as_parameter
@@ -116,9 +116,7 @@ class LPVIO(AbstractStateSpace):
             >>> lpv.LPVIO(a=[-0.5], b=[0, 1]).replace(dt=0.1).dt
             0.1
         """
-        other = LPVIO(**{name: getattr(self, name) for name in self.__dataclass_fields__} | changes)
-        is_relabelled = changes.keys() <= self.labels.keys()
-        return other._with_provenance(self._provenance) if is_relabelled else other
+        return self._replaced(changes)
 
     @property
     def _coefficients(self) -> Coefficients:
@@ -129,19 +127,8 @@ class LPVIO(AbstractStateSpace):
         return self.lpvss._predictor
 
     @property
-    def _rest(self) -> Float[Tensor, " states"]:
-        return numpy.zeros(self.nx + sum(self.input_delay))
-
-    @property
-    def _initial_samples(self) -> int:
-        return super()._initial_samples + max(self.input_delay, default=0)
-
-    @property
     def _state_moment(self) -> Float[Array, "nx nx"] | None:
         return self.state_covariance
-
-    def _x0(self, x0: ArrayLike | None) -> Float[Tensor, " states"]:
-        return self._rest if x0 is None else self.lpvss._x0(x0)
 
     def _expanded(self, samples: Sample) -> Sample:
         return self.lpvss._expanded(samples)

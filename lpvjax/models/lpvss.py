@@ -19,20 +19,18 @@ from lpvjax.data.checks import (
     check_choice,
     is_traced,
 )
+from lpvjax.data.coverage import P_SLACK
 from lpvjax.data.names import point_by_name
 from lpvjax.errors import DataError
 from lpvjax.models import words
 from lpvjax.models.base import as_covariance, as_parameter
 from lpvjax.models.bases import Basis, as_basis, with_constant
-from lpvjax.models.delays import Counts, DelayedPredictor, Delays, with_delay_states
+from lpvjax.models.delays import Counts, Delays, behind_delays, with_delay_states
 from lpvjax.models.error_filter import with_filter_states
 from lpvjax.models.linear import LinearPredictor, Matrices
 from lpvjax.models.lpvmax import LPVMAX
-from lpvjax.models.predictor import Sample
+from lpvjax.models.predictor import AbstractPredictor, Sample
 from lpvjax.models.state_space import AbstractStateSpace
-
-# A fresh draw of the training signal overshoots its range a little; that is no extrapolation.
-_RANGE_SLACK = 0.05
 
 
 class LPVSS(AbstractStateSpace):
@@ -157,9 +155,7 @@ class LPVSS(AbstractStateSpace):
             >>> lpv.LPVSS(A=[[0.5]], C=[[1]]).replace(dt=0.1).dt
             0.1
         """
-        other = LPVSS(**{name: getattr(self, name) for name in self.__dataclass_fields__} | changes)
-        is_relabelled = changes.keys() <= self.labels.keys()
-        return other._with_provenance(self._provenance) if is_relabelled else other
+        return self._replaced(changes)
 
     def mu(self, p: ArrayLike) -> Float[Array, "time basis"]:
         """What the terms of each matrix multiply.
@@ -328,26 +324,12 @@ class LPVSS(AbstractStateSpace):
         return self.replace(**from_matrices(m), input_delay=None, state_covariance=None)
 
     @property
-    def _predictor(self) -> LinearPredictor | DelayedPredictor:
-        linear = LinearPredictor(matrices(self))
-        return DelayedPredictor(linear, self.input_delay) if any(self.input_delay) else linear
+    def _predictor(self) -> AbstractPredictor:
+        return behind_delays(LinearPredictor(matrices(self)), self.input_delay)
 
     @property
     def _error_filter(self) -> Float[Array, "lags ny ny"] | None:
         return self.error_filter
-
-    @property
-    def _rest(self) -> Float[numpy.ndarray, " states"]:
-        return numpy.zeros(self.nx + sum(self.input_delay))
-
-    @property
-    def _initial_samples(self) -> int:
-        return super()._initial_samples + max(self.input_delay, default=0)
-
-    def _x0(self, x0: ArrayLike | None) -> Float[Tensor, " states"]:
-        if x0 is not None and any(self.input_delay) and as_real("x0", x0).shape == (self.nx,):
-            x0 = jnp.append(as_real("x0", x0), self._rest[self.nx :])
-        return super()._x0(x0)
 
     def _functions(self, p: Signal) -> Signal:
         p = self._delays.lagged(p)
@@ -368,7 +350,7 @@ class LPVSS(AbstractStateSpace):
             f"{name} {_extent(signal)}, outside the range "
             f"[{low:.4g}, {high:.4g}] that the model was fitted on."
             for name, signal, (low, high) in signals
-            if max(low - signal.min(), signal.max() - high) > _RANGE_SLACK * (high - low)
+            if max(low - signal.min(), signal.max() - high) > P_SLACK * (high - low)
         ]
 
 

@@ -28,7 +28,12 @@ class Provenance(NamedTuple):
     """The reliability is found when it is first needed, since that can cost more than the fit."""
 
     loss: Loss
+    coverage: Once[Coverage]  # that of the reliability, at no fit of a rival
     reliability: Once[Reliability]
 
+    @classmethod
+    def of(cls, loss: Loss, found: Reliability) -> "Provenance":
+        return cls(loss, Once.of(found.coverage), Once.of(found))
+
     def without_records(self) -> "Provenance":
-        return self._replace(reliability=Once.of(self.reliability()))
+        return Provenance.of(self.loss, self.reliability())

@@ -13,6 +13,7 @@ from lpvjax.data.checks import as_count, is_traced
 from lpvjax.devices import on_any_mesh
 from lpvjax.errors import DataError, warn
 from lpvjax.models.base import as_parameter
+from lpvjax.models.delays import DelayedPredictor, behind_delays
 from lpvjax.models.linear import LinearPredictor
 from lpvjax.models.lpvss import LPVSS, matrices
 from lpvjax.models.predictor import AbstractPredictor, Sample
@@ -24,7 +25,7 @@ class SelfScheduled(AbstractStateSpace):
     """An `LPVSS` scheduled by p(t) = schedule(x(t), u(t)), or by its own past outputs.
 
     Args:
-        lpvss: the matrices, without a basis.
+        lpvss: the matrices, without a basis. Its `input_delay` holds for the schedule too.
         schedule: a function of one sample, written with `jax.numpy`.
         lags: above 0, the schedule's first argument is [ŷ(t − 1), …, ŷ(t − lags)], shaped
             (lags, ny), where ŷ = y − e. These outputs then follow x in `x0` and in `states`.
@@ -60,8 +61,8 @@ class SelfScheduled(AbstractStateSpace):
             raise DataError(f"SelfScheduled takes an LPVSS, not a {type(lpvss).__name__}.")
         if lpvss.basis is not None:
             raise DataError("The LPVSS has a basis. Leave it out, and apply it in the schedule.")
-        if lpvss._delays.longest:
-            raise DataError("The LPVSS has a delay or lags of p. Shift the signals instead.")
+        if any(lpvss.p_lags):
+            raise DataError("The LPVSS has lags of p. Shift the signals instead.")
         self.lpvss, self.schedule = lpvss, as_schedule(schedule)
         self.lags = as_count("lags", lags, least=0)
         self.measured = as_count("measured", measured, least=0)
@@ -129,7 +130,15 @@ class SelfScheduled(AbstractStateSpace):
         return self.lpvss.error_filter
 
     @property
-    def _predictor(self) -> ScheduledPredictor:
+    def _input_delay(self) -> tuple[int, ...]:
+        return self.lpvss.input_delay
+
+    @property
+    def _predictor(self) -> AbstractPredictor:
+        return behind_delays(self._plant, self._input_delay)
+
+    @property
+    def _plant(self) -> ScheduledPredictor:
         return ScheduledPredictor(LinearPredictor(matrices(self.lpvss)), self.schedule, self.lags)
 
     @property
@@ -137,7 +146,7 @@ class SelfScheduled(AbstractStateSpace):
         return (self.lags, self.ny) if self.lags else (self.nx,)
 
     @property
-    def _rest(self) -> Float[Array, " states"]:
+    def _own_rest(self) -> Float[Array, " states"]:
         return jnp.concatenate([jnp.zeros(self.nx), jnp.tile(self.rest_output, self.lags)])
 
     @property
@@ -155,7 +164,7 @@ class SelfScheduled(AbstractStateSpace):
 
 def along_run(model: SelfScheduled, x0: Tensor, samples: Sample) -> Sequence[Array]:
     """The scheduling signals, the states and the outputs. Many lengths share their programs."""
-    predictors = model._predictor, *model._filtered(x0)
+    predictors = model._plant, model._input_delay, *model._filtered(x0)
     if is_traced(predictors, samples):
         return _along_run(*predictors, samples)
     run = _along_run(*predictors, _lengthened(samples))
@@ -164,11 +173,17 @@ def along_run(model: SelfScheduled, x0: Tensor, samples: Sample) -> Sequence[Arr
 
 @eqx.filter_jit
 def _along_run(
-    plant: ScheduledPredictor, filtered: AbstractPredictor, x0: Tensor, samples: Sample
+    plant: ScheduledPredictor,
+    delays: tuple[int, ...],
+    filtered: AbstractPredictor,
+    x0: Tensor,
+    samples: Sample,
 ) -> Sequence[Array]:
     states, outputs = filtered.run(x0, samples)
-    own = states[:, : plant.states]
-    return jax.vmap(plant.scheduling)(own, samples), own, outputs
+    own = x = states[:, : plant.states + sum(delays)]
+    if any(delays):
+        x, samples = jax.vmap(DelayedPredictor(plant, delays).undelayed)(own, samples)
+    return jax.vmap(plant.scheduling)(x, samples), own, outputs
 
 
 def as_schedule(schedule: Schedule) -> Schedule:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lpvjax.annotations import ArrayLike, Tensor
-from lpvjax.data.checks import Signal, as_count, is_traced, namespace
+from lpvjax.data.checks import Signal, as_count, as_real, is_traced, namespace
 from lpvjax.data.record import Data, arranged, padded
 from lpvjax.devices import on_any_mesh
 from lpvjax.errors import DataError, warn
@@ -256,6 +256,13 @@ class AbstractStateSpace(AbstractModel):
         object.__setattr__(other, "_kept", provenance)
         return other
 
+    def _replaced(self, changes: dict[str, Any]) -> Self:
+        """A copy through the constructor. It keeps the provenance if only its labels change."""
+        fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        other = type(self)(**fields | changes)
+        is_relabelled = changes.keys() <= self.labels.keys()
+        return other._with_provenance(self._provenance) if is_relabelled else other
+
     def __copy__(self) -> Self:
         other = object.__new__(type(self))
         other.__setstate__((vars(self), self._provenance))
@@ -285,13 +292,21 @@ class AbstractStateSpace(AbstractModel):
 
     @property
     def _rest(self) -> Float[Tensor, " states"]:
-        """Where a run starts if it is not told."""
+        """Where a run starts if it is not told. No input is on its way there."""
+        return namespace(own := self._own_rest).pad(own, (0, sum(self._input_delay)))
+
+    @property
+    def _own_rest(self) -> Float[Tensor, " states"]:
         return np.zeros(self.nx)
+
+    @property
+    def _input_delay(self) -> tuple[int, ...]:
+        return getattr(self, "input_delay", (0,) * self.nu)
 
     @property
     def _initial_samples(self) -> int:
         """How many `initial_state` reads."""
-        return max(INITIAL_SAMPLES, 5 * self.nx)
+        return max(INITIAL_SAMPLES, 5 * self.nx) + max(self._input_delay, default=0)
 
     @property
     def _state_moment(self) -> Float[Array, "nx nx"] | None:
@@ -327,7 +342,12 @@ class AbstractStateSpace(AbstractModel):
         return Sample(*self._signals(u=u, p=p, **({} if y is None else {"y": y})))
 
     def _x0(self, x0: ArrayLike | None) -> Float[Tensor, " states"]:
-        return self._rest if x0 is None else as_parameter("x0", x0, self._rest.shape)
+        if x0 is None:
+            return self._rest
+        x0, line = as_real("x0", x0), sum(self._input_delay)
+        if line and x0.shape == self._own_rest.shape:
+            x0 = namespace(x0).pad(x0, (0, line))
+        return as_parameter("x0", x0, self._rest.shape)
 
     def _run(
         self, x0: ArrayLike | None, samples: Sample, parallel: bool | None, *, states: bool

@@ -108,7 +108,7 @@ def gains(model: LPVSS, *, along: str, low: Corner, high: Corner, figure: Figure
 
 
 def _coverage(model: LPVSS) -> Coverage | None:
-    return model._provenance.reliability().coverage if model._provenance else None
+    return model._provenance.coverage() if model._provenance else None
 
 
 def _unexcited(model: LPVSS, signal: int, channel: int) -> Stretches:

@@ -8,8 +8,8 @@ import numpy as np
 from lpvjax._version import __version__
 from lpvjax.analysis.response import resting_outputs, steady_gains
 from lpvjax.analysis.runs import run
-from lpvjax.analysis.scores import Scores, score
 from lpvjax.analysis.validation import Validation
+from lpvjax.data.scores import Scores, score
 from lpvjax.errors import DataError, FitError
 from lpvjax.estimation.selection.result import Identification
 from lpvjax.estimation.self_scheduled.result import SelfScheduledFit

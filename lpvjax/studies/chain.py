@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from lpvjax.analysis.scores import score
 from lpvjax.annotations import Focus, MAXForm, Scalar, Tensor
 from lpvjax.data.checks import as_count, check_choice
 from lpvjax.data.record import Data
+from lpvjax.data.scores import score
 from lpvjax.errors import DataError
 from lpvjax.estimation.moving_average.fit import fit_max
 from lpvjax.estimation.moving_average.loss import Ridge

@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lpvjax.data.record import Data
+from lpvjax.data.record import Data, as_records
 from lpvjax.data.scaling import scale_of
-from lpvjax.data.screening import screen
 from lpvjax.errors import DataError
 from lpvjax.models import words
 from lpvjax.models.bases import with_constant
@@ -22,13 +21,14 @@ from lpvjax.models.lpvss import LPVSS
 from lpvjax.numerics import ridge
 from lpvjax.numerics.gram import gram
 from lpvjax.numerics.subspaces import dominant
+from lpvjax.records.screening import screened
 
 _TUNING_ROUNDS = 6
 
 
 def pbsid(data: Data | Sequence[Data], nx: int, window: int) -> LPVSS:
     """A model from past and future windows of this length. It is pure, and NaN if it fails."""
-    records, _ = screen(data)
+    records = screened(as_records(data)).records
     first = records[0]
     _check_sizes(records, nx, window)
     u, p, y = (jnp.concatenate([getattr(r, name) for r in records]) for name in "upy")

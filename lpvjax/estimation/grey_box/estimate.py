@@ -3,35 +3,36 @@
 import dataclasses
 import functools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, Literal
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
 from lpvjax import progress as bar
-from lpvjax.analysis.scores import score
 from lpvjax.annotations import ArrayLike, Focus
-from lpvjax.data import faults
-from lpvjax.data.angles import wraps
 from lpvjax.data.checks import as_count, check_choice, is_traced
-from lpvjax.data.excitation import feedback
-from lpvjax.data.record import Data, split_at_gaps, with_outputs
-from lpvjax.errors import DataError, warn
-from lpvjax.estimation.grey_box.fits import Fit, Task
+from lpvjax.data.record import Data
+from lpvjax.data.scores import score
+from lpvjax.errors import DataError
+from lpvjax.estimation.grey_box.between import smooth_inputs
+from lpvjax.estimation.grey_box.fits import GreyBoxFit, Task
 from lpvjax.estimation.grey_box.parameters import Limits, Parameters
 from lpvjax.estimation.grey_box.precision import indistinguishable, precision, sentences
-from lpvjax.estimation.grey_box.records import Records
 from lpvjax.estimation.grey_box.result import Estimate
+from lpvjax.estimation.grey_box.runs import initial_states
 from lpvjax.estimation.grey_box.search import Stop
-from lpvjax.estimation.grey_box.trials import timing_doubts
 from lpvjax.estimation.pem.doubts import poor_fits
 from lpvjax.estimation.pem.losses import NOISE_FLOOR
 from lpvjax.estimation.pem.reliability import with_provenance
-from lpvjax.estimation.pem.robust import without_faults
 from lpvjax.estimation.pem.solver import differentiable, undifferentiated
+from lpvjax.models.delays import Delays
 from lpvjax.models.grey_box import GreyBox
 from lpvjax.numerics.levenberg import Bounds, Point, Status
+from lpvjax.records.checks import Checks, Delay
+from lpvjax.records.experiment import Beginning, Experiment
+from lpvjax.records.screening import screened
+from lpvjax.records.trials import Fitter
 from lpvjax.threads import single_threaded_blas
 
 _DRAWS = 12  # of the parameters, as rivals for the band
@@ -43,17 +44,19 @@ def estimate(
     *,
     bounds: Limits | None = None,
     held: str | Iterable[str] = (),
-    x0: Literal["free"] | ArrayLike | None = None,
+    x0: Beginning | ArrayLike | None = None,
     focus: Focus | None = None,
     window: int | None = None,
     robust: bool | None = None,
     max_steps: int = 100,
     progress: bool | None = None,
+    drift: bool | None = None,
+    delay: Delay = None,
 ) -> Estimate:
     """Fit a grey box's parameters and each record's initial state by maximum likelihood.
 
-    It works under `jit`, `vmap` and `grad`. There a failure is a `status`, no sample is set aside,
-    the focus is by default "simulation", and that fits no K.
+    It works under `jit`, `vmap` and `grad`. There a failure is a `status`, the records are not
+    checked, the focus is by default "simulation", and that fits no K.
 
     Args:
         model: the equations, whose arrays are the start. They may be of any size.
@@ -61,6 +64,7 @@ def estimate(
         bounds: (low, high) by name, as {"R": (0, None), "ocv[0]": (3, 4)}. None is no bound.
         held: the names of parameters that keep their values.
         x0: the initial state where it is known, for all records or for each. NaN is fitted.
+            "rest" is the equilibrium for the first u and p, in which integrators are still fitted.
         focus: the errors of a free run, "simulation", or of one step with a gain K, "prediction".
             By default the first, unless only the second explains the data.
         window: the length of the free runs of a simulation loss. By default whole records.
@@ -68,6 +72,8 @@ def estimate(
             default they are where that matters.
         max_steps: the most steps of each descent. With 0, the start is only judged.
         progress: whether to show a bar. By default a long fit does, on a terminal.
+        drift: whether the outputs' zeros may drift, and differ from record to record.
+        delay: the inputs' dead time in samples, or "auto". By default it is the model's own.
 
     Returns:
         The fitted model, the deviations and correlations, and what the data cannot tell apart.
@@ -94,59 +100,43 @@ def estimate(
             "GreyBox(equations, nx=...); refine fits an LPVSS."
         )
     check_choice("focus", focus, (None, "prediction", "simulation"))
-    check_choice("robust", robust, (None, True, False))
     window = 0 if window is None else as_count("window", window, least=0)
     if window and focus == "prediction":
         raise DataError('A window is for free runs: leave it out with focus="prediction".')
     traced = is_traced(model, data, x0, jax.device_put(0))
-    if traced and robust:
-        raise DataError("robust=True cannot be traced. Leave it out, or estimate outside jit.")
+    checks = Checks.of(robust, drift, delay, traced=traced)
     model = model._bound_to(data)
-    given, wild = model._records(data), list[faults.Fault]()
-    if robust is not False and not traced:
-        given, wild = faults.without_plain_faults(given)
-    parameters, records = Parameters(model.equations, held), Records(model, given, window)
+    given = model._records(data)
+    experiment = screened(given, robust=checks.robust, is_form_known=True)
+    experiment = checks.timed(experiment, Delays(model.input_delay))
+    if isinstance(x0, str):
+        experiment = experiment.beginning(checks.beginning(x0))
+    elif x0 is not None:
+        experiment = experiment.after_inputs([record.u[0] for record in experiment.logged])
+    parameters = Parameters(model.equations, held)
     task = Task(
-        model,
-        parameters,
-        parameters.bounds(bounds),
-        records,
-        records.known_states(x0, model.nx),
-        "simulation" if window else focus,
-        as_count("max_steps", max_steps, least=0),
-        traced,
+        model=model.replace(input_delay=None),
+        parameters=parameters,
+        bounds=parameters.bounds(bounds),
+        x0=initial_states(None if isinstance(x0, str) else x0, len(given), model.nx),
+        at_rest=isinstance(x0, str) and x0 == "rest",
+        window=window,
+        focus="simulation" if window else focus,
+        steps=as_count("max_steps", max_steps, least=0),
+        traced=traced,
     )
-    y = records.samples.y
-    values = y.size if is_traced(y) else np.isfinite(y).sum()
-    if values <= (unknowns := len(parameters.names) + records.free_states(task.known).sum()):
-        raise DataError(
-            f"y has too few samples: {values} values for {unknowns} parameters and initial states."
-        )
     if traced:
-        return _delivered(task, task.fitted(y))
+        return _delivered(task, task.fitted(experiment), experiment)
 
     with single_threaded_blas(), bar.shown("estimate", 1, progress):
-        fit, set_aside, flaws = without_faults(
-            records.stretches, records.origins, task.fitted, Fit.outputs, robust=robust
-        )
-        result = _delivered(task, fit)
-        flaws += timing_doubts(task, fit, given, window)
-    # Weak excitation needs no warning here: the deviations show what it leaves open.
-    flaws += [*feedback(records.stretches), *wraps(records.stretches)]
-    doubts = [*faults.of_plain_faults(wild), *records.gaps, *flaws, *_doubts(task, fit, result)]
-    for doubt in doubts:
-        warn(doubt)
-    stretches = [part for r in given for part in split_at_gaps(r) if not np.isnan(part.y).all()]
-    model = with_provenance(
-        result.model,
-        with_outputs(stretches, np.asarray(fit.y)),
-        fit.focus,
-        functools.partial(_drawn, result, parameters, task.bounds),
-        is_white=bool(fit.stop.is_white),
-    )
-    return dataclasses.replace(
-        result, model=model, warnings=tuple(doubts), set_aside=(*wild, *set_aside)
-    )
+        trial = checks.examined(experiment, Fitter(task.fitted, GreyBoxFit.outputs))
+        fit, experiment = trial.fit, trial.experiment
+        result = _delivered(task, fit, experiment)
+        doubts = [*smooth_inputs(task, fit, experiment), *_doubts(task, fit, result)]
+    rivals = functools.partial(_drawn, result, parameters, task.bounds)
+    is_white = bool(fit.stop.is_white)
+    model = with_provenance(result.model, experiment.measured, fit.focus, rivals, is_white=is_white)
+    return experiment.warned(*doubts).reported(dataclasses.replace(result, model=model))
 
 
 def _drawn(result: Estimate, parameters: Parameters, bounds: Bounds) -> list[GreyBox]:
@@ -161,9 +151,10 @@ def _drawn(result: Estimate, parameters: Parameters, bounds: Bounds) -> list[Gre
     ]
 
 
-def _delivered(task: Task, fit: Fit) -> Estimate:
+def _delivered(task: Task, fit: GreyBoxFit, experiment: Experiment) -> Estimate:
     """The fit in the user's units, with its precision, its K and its derivatives."""
-    (search, stop, focus, y), parameters, xp = fit, task.parameters, fit.search.xp
+    search, stop, focus, runs = fit
+    parameters, xp, y = task.parameters, search.xp, fit.y
     n, seen, predicts = len(parameters.names), ~xp.isnan(y), focus == "prediction"
     unknowns = n + search.free_x0.sum() + predicts * task.model.nx * task.model.ny
     still = dataclasses.replace(search, chunks=undifferentiated(search.chunks))
@@ -178,16 +169,20 @@ def _delivered(task: Task, fit: Fit) -> Estimate:
         if gained.end.cost < stop.end.cost:
             observer, K = gained, gained.predictor.values[n:].reshape(task.model.nx, -1)
     equations, deviation = parameters.filled(values[:n]), parameters.spread(found.deviation)
+    model = task.model.replace(
+        equations=_on_device(equations),
+        K=K,
+        input_delay=experiment.delays.input_delay,
+        **_statistics(observer, seen),
+    )
     return Estimate(
-        model=task.model.replace(
-            equations=_on_device(equations), K=K, **_statistics(observer, seen)
-        ),
+        model=model,
         deviation=_on_device(deviation),
         names=parameters.names,
         values=values[:n],
         deviations=found.deviation,
         correlation=found.correlation,
-        x0=x0[np.isin(task.records.starts, task.records.beginnings)],
+        x0=experiment.initial_states(model, x0[runs.begins]),
         focus=focus,
         scores=score(y, y_hat, kind=focus, names=task.model.y_names),
         steps=stop.end.steps,
@@ -198,18 +193,18 @@ def _delivered(task: Task, fit: Fit) -> Estimate:
     )
 
 
-def _differentiable(task: Task, fit: Fit) -> tuple[Any, Any]:
+def _differentiable(task: Task, fit: GreyBoxFit) -> tuple[Any, Any]:
     """The values and each x0, which under a trace follow the data and whatever is held."""
     search, predictor, point = fit.search, fit.stop.predictor, fit.stop.end.point
     xp, (low, high) = search.xp, predictor.limits(search.bounds)
     moved = (np.arange(len(low)) < len(task.parameters.names)) | (fit.focus == "prediction")
     free = Point(moved & (low < point.theta) & (point.theta < high), search.free_x0)
     objective = search.objective(dataclasses.replace(predictor, parameters=task.parameters))
-    held = point._replace(x0=xp.nan_to_num(task.known) / predictor.x_size[None])
+    held = point._replace(x0=xp.nan_to_num(fit.runs.known) / predictor.x_size[None])
     theta, x0 = differentiable(objective, point, free, held)
     values = xp.where(theta <= low, search.bounds.low, predictor.at(theta).values)
     values = xp.where(theta >= high, search.bounds.high, values)
-    return values, xp.where(search.free_x0, x0 * predictor.x_size[None], task.known)
+    return values, xp.where(search.free_x0, x0 * predictor.x_size[None], fit.runs.known)
 
 
 def _statistics(stop: Stop, seen: Any) -> dict[str, Any]:
@@ -227,7 +222,7 @@ def _on_device(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jax.device_put(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
-def _doubts(task: Task, fit: Fit, result: Estimate) -> Iterator[str]:
+def _doubts(task: Task, fit: GreyBoxFit, result: Estimate) -> Iterator[str]:
     yield from sentences(result.indistinguishable)
     for name, value, *ends in zip(result.names, result.values, *task.bounds, strict=True):
         if value in ends:

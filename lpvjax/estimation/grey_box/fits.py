@@ -8,11 +8,10 @@ import jax
 import numpy as np
 
 from lpvjax.annotations import Focus, Tensor
-from lpvjax.data.checks import namespace
-from lpvjax.data.scaling import scale_of
+from lpvjax.data.checks import is_traced, namespace
 from lpvjax.errors import DataError, FitError
 from lpvjax.estimation.grey_box.parameters import Parameters
-from lpvjax.estimation.grey_box.records import Records
+from lpvjax.estimation.grey_box.runs import Runs
 from lpvjax.estimation.grey_box.search import POOR, ROUTES, Route, Search, Stop
 from lpvjax.estimation.grey_box.starts import first_states
 from lpvjax.estimation.grey_box.units import Rescaled
@@ -20,6 +19,7 @@ from lpvjax.estimation.pem.solver import outputs_along, undifferentiated
 from lpvjax.models.grey_box import GreyBox
 from lpvjax.models.physics import breakdown
 from lpvjax.numerics.levenberg import Bounds
+from lpvjax.records.experiment import Experiment
 
 # Errors as shares of the output's spread: a free run within the first needs no rival, and beyond
 # the second it has diverged.
@@ -29,11 +29,15 @@ _CLOSE, _DIVERGED = 0.1, 100.0
 _GROWTH = np.log(1e5)
 
 
-class Fit(NamedTuple):
+class GreyBoxFit(NamedTuple):
     search: Search
     stop: Stop
     focus: Focus
-    y: Tensor  # NaN where it is missing or was set aside
+    runs: Runs
+
+    @property
+    def y(self) -> Tensor:
+        return self.runs.recording.y
 
     @property
     def error(self) -> float:
@@ -69,54 +73,69 @@ class Fit(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Task:
-    """All of a fit but its outputs. `known` has each run's x0, with NaN where that is free."""
+    """All of a fit but its records. The `model` has no delay, as it takes them aligned."""
 
     model: GreyBox
     parameters: Parameters
     bounds: Bounds
-    records: Records
-    known: Tensor
+    x0: Tensor  # of each of the user's records, with NaN where it is fitted
+    at_rest: bool
+    window: int
     focus: Focus | None
     steps: int
     traced: bool
 
-    def fitted(self, y: Tensor, before: Fit | None = None) -> Fit:
-        """To these outputs: from the user's start by every route, or on from the fit `before`."""
-        y_size = undifferentiated(scale_of(y, centred=True).size)
+    def fitted(self, experiment: Experiment, before: GreyBoxFit | None = None) -> GreyBoxFit:
+        """From the user's start by every route, or on from the fit `before`."""
+        runs = Runs.of(self.model, experiment, self.x0, self.window, traced=self.traced)
+        self._check(runs)
         gains = np.full(self.model.nx * self.model.ny, np.inf)
         search = Search(
-            self.records.chunks(y / y_size[None], traced=self.traced),
+            runs.recording.laid_out(""),
             Bounds(np.r_[self.bounds.low, -gains], np.r_[self.bounds.high, gains]),
-            self.records.free_states(self.known),
-            undifferentiated(self.records.typical),
+            runs.free_x0,
+            undifferentiated(runs.typical),
             self.steps,
             self.traced,
+            runs.rest(self.model.np) if self.at_rest else None,
         )
-        if before is not None:
-            start = search.outset(self._at(before.stop.predictor.values, y_size), before.stop.x0)
+        if before is not None and before.runs.known.shape == runs.known.shape:
+            predictor = self._at(before.stop.predictor.values, runs.y_size)
+            start = search.outset(predictor, before.stop.x0)
             predicts = before.focus == "prediction"
             stop = search.best(start, start.x0, predicts=predicts, routes=ROUTES[:1])
             if stop.end.cost < np.inf:
-                return Fit(search, stop, before.focus, y)
-        start, guess = undifferentiated(self._start(search, y, y_size, lively=False))
-        fit = self._from(search, start, guess, y)
+                return GreyBoxFit(search, stop, before.focus, runs)
+        start, guess = undifferentiated(self._start(search, runs, lively=False))
+        fit = self._from(search, start, guess, runs)
         if self.traced:
             return fit
         if not fit.stop.is_white and self.steps and self.model.x0 is None:
             # Where the equations are flat, as beyond the end of a table, no descent moves x0.
-            other, its_guess = self._start(search, y, y_size, lively=True)
+            other, its_guess = self._start(search, runs, lively=True)
             if (its_guess != guess).any():
-                fit = min(fit, self._from(search, other, its_guess, y), key=lambda fit: fit.error)
+                fit = min(
+                    fit, self._from(search, other, its_guess, runs), key=lambda fit: fit.error
+                )
         if fit.error > _DIVERGED:
-            self._refuse(Fit(search, start, fit.focus, y))
+            self._refuse(GreyBoxFit(search, start, fit.focus, runs))
         return fit
 
-    def _from(self, search: Search, start: Stop, guess: Tensor, y: Tensor) -> Fit:
+    def _check(self, runs: Runs) -> None:
+        seen = runs.recording.seen
+        values = seen.size if is_traced(seen) else seen.sum()
+        if values <= (unknowns := len(self.parameters.names) + runs.free_x0.sum()):
+            raise DataError(
+                f"y has too few samples: {values} values for {unknowns} parameters and initial "
+                "states."
+            )
+
+    def _from(self, search: Search, start: Stop, guess: Tensor, runs: Runs) -> GreyBoxFit:
         still = dataclasses.replace(search, chunks=undifferentiated(search.chunks))
 
-        def by(focus: Focus, routes: Sequence[Route] = ROUTES) -> Fit:
+        def by(focus: Focus, routes: Sequence[Route] = ROUTES) -> GreyBoxFit:
             stop = still.best(start, guess, predicts=focus == "prediction", routes=routes)
-            return Fit(search, stop, focus, y)
+            return GreyBoxFit(search, stop, focus, runs)
 
         fit = by(self.focus or "simulation")
         if self.traced:
@@ -134,30 +153,27 @@ class Task:
         units = np.ones(n), np.zeros(n, dtype=bool), np.ones(model.nx), y_size
         return Rescaled(np.zeros(n), values, *units, self.parameters, model.continuous, model.np)
 
-    def _start(
-        self, search: Search, y: Tensor, y_size: Tensor, *, lively: bool
-    ) -> tuple[Stop, Tensor]:
+    def _start(self, search: Search, runs: Runs, *, lively: bool) -> tuple[Stop, Tensor]:
         model, xp = self.model, search.xp
         K = np.zeros((model.nx, model.ny)) if model.K is None else model.K
-        predictor = undifferentiated(self._at(xp.append(self.parameters.start, K), y_size))
+        predictor = undifferentiated(self._at(xp.append(self.parameters.start, K), runs.y_size))
         plain = [np.zeros(model.nx), np.ones(model.nx), 1 / np.arange(2.0, model.nx + 2)]
         guesses: list[Any] = [x for x in (model.x0, model.state_mean, *plain) if x is not None]
-        firsts = self.records.firsts._replace(y=y[self.records.starts])
+        firsts = runs.samples(runs.recording.starts)
         stacked = namespace(guesses).stack(guesses)
         arguments = undifferentiated((stacked, firsts, np.array(lively)))
         found = jax.device_get(first_states(predictor, *arguments))
-        guess, matched = (xp.where(search.free_x0, x0, self.known) for x0 in found)
+        guess, matched = (xp.where(search.free_x0, x0, runs.known) for x0 in found)
         return search.outset(predictor, matched), guess
 
-    def _refuse(self, start: Fit) -> None:
+    def _refuse(self, start: GreyBoxFit) -> None:
         physics = start.stop.predictor.physics(start.stop.predictor.values)
         states, outputs = start.run(fed=False)
-        ends = [*self.records.starts[1:], len(states)]
-        for first, end in zip(self.records.starts, ends, strict=True):
-            rows, (record, sample) = slice(first, end), self.records.origins[first]
-            samples = jax.tree.map(lambda signal: signal[rows], self.records.samples)  # noqa: B023
-            if cause := breakdown(physics, states[rows], outputs[rows], samples, sample):
-                where = f" of record {record + 1}" * (self.records.count > 1)
+        runs, r = start.runs, start.runs.recording
+        for first, length, (record, sample) in zip(r.starts, r.lengths, runs.origins, strict=True):
+            rows = slice(first, first + length)
+            if cause := breakdown(physics, states[rows], outputs[rows], runs.samples(rows), sample):
+                where = f" of record {record + 1}" * (len(self.x0) > 1)
                 raise DataError(f"The start{where} cannot be run. {cause}")
         raise FitError(
             f"The {start.focus} diverges from the start, and no way out was found. Start from "

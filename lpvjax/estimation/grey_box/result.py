@@ -6,9 +6,9 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Float, Int
 
-from lpvjax.analysis.scores import Scores
 from lpvjax.annotations import Focus, SameLibrary, Tensor
 from lpvjax.data.faults import Fault
+from lpvjax.data.scores import Scores
 from lpvjax.models.forecast import Forecasts
 from lpvjax.models.grey_box import GreyBox
 
@@ -32,6 +32,7 @@ class Estimate(eqx.Module, Forecasts):
         status: how the descent ended, as a `Status`.
         warnings: the reasons to doubt the result.
         set_aside: the faulty samples, which were not fitted.
+        baselines: for each record, the drift that was taken off its outputs; or None.
 
     Example:
         >>> import equinox as eqx
@@ -59,6 +60,7 @@ class Estimate(eqx.Module, Forecasts):
     indistinguishable: tuple[tuple[str, ...], ...] = eqx.field(static=True, default=())
     warnings: tuple[str, ...] = eqx.field(static=True, default=())
     set_aside: tuple[Fault, ...] = ()
+    baselines: tuple[Tensor, ...] | None = None
 
     def __str__(self) -> str:
         if self.values.ndim > 1:

@@ -8,18 +8,19 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from lpvjax.analysis.correlation import correlation_time, is_uncorrelated
 from lpvjax.annotations import SameLibrary, Tensor
 from lpvjax.data.checks import namespace
+from lpvjax.data.correlation import correlation_time, is_uncorrelated
 from lpvjax.estimation.grey_box.starts import observer_gain
 from lpvjax.estimation.grey_box.units import Rescaled, Stride
-from lpvjax.estimation.pem.chunks import Chunks
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT, Objective, Prior
+from lpvjax.estimation.pem.rest import Rest
 from lpvjax.estimation.pem.sensitivity import Trajectory
 from lpvjax.estimation.pem.solver import run_along, solve
 from lpvjax.models.predictor import Sample
 from lpvjax.numerics.levenberg import FIRST_DAMPING, Bounds, Minimum, Point, Quadratic, Status
 from lpvjax.numerics.loops import while_loop
+from lpvjax.records.chunks import Chunks
 
 
 class Route(NamedTuple):
@@ -95,6 +96,7 @@ class Search:
     typical: Sample
     steps: int
     traced: bool
+    rest: Rest | None = None
 
     @property
     def xp(self) -> Any:
@@ -154,7 +156,7 @@ class Search:
     def objective(self, predictor: Rescaled, growth_limit: Any = np.inf) -> Objective:
         prior = Prior.ridge(_X0_WEIGHT, np.zeros(len(predictor.origin)))
         limits = {"growth_limit": growth_limit, "bounds": predictor.limits(self.bounds)}
-        return Objective(predictor, self.chunks, prior, Stride(), **limits)
+        return Objective(predictor, self.chunks, prior, Stride(), rest=self.rest, **limits)
 
     def _route(self, start: Stop, values: Tensor, route: Route, predicts: bool) -> Stop:
         xp, is_gain, (in_logs, observed, *_) = self.xp, _is_gain(start.predictor), route

@@ -1,7 +1,6 @@
 """`fit_io`: an input-output model of given orders, from starts of its own."""
 
-import dataclasses
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
 
 import jax
@@ -9,26 +8,22 @@ import numpy as np
 from jaxtyping import Array
 
 from lpvjax import progress as bar
-from lpvjax.analysis.correlation import correlation_time, is_uncorrelated
 from lpvjax.annotations import ArrayLike
-from lpvjax.data import faults
 from lpvjax.data.checks import as_count, check_choice, is_traced
-from lpvjax.data.dead_time import dead_times
-from lpvjax.data.record import Data, as_records, with_outputs
-from lpvjax.data.screening import origins_of, screen
-from lpvjax.errors import DataError, FitError, warn
-from lpvjax.estimation.input_output.problem import Fit, Problem
+from lpvjax.data.correlation import correlation_time
+from lpvjax.data.record import Data, as_records
+from lpvjax.errors import DataError
+from lpvjax.estimation.input_output.problem import PolynomialFit, PolynomialProblem
 from lpvjax.estimation.input_output.result import IOFit, delivered
 from lpvjax.estimation.input_output.starts import searched
-from lpvjax.estimation.pem import trials
-from lpvjax.estimation.pem.robust import without_faults
-from lpvjax.estimation.state_space.experiment import Experiment
-from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.models.bases import Basis, as_basis
 from lpvjax.models.delays import Counts, Delays
 from lpvjax.models.lags import Lags
 from lpvjax.models.words import check_memory
-from lpvjax.numerics.recursion import use_parallel
+from lpvjax.records.checks import Checks
+from lpvjax.records.experiment import Beginning, Experiment
+from lpvjax.records.screening import screened
+from lpvjax.records.trials import Fitter
 from lpvjax.threads import single_threaded_blas
 
 Kind = Literal["arx", "armax", "oe", "bj"]
@@ -56,6 +51,8 @@ def fit_io(
     robust: bool | None = None,
     max_steps: int = 100,
     progress: bool | None = None,
+    drift: bool | None = None,
+    x0: Beginning = "free",
 ) -> IOFit:
     """Fit an `LPVIO` by maximum likelihood. It needs no start.
 
@@ -75,6 +72,8 @@ def fit_io(
         robust: whether outliers and the samples of a stuck or clipped sensor are set aside.
         max_steps: the most steps of each descent.
         progress: whether to show a bar. By default a long fit does, on a terminal.
+        drift: whether the outputs' zeros may drift, and differ from record to record.
+        x0: "rest" if each record begins in a steady state.
 
     Returns:
         The model, the deviations of its coefficients, its scores and any warnings.
@@ -94,71 +93,34 @@ def fit_io(
         raise DataError("fit_io chooses as it goes and cannot be traced. Use estimate or train.")
     kind = kind.lower() if isinstance(kind, str) else kind  # type: ignore[assignment]
     check_choice("kind", kind, _POLYNOMIALS)
-    for name, value in {"feedthrough": feedthrough, "offsets": offsets, "robust": robust}.items():
+    for name, value in {"feedthrough": feedthrough, "offsets": offsets}.items():
         check_choice(name, value, (None, True, False))
-    steps, given = as_count("max_steps", max_steps, least=1), as_records(data)
-    given, wild = (given, []) if robust is False else faults.without_plain_faults(given)
-    records, doubts = screen(given)
+    steps, checks = as_count("max_steps", max_steps, least=1), Checks.of(robust, drift, delay)
+    experiment = screened(as_records(data), robust=robust).beginning(x0)
+    records = experiment.records
     lags = _lags(kind, {"a": na, "b": nb, "c": nc, "d": nd, "f": nf}, records[0])
-    if isinstance(delay, str):
-        check_choice("delay", delay, ("auto",))
-        delay = dead_times(records if robust is False else _tamed(records))
-    delays, functions = Delays.checked(delay, p_lags, lags.nu), as_basis(basis)
+    delays, functions = Delays.checked(None, p_lags, lags.nu), as_basis(basis)
     if (functions or any(delays.p_lags)) and not records[0].np:
         raise DataError("basis and p_lags need a scheduling signal, but the record has no p.")
-    experiment = Experiment(records, delays, [None] * len(records))
     functions = functions and functions.placed(np.concat([delays.lagged(r.p) for r in records]))
-    recording = experiment.recording(functions, parallel=use_parallel(None))
     parts = {"now": feedthrough if lags.nb else True, "offset": offsets}
     zero = tuple(name for name, wanted in parts.items() if wanted is False)
-    whole = Problem(recording, lags, zero, _constant(structure, kind))
-    _check(whole)
+    constant = _constant(structure, kind)
 
-    def fit_to(y: np.ndarray, _: Fit | None) -> Fit:
-        # A wild value would set the units, so they are those of the outputs that are left.
-        rest = Recording(with_outputs(recording.records, y), functions, parallel=recording.parallel)
-        return searched(whole.but(recording=rest), steps)
+    def fit_to(experiment: Experiment, _: PolynomialFit | None) -> PolynomialFit:
+        problem = PolynomialProblem(experiment.recording(functions), lags, zero, constant)
+        _check(problem)
+        return searched(problem, steps)
 
     with single_threaded_blas(), bar.shown("fit_io", 1, progress):
-        origins = origins_of(given)[experiment.kept]
-        fit, set_aside, flaws = without_faults(
-            recording.records, origins, fit_to, _steadiest_outputs, robust=robust
+        trial = checks.examined(
+            checks.timed(experiment, delays), Fitter(fit_to, _steadiest_outputs)
         )
+        fit = trial.fit
         for name in (name for name, wanted in parts.items() if wanted is None):
             fit = _simplest(fit, name, steps)
-        result = delivered(fit, experiment)
-        if delay is None and not is_uncorrelated(fit.run().errors):
-            flaws += _dead_time(fit, steps)
-    doubts = [*faults.of_plain_faults(wild), *doubts, *flaws, *result.warnings]
-    for doubt in doubts:
-        warn(doubt)
-    return dataclasses.replace(result, warnings=tuple(doubts), set_aside=(*wild, *set_aside))
-
-
-def _dead_time(fit: Fit, steps: int) -> Iterator[str]:
-    r = fit.problem.recording
-    records = with_outputs(r.records, np.asarray(r.y))
-
-    def gain_with(delays: tuple[int, ...]) -> float:
-        late = [trials.delayed(record, delays) for record in records]
-        problem = fit.problem.but(recording=Recording(late, r.basis, parallel=r.parallel))
-        try:
-            trial = searched(problem, steps)
-        except FitError:
-            return 0.0
-        return trials.gain(float(fit.end.cost), float(trial.end.cost), int(r.seen.sum()))
-
-    def remedy(delays: tuple[int, ...]) -> str:
-        return f'Pass delay={delays[0] if len(delays) == 1 else delays}, or delay="auto".'
-
-    return trials.dead_time(records, gain_with, remedy)
-
-
-def _tamed(records: list[Data]) -> list[Data]:
-    y = np.concat([record.y for record in records])
-    return with_outputs(
-        records, np.where(faults.masked(faults.wild_outputs(records), y), np.nan, y)
-    )
+        result = delivered(fit, trial.experiment)
+    return trial.experiment.warned(*result.warnings).reported(result)
 
 
 def _lags(kind: str, given: dict[str, int | None], record: Data) -> Lags:
@@ -187,7 +149,7 @@ def _constant(structure: Mapping[str, str] | None, kind: str) -> tuple[str, ...]
     return names + ("now",) * ("b" in names)
 
 
-def _check(problem: Problem) -> None:
+def _check(problem: PolynomialProblem) -> None:
     r, lags = problem.recording, problem.lags
     cause = f"{lags.nx} past values with {r.terms - 1} scheduling functions"
     weights = r.terms * lags.ny * (lags.nx + lags.nu + 1)
@@ -200,19 +162,19 @@ def _check(problem: Problem) -> None:
         )
 
 
-def _steadiest_outputs(fit: Fit) -> np.ndarray:
+def _steadiest_outputs(fit: PolynomialFit) -> np.ndarray:
     """Those of the free run, in which one fault is one error; or the predictions if it strays."""
     r, free = fit.problem.recording, fit.outputs(fed=False)
     is_near = r.nu and (abs(free - r.scales[2].centre) < 100 * r.scales[2].size).all()
     return free if is_near else fit.outputs(fed=True)
 
 
-def _simplest(fit: Fit, part: str, steps: int) -> Fit:
+def _simplest(fit: PolynomialFit, part: str, steps: int) -> PolynomialFit:
     """Without this part, unless it is worth its parameters by Schwarz's criterion."""
     problem = fit.problem.without(part)
     saved, values = fit.problem.free.sum() - problem.free.sum(), problem.recording.seen.sum()
     if not saved:
         return fit
     trial = fit.moved(problem, min(steps, _TRIAL_STEPS))
-    price = saved * np.log(values) / 2 * correlation_time(fit.run().errors)
+    price = saved * np.log(values) / 2 * correlation_time(fit.run.errors)
     return trial.moved(problem, steps) if trial.end.cost < fit.end.cost + price else fit

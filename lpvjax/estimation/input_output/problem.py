@@ -2,18 +2,19 @@
 
 import dataclasses
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from lpvjax.annotations import Scalar
 from lpvjax.data.scaling import Scale, basis_change, inverse
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT, Objective, Prior
+from lpvjax.estimation.pem.rest import Rest
 from lpvjax.estimation.pem.sensitivity import Trajectory
 from lpvjax.estimation.pem.solver import outputs_along, run_along, solve
-from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.models.lags import LagPredictor, Lags, Weights
 from lpvjax.numerics.levenberg import FIRST_DAMPING, Minimum, Point, Status
+from lpvjax.records.recording import Recording
 
 # The past before a record is more than its outputs can show. This picks the smallest that serves.
 _X0_WEIGHT = 1e-6
@@ -29,7 +30,7 @@ _ROUND, _NOTHING = 20, 0.5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Problem:
+class PolynomialProblem:
     """The columns of the weights that are `zero` or `constant` in p are named as in `Lags`."""
 
     recording: Recording
@@ -37,10 +38,10 @@ class Problem:
     zero: tuple[str, ...]
     constant: tuple[str, ...]
 
-    def but(self, **changes: Any) -> "Problem":
+    def but(self, **changes: Any) -> "PolynomialProblem":
         return dataclasses.replace(self, **changes)
 
-    def without(self, *names: str) -> "Problem":
+    def without(self, *names: str) -> "PolynomialProblem":
         return self.but(zero=self.zero + names)
 
     @cached_property
@@ -71,20 +72,21 @@ class Problem:
         prior = Prior.ridge(_X0_WEIGHT, np.zeros(self.free.size))
         limit = GROWTH_LIMIT + (0.0 if self.lags.nc else _SWELL)
         chunks = self.recording.laid_out(self._centred)
-        return Objective(self.predictor(0.0 * self.free), chunks, prior, None, limit)
+        rest = Rest.of(self.recording, self._centred)
+        return Objective(self.predictor(0.0 * self.free), chunks, prior, None, limit, rest)
 
     def predictor(self, G: Weights) -> LagPredictor:
         return LagPredictor(G, self.lags)
 
     def fitted(
         self, G: Weights, steps: int, x0: np.ndarray | None = None, damping: Scalar = FIRST_DAMPING
-    ) -> "Fit":
+    ) -> "PolynomialFit":
         """From scaled weights, and from initial states in the user's units."""
         rest = np.zeros((len(self.recording.lengths), self.lags.nx))
         start = Point((G * self.free).ravel(), rest if x0 is None else self.state_scale.apply(x0))
         limits: dict[str, Any] = {"steps": steps, "tolerance": _TOLERANCE, "damping": damping}
         end = solve(self.objective, start, self.free.ravel(), **limits)
-        return Fit(self, end)
+        return PolynomialFit(self, end)
 
     def unscaled(self, G: Weights) -> Weights:
         (u, p, y), x = self.scales, self.state_scale
@@ -95,8 +97,9 @@ class Problem:
         return G
 
 
-class Fit(NamedTuple):
-    problem: Problem
+@dataclasses.dataclass(frozen=True, eq=False)
+class PolynomialFit:
+    problem: PolynomialProblem
     end: Minimum
 
     @property
@@ -107,7 +110,7 @@ class Fit(NamedTuple):
     def x0(self) -> np.ndarray:
         return inverse(self.problem.state_scale).apply(self.end.point.x0)
 
-    def moved(self, problem: Problem, steps: int) -> "Fit":
+    def moved(self, problem: PolynomialProblem, steps: int) -> "PolynomialFit":
         """On from here, as a fit of this problem."""
         fit, taken = self, 0
         while True:
@@ -117,10 +120,11 @@ class Fit(NamedTuple):
             is_idle = taken > 0 and end.steps == _ROUND and fit.end.cost - end.cost < _NOTHING
             taken += end.steps
             status = Status.CONVERGED.value if is_idle else end.status
-            fit = Fit(problem, end._replace(steps=self.end.steps + taken, status=status))
+            fit = PolynomialFit(problem, end._replace(steps=self.end.steps + taken, status=status))
             if status != Status.MAX_STEPS or taken >= steps:
                 return fit
 
+    @cached_property
     def run(self) -> Trajectory:
         problem = self.problem
         return run_along(problem.predictor(self.G), self.end.point.x0, problem.objective.chunks)

@@ -8,22 +8,21 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
-from lpvjax.analysis.correlation import is_uncorrelated
-from lpvjax.analysis.scores import Scores, score
+from lpvjax.data.correlation import is_uncorrelated
 from lpvjax.data.faults import Fault
-from lpvjax.data.record import with_outputs
 from lpvjax.data.scaling import inverse
-from lpvjax.estimation.input_output.problem import Fit
+from lpvjax.data.scores import Scores, score
+from lpvjax.estimation.input_output.problem import PolynomialFit
 from lpvjax.estimation.pem.doubts import poor_fits
 from lpvjax.estimation.pem.information import deviations
 from lpvjax.estimation.pem.losses import NOISE_FLOOR
 from lpvjax.estimation.pem.reliability import with_provenance
-from lpvjax.estimation.state_space.experiment import Experiment
-from lpvjax.estimation.state_space.holdout import Holdout
 from lpvjax.models.forecast import Forecasts
 from lpvjax.models.input_output import LPVIO
 from lpvjax.models.lags import Coefficients
 from lpvjax.numerics.levenberg import Status
+from lpvjax.records.experiment import Experiment
+from lpvjax.records.folds import Holdout
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +38,7 @@ class IOFit(Forecasts):
         status: how the descent ended.
         warnings: the reasons to doubt the result.
         set_aside: the faulty samples, which were not fitted.
+        baselines: for each record, the drift that was taken off its outputs; or None.
 
     Example:
         >>> u, e = np.random.default_rng(0).normal(size=(2, 500))
@@ -56,6 +56,7 @@ class IOFit(Forecasts):
     status: Status
     warnings: tuple[str, ...]
     set_aside: tuple[Fault, ...] = ()
+    baselines: tuple[np.ndarray, ...] | None = None
 
     def __repr__(self) -> str:
         lags = {name: getattr(self.model, name).shape[1] - (name == "b") for name in "abcdf"}
@@ -66,21 +67,16 @@ class IOFit(Forecasts):
         )
 
 
-def delivered(fit: Fit, experiment: Experiment) -> IOFit:
+def delivered(fit: PolynomialFit, experiment: Experiment) -> IOFit:
     r = fit.problem.recording
     model = _model(fit, experiment)
-    simulation, prediction = (
-        score(r.y, fit.outputs(fed=kind == "prediction"), kind=kind, names=model.y_names)
-        for kind in ("simulation", "prediction")
-    )
-    is_white = bool(is_uncorrelated(fit.run().errors))
-    y = experiment.y.copy()
-    y[experiment.kept] = r.y  # without the faulty samples
-    records = with_outputs(experiment.records, y)
+    simulation = score(r.y, fit.outputs(fed=False), names=model.y_names)
+    prediction = r.scores(fit.run.errors, "prediction")
+    is_white = bool(is_uncorrelated(fit.run.errors))
     rivals = functools.partial(_fold_models, fit, experiment)
     status = Status(int(fit.end.status))
     return IOFit(
-        model=with_provenance(model, records, "prediction", rivals, is_white=is_white),
+        model=with_provenance(model, experiment.measured, "prediction", rivals, is_white=is_white),
         deviation=_deviation(fit, white=is_white),
         x0=np.asarray(experiment.initial_states(model.lpvss, fit.x0)),
         simulation=simulation,
@@ -91,9 +87,9 @@ def delivered(fit: Fit, experiment: Experiment) -> IOFit:
     )
 
 
-def _model(fit: Fit, experiment: Experiment) -> LPVIO:
-    problem, (states, errors, _) = fit.problem, fit.run()
-    r, labels = problem.recording, experiment.records[0].labels
+def _model(fit: PolynomialFit, experiment: Experiment) -> LPVIO:
+    problem, (states, errors, _) = fit.problem, fit.run
+    r, labels = problem.recording, experiment.labels
     x, size = inverse(problem.state_scale).apply(states), problem.scales[2].size
     scaled, p = errors * size / np.sqrt(r.seen.sum(axis=0)), r.p[:, : len(labels["p_names"])]
     return LPVIO(
@@ -107,14 +103,14 @@ def _model(fit: Fit, experiment: Experiment) -> LPVIO:
     )
 
 
-def _fold_models(fit: Fit, experiment: Experiment) -> list[LPVIO]:
+def _fold_models(fit: PolynomialFit, experiment: Experiment) -> list[LPVIO]:
     """The fit again, each time without a third of the data."""
     folds = Holdout(fit.problem.recording).folds
     fits = [fit.moved(fit.problem.but(recording=fold), 10) for fold in folds]
     return [_model(each, experiment) for each in fits if each.end.status != Status.FAILED]
 
 
-def _deviation(fit: Fit, *, white: bool) -> Coefficients:
+def _deviation(fit: PolynomialFit, *, white: bool) -> Coefficients:
     problem, free = fit.problem, fit.problem.free.ravel()
     changes, _ = deviations(problem.objective, fit.end, free, np.zeros((0, len(free))), white=white)
     # The units change by an affine map, so each change of the weights has its own image.

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from lpvjax.errors import FitError
-from lpvjax.estimation.input_output.problem import Fit, Problem
-from lpvjax.estimation.state_space.recording import filled
+from lpvjax.estimation.input_output.problem import PolynomialFit, PolynomialProblem
 from lpvjax.models.bases import with_constant
 from lpvjax.models.lags import Weights
 from lpvjax.models.words import kron
+from lpvjax.records.recording import filled
 
 _MOST_ROWS, _MOST_EDGES = 30_000, 32
 _REFINEMENTS = 6  # of a regression's filter
@@ -20,7 +20,7 @@ _RACE_STEPS = 15
 _SHRINKAGES = (1.0, 0.99, 0.95, 0.8, 0.0)
 
 
-def searched(problem: Problem, steps: int) -> Fit:
+def searched(problem: PolynomialProblem, steps: int) -> PolynomialFit:
     """The best of a few short descents, carried on."""
     race = min(steps, _RACE_STEPS)
     fits = [fit for start in _starts(problem) if (fit := _descended(problem, *start, race))]
@@ -29,7 +29,7 @@ def searched(problem: Problem, steps: int) -> Fit:
     return min(fits, key=lambda fit: float(fit.end.cost)).moved(problem, steps)
 
 
-def _starts(problem: Problem) -> Iterator[tuple[Weights, tuple[str, ...]]]:
+def _starts(problem: PolynomialProblem) -> Iterator[tuple[Weights, tuple[str, ...]]]:
     """Each has the polynomials of the noise that are left out at first."""
     lags, regression = problem.lags, Regression(problem)
     plain = regression.solved(np.ones((lags.ny, 1)))
@@ -44,7 +44,7 @@ def _starts(problem: Problem) -> Iterator[tuple[Weights, tuple[str, ...]]]:
 
 
 def _copied(
-    problem: Problem, G: Weights, source: str, target: str, onto: Weights | None = None
+    problem: PolynomialProblem, G: Weights, source: str, target: str, onto: Weights | None = None
 ) -> Weights:
     """With one polynomial's weights for another too, as far as both have lags."""
     result, columns = np.array(G if onto is None else onto), problem.lags.columns
@@ -54,7 +54,9 @@ def _copied(
     return result
 
 
-def _descended(problem: Problem, G: Weights, later: tuple[str, ...], steps: int) -> Fit | None:
+def _descended(
+    problem: PolynomialProblem, G: Weights, later: tuple[str, ...], steps: int
+) -> PolynomialFit | None:
     lags, first = problem.lags, problem.without(*later)
     power = np.zeros(G.shape)
     for name, order in (("c", lags.nc), ("f", lags.nf), ("a", lags.na)):
@@ -75,7 +77,7 @@ class Regression:
     Steiglitz and McBride's iteration. The filter is that at the mean p.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: PolynomialProblem) -> None:
         r, lags = problem.recording, problem.lags
         y = np.concat([filled(part, r.scales[2].centre) for part in np.split(r.y, r.starts[1:])])
         u, p, y = (s.apply(x) for s, x in zip(problem.scales, (r.u, r.functions, y), strict=True))

@@ -12,9 +12,8 @@ from jaxtyping import Array, Float, Int
 
 from lpvjax.annotations import MAXForm, MAXMethod
 from lpvjax.data.checks import as_count, as_number, check_choice, is_traced
-from lpvjax.data.record import Data
+from lpvjax.data.record import Data, as_records
 from lpvjax.data.scaling import Scale, basis_change, inverse, scale_of
-from lpvjax.data.screening import screen
 from lpvjax.errors import DataError, FitError, warn
 from lpvjax.estimation.moving_average.gauss_newton import TOLERANCE, gauss_newton
 from lpvjax.estimation.moving_average.loss import MAXProblem, MAXWeights, Ridge, as_parameters
@@ -24,6 +23,7 @@ from lpvjax.models.bases import with_constant
 from lpvjax.models.lpvmax import LPVMAX, convolve
 from lpvjax.numerics.levenberg import Status
 from lpvjax.numerics.recursion import use_parallel
+from lpvjax.records.screening import screened
 
 
 class MAXFit(eqx.Module):
@@ -104,7 +104,8 @@ def fit_max(
     nb, nc = as_count("nb", nb, least=0), as_count("nc", nc, least=0)
     check_choice("method", method, ("plr", "gn"))
     check_choice("form", form, ("auto", "direct", "kernel"))
-    records, doubts = screen(data)
+    experiment = screened(as_records(data))
+    records, doubts = experiment.records, list(experiment.warnings)
     first, samples = records[0], sum(len(record) for record in records)
     if max(map(len, records)) <= nb + nc + 1:
         raise DataError(f"y has too few samples ({samples}) for nb = {nb} and nc = {nc}.")

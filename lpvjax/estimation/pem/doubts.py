@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool
 
-from lpvjax.analysis.scores import Scores
 from lpvjax.analysis.verdict import LIMITS
+from lpvjax.data.scores import Scores
 
 
 def is_poor(scores: Scores) -> Bool[np.ndarray, " ny"]:

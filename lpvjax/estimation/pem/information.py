@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lpvjax.analysis.correlation import correlation_time
 from lpvjax.annotations import Tensor
 from lpvjax.data.checks import namespace
-from lpvjax.estimation.pem.chunks import BLOCK, Chunks
+from lpvjax.data.correlation import correlation_time
 from lpvjax.estimation.pem.objective import Objective, Prior
 from lpvjax.estimation.pem.sensitivity import fold_rows
-from lpvjax.estimation.pem.solver import run_along, with_room
+from lpvjax.estimation.pem.solver import run_along
 from lpvjax.numerics.compiled import compiled
 from lpvjax.numerics.levenberg import Minimum, Point
+from lpvjax.records.chunks import BLOCK, Chunks
 
 # What the data do not excite at all is left with the prior of a scaled parameter: a few units.
 WEAK_RIDGE = 0.1
@@ -85,8 +85,8 @@ def sliding_gradients(objective: Objective, point: Point, x0_gain: Tensor) -> Te
     xp, width = namespace(errors), -(-len(errors) // _CELLS)
     span = xp.maximum(1, xp.round(_window(errors) / width)).astype(int)
     cell = np.maximum(np.cumsum(np.asarray(chunks.age) >= 0) - 1, 0).reshape(chunks.age.shape)
-    point = point._replace(x0=with_room(point.x0, chunks))
-    cells = _cell_gradients(objective, point, with_room(x0_gain, chunks), cell // width)
+    point = point._replace(x0=chunks.padded(point.x0))
+    cells = _cell_gradients(objective, point, chunks.padded(x0_gain), cell // width)
     sums = xp.cumsum(xp.pad(cells, [(1, _CELLS // _LEAST_WINDOWS + 1), (0, 0)]), axis=0)
     return (sums - sums[xp.maximum(np.arange(len(sums)) - span, 0)]) / xp.sqrt(span)
 

@@ -12,8 +12,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from lpvjax.annotations import Scalar
-from lpvjax.estimation.pem.chunks import Chunks
 from lpvjax.numerics.batched import inverse_root
+from lpvjax.records.chunks import Chunks
 
 # A scaled output is never trusted beyond this variance, which keeps noise-free data finite.
 NOISE_FLOOR = 1e-18

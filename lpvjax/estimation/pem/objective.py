@@ -12,12 +12,12 @@ from jaxtyping import Array, Float
 
 from lpvjax.annotations import Scalar, Tensor
 from lpvjax.data.checks import namespace
-from lpvjax.estimation.pem.chunks import Chunks
 from lpvjax.estimation.pem.losses import Weights, loss
 from lpvjax.estimation.pem.rest import Rest
 from lpvjax.estimation.pem.sensitivity import Trajectory, normal_equations, trajectory
 from lpvjax.models.predictor import AbstractPredictor
 from lpvjax.numerics.levenberg import Bounds, Point, Quadratic
+from lpvjax.records.chunks import Chunks
 
 # A predictor is unstable if an initial error grows more than tenfold over a record. The margin
 # admits the integrators of a simulation.
@@ -41,7 +41,7 @@ class AbstractPenalty(eqx.Module):
 
 
 class Prior(NamedTuple):
-    """The cost ½ θᵀ precision θ + ½ x0_weight |x0|² + ½ |gauge (θ − anchor)|².
+    """The cost ½ δᵀ precision δ + ½ x0_weight |x0|² + ½ |gauge (θ − anchor)|², δ = θ − centre.
 
     The rows of the gauge hold still what the errors do not depend on, such as the state basis.
     """
@@ -50,24 +50,27 @@ class Prior(NamedTuple):
     x0_weight: Scalar
     gauge: Float[Tensor, "directions n"]
     anchor: Float[Tensor, " n"]
+    centre: Float[Tensor, " n"]
 
     @classmethod
     def ridge(cls, weight: Scalar, free: np.ndarray, directions: int = 0) -> "Prior":
         """One weight on x0, and this times `free` on θ, with room for a gauge."""
-        nothing = np.zeros((directions, len(free))), np.zeros(len(free))
+        nothing = np.zeros((directions, len(free))), np.zeros(len(free)), np.zeros(len(free))
         return cls(weight * np.diag(1.0 * free), weight * np.ones(()), *nothing)
 
     def cost(self, point: Point) -> Scalar:
         drift = self.gauge @ (point.theta - self.anchor)
-        squares = point.theta @ self.precision @ point.theta + self.x0_weight * (point.x0**2).sum()
+        change = point.theta - self.centre
+        squares = change @ self.precision @ change + self.x0_weight * (point.x0**2).sum()
         return (squares + drift @ drift) / 2
 
     def quadratic(self, point: Point) -> Quadratic:
         xp, (records, nx), n = namespace(point), point.x0.shape, len(point.theta)
+        drift = self.gauge @ (point.theta - self.anchor)
         own = xp.broadcast_to(xp.eye(nx, n + nx, n), (records, nx, n + nx))
         return Quadratic(
             self.precision + self.gauge.T @ self.gauge,
-            self.precision @ point.theta + (self.gauge @ (point.theta - self.anchor)) @ self.gauge,
+            self.precision @ (point.theta - self.centre) + drift @ self.gauge,
             self.x0_weight * xp.concat([own, point.x0[..., None]], axis=2),
         )
 

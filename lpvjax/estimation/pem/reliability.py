@@ -5,11 +5,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from lpvjax.analysis.correlation import correlation_time
 from lpvjax.annotations import Loss
+from lpvjax.data.correlation import correlation_time
 from lpvjax.data.coverage import Coverage
 from lpvjax.data.error_level import ErrorLevel
 from lpvjax.data.record import Data
+from lpvjax.data.scores import diverges
 from lpvjax.errors import LPVError, warn
 from lpvjax.lazy import Once
 from lpvjax.models.provenance import Provenance, Reliability
@@ -19,9 +20,7 @@ Model = TypeVar("Model", bound=AbstractStateSpace)
 Rivals = Callable[[], Iterable[AbstractStateSpace]]
 
 # The records speak against a rival whose free run has more than this times the model's error.
-_WORST_RIVAL = 3.0
-
-_DIVERGED = 100.0  # times the range of an output
+_NEAR = 3.0
 
 # Of a longer record only so many samples are run.
 _LONGEST = 2**20
@@ -31,14 +30,18 @@ def with_provenance(
     model: Model, records: Sequence[Data], loss: Loss, rivals: Rivals, *, is_white: bool
 ) -> Model:
     """The records have no gaps, and no faulty samples."""
-    reliability = Once(_reliability, model, records, rivals, is_white)
-    return model._with_provenance(Provenance(loss, reliability))
+    coverage = Once(Coverage.of, records)
+    reliability = Once(_reliability, model, records, coverage, rivals, is_white)
+    return model._with_provenance(Provenance(loss, coverage, reliability))
 
 
 def _reliability(
-    model: AbstractStateSpace, records: Sequence[Data], rivals: Rivals, is_white: bool
+    model: AbstractStateSpace,
+    records: Sequence[Data],
+    coverage: Once[Coverage],
+    rivals: Rivals,
+    is_white: bool,
 ) -> Reliability:
-    coverage = Coverage.of(records)
     heads = [record[:_LONGEST] for record in records]
     y = np.concat([record.y for record in heads])
     seen = ~np.isnan(y)
@@ -49,20 +52,19 @@ def _reliability(
         return np.where(seen, y - np.concat(runs), 0.0)
 
     errors = errors_of(model)
-    span = np.nanmax(y, axis=0) - np.nanmin(y, axis=0)
-    if not (abs(errors) < _DIVERGED * span).all():
-        return Reliability(coverage, None, (), is_white)
+    if diverges(y, y - errors):
+        return Reliability(coverage(), None, (), is_white)
     memory = np.array([correlation_time(e[s, None]) for e, s in zip(errors.T, seen.T, strict=True)])
     level = ErrorLevel.of(heads, np.where(seen, errors, np.nan), memory)
 
     @np.errstate(all="ignore")
     def is_near(rival: AbstractStateSpace) -> bool:
         ratios = np.linalg.norm(errors_of(rival), axis=0) / np.linalg.norm(errors, axis=0)
-        return bool(np.log(ratios).mean() < np.log(_WORST_RIVAL))
+        return bool(np.log(ratios).mean() < np.log(_NEAR))
 
     try:
         near = tuple(filter(is_near, rivals()))
     except LPVError as error:  # which must not keep the model from being saved
         warn(f"No rival models could be fitted, so the band does not widen anywhere. {error}")
         near = ()
-    return Reliability(coverage, level, near, bool(is_white))
+    return Reliability(coverage(), level, near, bool(is_white))

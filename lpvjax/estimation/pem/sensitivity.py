@@ -10,7 +10,6 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from lpvjax.annotations import SameLibrary, Tensor
-from lpvjax.estimation.pem.chunks import BLOCK, Carry, Chunks
 from lpvjax.estimation.pem.losses import LAGS, Weights, filtered
 from lpvjax.models.predictor import AbstractPredictor
 from lpvjax.numerics.compiled import compiled
@@ -18,6 +17,7 @@ from lpvjax.numerics.gram import mirrored, no_tiles, with_rows
 from lpvjax.numerics.levenberg import Quadratic
 from lpvjax.numerics.recursion import times
 from lpvjax.numerics.vectors import Tree
+from lpvjax.records.chunks import BLOCK, Carry, Chunks
 
 
 class Trajectory(NamedTuple):

@@ -9,15 +9,15 @@ from jax import lax
 from lpvjax import progress
 from lpvjax.annotations import Scalar, Tensor
 from lpvjax.data.checks import is_traced, namespace
-from lpvjax.estimation.pem.chunks import FEW_RECORDS, Chunks
 from lpvjax.estimation.pem.objective import Objective
 from lpvjax.estimation.pem.sensitivity import Trajectory, trajectory
 from lpvjax.lockstep import joinable
 from lpvjax.models.predictor import AbstractPredictor
-from lpvjax.numerics.compiled import compiled, rounded_up
+from lpvjax.numerics.compiled import compiled
 from lpvjax.numerics.implicit import minimiser
 from lpvjax.numerics.levenberg import FIRST_DAMPING, Minimum, Point, Status, minimise
 from lpvjax.numerics.vectors import Tree, packed, unpacked
+from lpvjax.records.chunks import Chunks
 
 # A descent returns to Python after about this much arithmetic, to show progress and hear Ctrl-C.
 _FLOPS_A_CALL = 3e11
@@ -39,8 +39,8 @@ def solve(
     if chunks.count is not None:
         flops = int(np.asarray(chunks.count)) * np.prod(chunks.y.shape[1:]) * len(free) ** 2
         at_once = max(8, int(_FLOPS_A_CALL / flops))
-    point = start._replace(x0=with_room(start.x0, chunks))
-    movable = Point(free, with_room(np.full(start.x0.shape, free_x0), chunks))
+    point = start._replace(x0=chunks.padded(start.x0))
+    movable = Point(free, chunks.padded(np.full(start.x0.shape, free_x0)))
     while True:
         limits = (
             xp.asarray(xp.minimum(at_once, steps - taken)),
@@ -80,7 +80,7 @@ def descend(
 
 
 def cost_at(objective: Objective, point: Point) -> float:
-    return float(_cost(objective, point._replace(x0=with_room(point.x0, objective.chunks))))
+    return float(_cost(objective, point._replace(x0=objective.chunks.padded(point.x0))))
 
 
 @compiled
@@ -90,7 +90,7 @@ def _cost(objective: Objective, point: Point) -> jax.Array:
 
 def run_along(predictor: AbstractPredictor, x0: Tensor, chunks: Chunks) -> Trajectory:
     """The trajectory over the records end to end."""
-    states, errors, growth = trajectory(predictor, with_room(x0, chunks), chunks)
+    states, errors, growth = trajectory(predictor, chunks.padded(x0), chunks)
     return Trajectory(
         chunks.joined(states), chunks.joined(errors), namespace(growth).asarray(growth)
     )
@@ -117,13 +117,6 @@ def differentiable(objective: Objective, minimum: Point, free: Point, held: Poin
     movable = namespace(free).append(free.theta, np.broadcast_to(free.x0, minimum.x0.shape))
     vector = jax.numpy.where(movable, packed(minimum), packed(held))
     return unpacked(shapes, minimiser(cost, vector, movable, objective))
-
-
-def with_room(x0: Tensor, chunks: Chunks) -> Tensor:
-    """With spare rows if there are spare chunks, so that many counts of records share a program."""
-    spare = 0 if chunks.count is None else rounded_up(len(x0), FEW_RECORDS) - len(x0)
-    xp = namespace(x0)
-    return xp.concat([x0, xp.zeros((spare, *x0.shape[1:]), dtype=x0.dtype)])
 
 
 def undifferentiated(tree: Tree) -> Tree:

@@ -1,5 +1,6 @@
 """Experiments on a model itself, across its box of p, to which a smaller model is fitted."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,9 @@ from lpvjax.data.record import Data
 from lpvjax.errors import DataError, quietly
 from lpvjax.estimation.state_space.refine import refine
 from lpvjax.models.lpvss import LPVSS, from_matrices, matrices
+
+# Generated records have no fault.
+_refine = functools.partial(refine, robust=False, drift=False)
 
 # An experiment lasts this many of the slowest time constant, within these lengths.
 _TIME_CONSTANTS, _LENGTHS = 30, (4000, 16_000)
@@ -66,15 +70,15 @@ class Bench:
         # What refine doubts in an experiment or a last digit does not apply to an imitation.
         with quietly():
             if not full.nu:
-                found = refine(start, data, structure=rules).model
+                found = _refine(start, data, structure=rules).model
                 return found.replace(p_range=full.p_range, error_filter=F)
-            plant = refine(start, data, focus="simulation", structure=rules | {"K": "zero"}).model
+            plant = _refine(start, data, focus="simulation", structure=rules | {"K": "zero"}).model
             noise = {"noise_covariance": full.noise_covariance}
             if np.any(full.K):
                 held = from_matrices(matrices(plant)) | {"K": rules["K"]}
                 colour = full.simulate(data.u, data.p, e=self._noise()) - data.y
                 y = plant.simulate(data.u, data.p) + colour
-                observer = refine(plant, data.with_signals(y=y), structure=held).model
+                observer = _refine(plant, data.with_signals(y=y), structure=held).model
                 noise = {"K": observer.K, "noise_covariance": observer.noise_covariance}
         # The generated input has no real size, so the states that it gave are no prior.
         return plant.replace(**noise, state_covariance=None, p_range=full.p_range, error_filter=F)

@@ -11,11 +11,11 @@ from lpvjax.analysis.balancing import balance, even_sizes
 from lpvjax.analysis.flaws import examined
 from lpvjax.analysis.lyapunov import radius
 from lpvjax.analysis.response import points_of
-from lpvjax.analysis.scores import Scores, score
 from lpvjax.annotations import Loss
 from lpvjax.data.checks import as_count, check_choice, is_traced
 from lpvjax.data.record import Data
 from lpvjax.data.scaling import scale_of
+from lpvjax.data.scores import Scores, score
 from lpvjax.errors import DataError, warn
 from lpvjax.estimation.pem.doubts import poor_fits
 from lpvjax.estimation.reduction.bench import Bench, spread
@@ -131,7 +131,7 @@ def reduce(
             [bench.record(bench.model, noisy=not full.nu)],
         )
         kind = "simulation" if full.nu else "prediction"
-    runs = examined(smaller, records, 1, robust=False).runs
+    runs = examined(smaller, records, 1, robust=False).fit
     y, y_hat = np.concat([r.record.y for r in runs]), np.concat([getattr(r, kind) for r in runs])
     scores = score(y, y_hat, kind=kind, names=full.y_names)
     for doubt in poor_fits(scores, "Keep more states."):

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from lpvjax.analysis.scores import Scores
+from lpvjax.data.scores import Scores
 from lpvjax.errors import FitError
 from lpvjax.estimation.selection.candidates import PRICE, log_rms, price
 from lpvjax.estimation.selection.chosen import Selection, on_everything
@@ -16,8 +16,9 @@ from lpvjax.estimation.selection.orders import LOW_ORDERS, MOST_STATES, OrderEvi
 from lpvjax.estimation.selection.subspace import HIGHEST_ORDER
 from lpvjax.estimation.selection.survey import Survey
 from lpvjax.estimation.state_space.fits import Fit
-from lpvjax.estimation.state_space.holdout import FOLDS
+from lpvjax.estimation.state_space.holdout import runs_of
 from lpvjax.lazy import Once
+from lpvjax.records.folds import FOLDS
 from lpvjax.threads import concurrently
 
 # A fit to fewer values than this can flatter a model much, and folds of it cost little.
@@ -52,7 +53,7 @@ def by_blended_loss(survey: Survey) -> Selection:
         field=[ladder.fit(rung) for rung in ranking],
         reasons=_REASONS,
         orders=None if options.nx else OrderEvidence.of(dict(sorted(least.items())), survey.source),
-        folds=Once(_folds, ladder, best),
+        folds=functools.partial(_folds, ladder, best),
         expected=Once(_expected, ladder, best),
         time_invariant=Once(_expected, ladder, Rung(best.nx, Terms.NONE) if has_p else best),
         by_likelihood=False,
@@ -65,7 +66,9 @@ def score(ladder: Ladder, rung: Rung) -> float:
     total = candidate.fit.log_error + price(candidate.fit.problem)
     if ladder.problem.values >= SHORT or not np.isfinite(total):
         return total
-    loss = log_rms(ladder.holdout.errors(_folds(ladder, rung))) - log_rms(candidate.errors)
+    loss = log_rms(ladder.survey.holdout.errors(_held_out_runs(ladder, rung))) - log_rms(
+        candidate.errors
+    )
     return total + _TRUST_IN_FOLDS * max(loss, 0.0)
 
 
@@ -126,5 +129,9 @@ def _folds(ladder: Ladder, rung: Rung) -> list[Fit]:
     return [candidate.fit for candidate in concurrently(jobs)]
 
 
+def _held_out_runs(ladder: Ladder, rung: Rung) -> list[np.ndarray]:
+    return runs_of(ladder.survey.holdout, _folds(ladder, rung), "simulation")
+
+
 def _expected(ladder: Ladder, rung: Rung) -> Scores:
-    return ladder.holdout.scores(_folds(ladder, rung))
+    return ladder.survey.holdout.scores(_held_out_runs(ladder, rung), "simulation")

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lpvjax.analysis.scores import Scores
+from lpvjax.data.scores import Scores
 from lpvjax.errors import FitError
 from lpvjax.estimation.selection.candidates import Candidate
 from lpvjax.estimation.selection.options import Options, Start
@@ -13,8 +13,8 @@ from lpvjax.estimation.selection.orders import OrderEvidence
 from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.coordinates import fit_from
 from lpvjax.estimation.state_space.fits import Fit, started, unfitted
-from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.estimation.state_space.structure import has_entries
+from lpvjax.records.recording import Recording
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,10 +41,10 @@ def on_everything(best: Candidate, recording: Recording, options: Options) -> Fi
     fit, problem = best.fit, best.fit.problem
     if len(problem.recording) < len(recording):
         # Under the blended loss, the priors keep their weight against the data.
-        growth = len(recording) / len(problem.recording) if problem.ridge > 1 else 1.0
+        growth = len(recording) / len(problem.recording)
         whole = problem.but(
             recording=recording,
-            ridge=problem.ridge * (growth if options.ridge is None else 1.0),
+            ridge=problem.ridge * (growth if problem.ridge_grows else 1.0),
             barrier=problem.barrier * growth,
         )
         m = fit.unscaled[0] if problem.barrier else coordinates.balanced(fit)[0]

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from lpvjax import progress
-from lpvjax.data.record import with_outputs
 from lpvjax.estimation.pem.reliability import with_provenance
 from lpvjax.estimation.selection.chosen import Selection
 from lpvjax.estimation.selection.doubts import doubts, notes
@@ -17,57 +16,53 @@ from lpvjax.estimation.selection.options import Attempt, Choice, Options, Start
 from lpvjax.estimation.selection.preparation import Preparation
 from lpvjax.estimation.selection.result import Identification
 from lpvjax.estimation.state_space import coordinates
-from lpvjax.estimation.state_space.experiment import Experiment
 from lpvjax.estimation.state_space.fits import Fit
-from lpvjax.estimation.state_space.noise import Predictor, with_noise_model, with_stable_predictor
-from lpvjax.estimation.state_space.problem import Problem, scores_of
-from lpvjax.estimation.state_space.refine import merged_labels
+from lpvjax.estimation.state_space.noise import (
+    Predictor,
+    plants,
+    with_noise_model,
+    with_stable_predictor,
+)
+from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.structure import OFFSETS, PUBLIC_NAMES, has_entries, is_zero
 from lpvjax.lazy import Once
 from lpvjax.models.bases import FunctionBasis
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.numerics.levenberg import Point
 from lpvjax.numerics.vectors import packed
+from lpvjax.records.experiment import Experiment
 
 
 def delivered(selection: Selection, state: Preparation) -> tuple[Identification, list[str]]:
     """The result, and the warnings to raise: those about the data, and the model's own."""
     progress.stage("the noise model", 3)
     options, experiment = state.options, state.experiment
-    first = experiment.records[0]
-    labels = (
-        merged_labels(options.start, first) if isinstance(options.start, LPVSS) else first.labels
-    )
     fit = selection.fit
     if is_given := isinstance(options.x0, np.ndarray) and options.x0.any():
         fit = coordinates.starting_at(fit, options.x0)
     predictor = _with_noise(fit, selection, options)
     predictor = predictor if is_given else _from_first_state(predictor)
-    model = experiment.model(predictor, labels)
+    model = predictor.model(experiment)
 
     problem, recording = predictor.problem, predictor.problem.recording
     errors = predictor.errors
-    counted = np.where(np.isnan(errors), np.nan, recording.y)
-    prediction = scores_of(counted, errors, problem.frame, "prediction", model.y_names)
-    free_run = fit.free_run.errors
-    simulation = scores_of(recording.y, free_run, problem.frame, "simulation", model.y_names)
+    prediction = recording.scores(errors, "prediction", ~np.isnan(errors))
+    simulation = recording.scores(fit.free_run.errors, "simulation")
     is_white = predictor.is_white
-    raised = [*state.warnings, *doubts(selection, predictor, simulation, prediction)]
+    raised = [*experiment.warnings, *doubts(selection, predictor, simulation, prediction)]
     losers = [c.fit for c in selection.field if c is not selection.best and np.isfinite(c.fit.nll)]
     # Where only noise is left, the losers are simply wrong.
     doubted = [] if is_white or selection.by_likelihood else losers
-    rivals = functools.partial(_band_rivals, selection.folds, doubted, experiment, labels)
-    measured = experiment.records
-    if state.baseline is not None:  # the next record will drift too
-        measured = with_outputs(measured, experiment.y + state.baseline)
-    model = with_provenance(model, measured, fit.problem.focus, rivals, is_white=is_white)
-    lengths = np.cumsum([len(record) for record in experiment.records])[:-1]
+    rivals = functools.partial(_band_rivals, selection.folds, doubted, experiment)
+    model = with_provenance(
+        model, experiment.measured, fit.problem.focus, rivals, is_white=is_white
+    )
     result = Identification(
         model=model,
         x0=np.asarray(experiment.initial_states(model, problem.unscaled(predictor.point)[1])),
         choices=_choices(selection, problem, model, state),
-        set_aside=state.set_aside,
-        baselines=None if state.baseline is None else tuple(np.split(state.baseline, lengths)),
+        set_aside=experiment.set_aside,
+        baselines=experiment.baselines,
         attempts=_attempts(selection),
         orders=selection.orders,
         simulation=simulation,
@@ -77,7 +72,7 @@ def delivered(selection: Selection, state: Preparation) -> tuple[Identification,
         _experiment=experiment,
         _expected=selection.expected,
         _time_invariant=selection.time_invariant,
-        _rivals=Once(_models, losers, experiment, labels, None),
+        _rivals=Once(_predictors, losers, experiment),
     )
     return result, raised
 
@@ -105,18 +100,15 @@ def _from_first_state(predictor: Predictor) -> Predictor:
     return dataclasses.replace(predictor, point=Point(packed(m), x0))
 
 
-def _models(
-    fits: list[Fit], experiment: Experiment, labels: dict, lags: int | None
-) -> tuple[LPVSS, ...]:
-    plants = [Predictor(fit.problem, fit.point, lags) for fit in fits]
-    return tuple(experiment.model(_from_first_state(plant), labels) for plant in plants)
+def _predictors(fits: list[Fit], experiment: Experiment) -> tuple[LPVSS, ...]:
+    predictors = (Predictor(fit.problem, fit.point, lags=None) for fit in fits)
+    return tuple(_from_first_state(predictor).model(experiment) for predictor in predictors)
 
 
 def _band_rivals(
-    folds: Callable[[], list[Fit]], losers: list[Fit], experiment: Experiment, labels: dict
-) -> tuple[LPVSS, ...]:
-    usable = [fit for fit in folds() + losers if np.isfinite(fit.nll)]
-    return _models(usable, experiment, labels, 0)
+    folds: Callable[[], list[Fit]], losers: list[Fit], experiment: Experiment
+) -> list[LPVSS]:
+    return plants(folds() + losers, experiment)
 
 
 def _attempts(selection: Selection) -> tuple[Attempt, ...]:
@@ -150,8 +142,8 @@ def _choices(
         "delay": model.input_delay,
         "p_lags": model.p_lags,
         "x0": options.x0 if options.x0 is not None else "rest" if is_at_rest else "free",
-        "robust": bool(state.set_aside) if options.robust is None else options.robust,
-        "drift": state.baseline is not None if options.drift is None else options.drift,
+        "robust": bool(state.experiment.set_aside) if options.robust is None else options.robust,
+        "drift": state.experiment.baseline is not None if options.drift is None else options.drift,
         "error_lags": 0 if model.error_filter is None else len(model.error_filter),
     }
     reasons = dict.fromkeys(("x0", "robust", "drift"), "as the records show")

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lpvjax.analysis.scores import Scores
+from lpvjax.data.scores import Scores
 from lpvjax.estimation.pem.doubts import is_poor, poor_fits
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT
 from lpvjax.estimation.selection.blended import SHORT

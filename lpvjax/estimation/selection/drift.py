@@ -17,22 +17,15 @@ from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.fits import Fit, fitted
 from lpvjax.estimation.state_space.noise import are_white
 from lpvjax.estimation.state_space.problem import Problem
-from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.models.linear import Matrices
 from lpvjax.numerics.levenberg import Point
 from lpvjax.numerics.vectors import packed
+from lpvjax.records.drift import PLAINLY, SUSPECT, share, shows, trend
 
 Baseline = Float[np.ndarray, "time ny"]
 
 # A pole may be drift if the data are shorter than this many of its time constants.
 _SLOW = 20
-
-# Where the errors are not white, drift must be a line in each record, which explains this share of
-# the free run's errors. Anything less may be what the model lacks.
-_PLAINLY = 0.9
-
-# What a smooth function of p explains to this share is taken to be the plant's.
-_OF_P = 0.8
 
 
 def baseline(survey: Survey, *, forced: bool) -> Baseline | None:
@@ -44,8 +37,8 @@ def baseline(survey: Survey, *, forced: bool) -> Baseline | None:
     progress.stage("checking for drift")
     nx = survey.options.nx or max(best.problem.nx - min(slow, r.ny), 1)
     plant = Problem(r, nx, {}, ridge=best.problem.ridge, shared_order=best.problem.shared_order)
-    y = np.nan_to_num(r.y - r.scales[2].centre)
-    source = Starts(r.with_outputs(r.y - _trend(y, r, 1)), nx)
+    lines = trend(r.y - r.scales[2].centre, r.lengths, 1)
+    source = Starts(r.with_outputs(r.y - lines), nx)
     starts = [source.get(name, nx) for name in source.usual]
     starts.append(coordinates.balanced(best, nx)[0])
     fit = min((_with_drift(plant, m) for m in starts if m is not None), key=lambda fit: fit.nll)
@@ -62,11 +55,10 @@ def baseline(survey: Survey, *, forced: bool) -> Baseline | None:
     if not is_white:
         errors = fit.free_run.errors + fit.free_run.states[:, nx:] * recording.seen
         errors -= errors.sum(axis=0) / recording.seen.sum(axis=0) * recording.seen
-        w = _trend(errors, recording, 1)
-        w = w * (forced | (_share(errors, w * recording.seen) > _PLAINLY))
+        w = trend(recording.where_seen(errors), recording.lengths, 1)
+        w = w * (forced | (share(errors, w * recording.seen) > PLAINLY))
     w = w - w.mean(axis=0)
-    shows = w.std(axis=0) > fit.run.errors.std(axis=0) / 2
-    w = w * (forced | (shows & (_share(w, _of_p(w, recording)) < _OF_P)))
+    w = w * (forced | shows(w, fit.run.errors, recording.functions))
     return w * fit.problem.frame.y.size if w.any() else None
 
 
@@ -96,35 +88,6 @@ def _slow_poles(fit: Fit) -> int:
 
 
 def _errors_drift(fit: Fit) -> bool:
-    errors = fit.free_run.errors
-    return bool(
-        np.isfinite(errors).all()
-        and (_share(errors, _trend(errors, fit.problem.recording, 3)) > 0.25).any()
-    )
-
-
-def _trend(signal: np.ndarray, recording: Recording, degree: int) -> np.ndarray:
-    """The nearest polynomial in time to the samples that were seen, record by record."""
-    trend = np.zeros(signal.shape)
-    for start, length in zip(recording.starts, recording.lengths, strict=True):
-        own, powers = (
-            slice(start, start + length),
-            np.vander(np.linspace(-1, 1, length), degree + 1),
-        )
-        for channel, seen in enumerate(recording.seen[own].T):
-            trend[own, channel] = (
-                powers @ np.linalg.lstsq(powers[seen], signal[own][seen, channel])[0]
-            )
-    return trend
-
-
-def _of_p(signal: np.ndarray, recording: Recording) -> np.ndarray:
-    z = recording.scales[1].apply(recording.functions)
-    powers = np.c_[np.ones(len(z)), z, z**2, z**3, z**4]
-    return powers @ np.linalg.lstsq(powers, signal)[0]
-
-
-@np.errstate(all="ignore")
-def _share(signal: np.ndarray, part: np.ndarray) -> np.ndarray:
-    """Of each channel's sum of squares, how much the part accounts for."""
-    return 1 - ((signal - part) ** 2).sum(axis=0) / (signal**2).sum(axis=0)
+    r, errors = fit.problem.recording, fit.free_run.errors
+    cubic = trend(r.where_seen(errors), r.lengths, 3)
+    return bool(np.isfinite(errors).all() and (share(errors, cubic) > SUSPECT).any())

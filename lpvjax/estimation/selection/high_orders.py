@@ -10,8 +10,8 @@ from lpvjax.estimation.selection.options import Start
 from lpvjax.estimation.selection.starts import Starts
 from lpvjax.estimation.state_space.fits import unfitted
 from lpvjax.estimation.state_space.problem import Problem
-from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.models.linear import Matrices
+from lpvjax.records.recording import Recording
 
 # An initial state is found from this many samples for each state.
 _SAMPLES_A_STATE = 10

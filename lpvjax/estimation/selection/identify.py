@@ -10,11 +10,9 @@ from jaxtyping import Array
 
 from lpvjax import progress as bar
 from lpvjax.analysis.stability import stability
-from lpvjax.annotations import ArrayLike, Loss
-from lpvjax.data import faults
+from lpvjax.annotations import LOSSES, ArrayLike, Loss
 from lpvjax.data.checks import as_count, as_number, as_real, check_choice, is_traced
 from lpvjax.data.record import Data, as_records
-from lpvjax.data.screening import origins_of, screen
 from lpvjax.errors import DataError, FitError, warn
 from lpvjax.estimation.selection.basis import select_with_basis
 from lpvjax.estimation.selection.delivery import delivered
@@ -30,9 +28,6 @@ from lpvjax.estimation.selection.spellings import (
     WITHOUT_P,
     TunedRidge,
 )
-from lpvjax.estimation.state_space.experiment import Beginning, Experiment, rests_of
-from lpvjax.estimation.state_space.problem import LOSSES
-from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.estimation.state_space.refine import forgetting
 from lpvjax.estimation.state_space.structure import (
     Offsets,
@@ -45,11 +40,12 @@ from lpvjax.models.bases import Basis, as_basis
 from lpvjax.models.delays import Counts, Delays
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.models.polytope import enclosure
-from lpvjax.numerics.recursion import use_parallel
+from lpvjax.records.checks import Checks, Delay
+from lpvjax.records.experiment import Beginning, Experiment
+from lpvjax.records.recording import Recording
+from lpvjax.records.screening import screened
 from lpvjax.spelling import option
 from lpvjax.threads import single_threaded_blas
-
-Delay = Counts | Literal["auto"] | None
 
 _NO_STATE_OFFSET = (
     "x0 is zero, which is rest with u at zero, so the state offset is held at zero too. For all "
@@ -59,11 +55,11 @@ _NO_STATE_OFFSET = (
 _STAGES = 4  # of the progress bar: a first model, the checks, the choice and the noise model
 
 
-class _LeftOut(int):
+class _DefaultOrder(int):
     """A default that can be told from the same number given."""
 
 
-_USUAL_MAX_NX = _LeftOut(MOST_STATES)
+_USUAL_MAX_NX = _DefaultOrder(MOST_STATES)
 
 
 def identify(
@@ -141,14 +137,13 @@ def identify(
     given = start._records(data) if isinstance(start, LPVSS) else as_records(data)
     check_choice("focus", focus, (None, *LOSSES))
     check_choice("effort", effort, BUDGETS)
-    for name, value in {"stable": stable, "robust": robust, "drift": drift}.items():
-        check_choice(name, value, (None, True, False))
-    given, wild = (given, []) if robust is False else faults.without_plain_faults(given)
-    records, found = screen(given)
+    check_choice("stable", stable, (None, True, False))
+    experiment = screened(given, robust=Checks.of(robust, drift, delay).robust)
+    records = experiment.records
     nx = None if nx is None else as_count("nx", nx, least=1)
     if isinstance(start, LPVSS):
         nx, basis, delay, p_lags = _set_by(start, nx, basis, delay, p_lags)
-        found += forgetting(start, records)
+        experiment = experiment.labelled_as(start).warned(*forgetting(start, records))
     elif effort == "thorough":
         basis, delay = ("auto" if value is None else value for value in (basis, delay))  # type: ignore[assignment]
     delays = _delays(delay, p_lags, records[0])
@@ -157,7 +152,8 @@ def identify(
         x0 = _initial_states(x0, nx, len(records), delays)
         nx = x0.shape[1]
         if not x0.any():
-            found += [_NO_STATE_OFFSET] * (not is_zero({"b": "zero", **rules}, "b"))
+            if not is_zero({"b": "zero", **rules}, "b"):
+                experiment = experiment.warned(_NO_STATE_OFFSET)
             rules = {**rules, "b": "zero"}
     if pull is None and isinstance(start, str) and start in WITHOUT_P:
         pull = math.inf
@@ -184,20 +180,22 @@ def identify(
         raise DataError(
             f"A window is for the simulation loss: leave it out with {option('focus', focus)}."
         )
-    origins = origins_of(given)
-    experiment = Experiment(records, delays, rests_of(records, x0, origins))
+    experiment = experiment.but(delays=delays)
+    if isinstance(x0, str | None):
+        experiment = experiment.beginning(x0)
+    elif not np.any(x0):
+        experiment = experiment.after_inputs([np.zeros(record.nu) for record in records])
     is_auto = isinstance(basis, str) and basis == "auto"
     if isinstance(start, LPVSS):
         placed = start.basis
     else:
         placed = _placed(None if is_auto else basis, experiment)
-    state = Preparation(experiment, options, placed, use_parallel(parallel), tuple(wild))
-    state = state.but(*faults.of_plain_faults(wild), *found)
+    state = Preparation(experiment, options, placed, parallel)
     if stable:
         _check_certifiable(state.survey.recording)
     is_auto = is_auto and bool(records[0].np) and not has_entries(options.structure)
     with single_threaded_blas(), bar.shown("identify", _STAGES, progress):
-        state = prepared(state, origins)
+        state = prepared(state)
         selection = (select_with_basis if is_auto else select)(state.survey)
         result, raised = delivered(selection, state)
     if stable and (proof := stability(result.model)).status != "certified":
@@ -233,8 +231,6 @@ def _set_by(
 
 
 def _delays(delay: Delay, p_lags: Counts | None, record: Data) -> Delays:
-    if isinstance(delay, str):
-        check_choice("delay", delay, ("auto",))
     delays = Delays.checked(None if isinstance(delay, str) else delay, p_lags, record.nu)
     if any(delays.p_lags) and not record.np:
         raise DataError("p_lags needs a scheduling signal, but the record has no p.")

@@ -12,7 +12,6 @@ from lpvjax.estimation.selection.orders import LOW_ORDERS
 from lpvjax.estimation.selection.survey import Survey
 from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.coordinates import fit_from
-from lpvjax.estimation.state_space.holdout import Holdout
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.structure import has_entries
 
@@ -54,10 +53,10 @@ class Ladder:
             focus=options.focus or "both",
             ridge=weight if options.ridge is None else options.ridge,
             pull=pull if base.recording.terms > 1 else math.inf,
+            ridge_grows=options.ridge is None,
             barrier=weight * is_bound,
         )
         self.survey = survey
-        self.holdout = Holdout(base.recording)
         self._fits: dict[tuple[Rung, int | None], Candidate] = {}
 
     def fit(self, rung: Rung, fold: int | None = None) -> Candidate:
@@ -77,7 +76,7 @@ class Ladder:
         return Candidate(best.start, best.fit.continued_in_windows(steps, options.window))
 
     def _problem(self, rung: Rung, fold: int | None) -> Problem:
-        recording = self.problem.recording if fold is None else self.holdout.folds[fold]
+        recording = self.problem.recording if fold is None else self.survey.holdout.folds[fold]
         problem = self.problem.but(nx=rung.nx, recording=recording)
         if rung.terms == Terms.OFFSET:
             held = {name: rule for name, rule in problem.structure.items() if rule != "varying"}

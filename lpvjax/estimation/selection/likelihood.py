@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from lpvjax import progress
-from lpvjax.analysis.scores import Scores
+from lpvjax.data.scores import Scores
 from lpvjax.estimation.pem.information import WEAK_RIDGE
 from lpvjax.estimation.selection.candidates import Candidate, price
 from lpvjax.estimation.selection.chosen import Selection, on_everything
@@ -16,7 +16,7 @@ from lpvjax.estimation.selection.survey import Survey
 from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.coordinates import fit_from
 from lpvjax.estimation.state_space.fits import Fit
-from lpvjax.estimation.state_space.holdout import Holdout
+from lpvjax.estimation.state_space.holdout import refitted, runs_of
 from lpvjax.estimation.state_space.offsets import choose_offsets
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.structure import has_entries, without_entries
@@ -47,11 +47,12 @@ def by_likelihood(survey: Survey, why: str) -> Selection:
 
 
 def _folds(fit: Fit, survey: Survey) -> list[Fit]:
-    return Holdout(survey.source.recording).refitted(fit)
+    return refitted(survey.holdout, fit)
 
 
 def _expected(fit: Fit, survey: Survey, folds: Once[list[Fit]]) -> Scores:
-    return Holdout(survey.source.recording).scores(folds(), free_run=_runs_freely(fit))
+    kind = "simulation" if _runs_freely(fit) else "prediction"
+    return survey.holdout.scores(runs_of(survey.holdout, folds(), kind), kind)
 
 
 def _time_invariant(fit: Fit, survey: Survey) -> Scores:

@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Array
 
 from lpvjax.errors import DataError
-from lpvjax.estimation.pem.chunks import Chunks
 from lpvjax.estimation.selection.subspace import MOST_REGRESSORS, TUNING_ROUNDS
 from lpvjax.models import words
 from lpvjax.models.bases import with_constant
@@ -17,6 +16,7 @@ from lpvjax.numerics import ridge
 from lpvjax.numerics.compiled import compiled
 from lpvjax.numerics.gram import Tiles, mirrored, no_tiles, with_rows
 from lpvjax.realization.ho_kalman import ho_kalman
+from lpvjax.records.chunks import Chunks
 
 
 def _sizes(chunks: Chunks) -> tuple[int, int, int]:

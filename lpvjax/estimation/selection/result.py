@@ -6,16 +6,16 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from lpvjax.analysis.next_experiment import NextExperiment, next_experiment
-from lpvjax.analysis.scores import Scores
 from lpvjax.data.faults import Fault
+from lpvjax.data.scores import Scores
 from lpvjax.estimation.selection import summary
 from lpvjax.estimation.selection.doubts import gaps
 from lpvjax.estimation.selection.options import Attempt, Choice
 from lpvjax.estimation.selection.orders import OrderEvidence
-from lpvjax.estimation.state_space.experiment import Experiment
 from lpvjax.estimation.state_space.uncertainty import Uncertainty, uncertainty_of
 from lpvjax.models.forecast import Forecasts
 from lpvjax.models.lpvss import LPVSS
+from lpvjax.records.experiment import Experiment
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

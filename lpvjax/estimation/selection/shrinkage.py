@@ -63,4 +63,4 @@ def _tuned_prior(fit: Fit, inflation: float) -> Prior:
     theta = fit.point.theta
     stiffness = 100 * (everywhere @ theta**2) / (theta @ theta)
     gauge = problem.gauge(fit.point) * np.sqrt(stiffness)
-    return Prior(np.diag(everywhere), np.asarray(WEAK_RIDGE * inflation), gauge, theta)
+    return Prior(np.diag(everywhere), np.asarray(WEAK_RIDGE * inflation), gauge, theta, 0 * theta)

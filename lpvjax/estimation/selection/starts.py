@@ -11,9 +11,9 @@ from lpvjax.estimation.selection.subspace import Subspace, subspace
 from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.fits import Fit, fitted
 from lpvjax.estimation.state_space.problem import Problem
-from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.models.linear import Matrices
 from lpvjax.numerics.levenberg import Point
+from lpvjax.records.recording import Recording
 from lpvjax.threads import concurrently
 
 

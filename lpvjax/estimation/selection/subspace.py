@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from lpvjax.estimation.pem.chunks import Chunks
 from lpvjax.models.bases import with_constant
 from lpvjax.models.linear import Matrices
 from lpvjax.models.words import kron
 from lpvjax.numerics import ridge
+from lpvjax.records.chunks import Chunks
 
 # Modes whose frequencies are Δω apart show as two only in a window of some 2π / Δω samples.
 _WINDOW, _LONG_WINDOW = 20, 128

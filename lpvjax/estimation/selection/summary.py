@@ -7,7 +7,7 @@ import numpy as np
 
 from lpvjax.analysis.next_experiment import NextExperiment
 from lpvjax.analysis.response import frozen_poles
-from lpvjax.analysis.scores import Scores
+from lpvjax.data.scores import Scores
 from lpvjax.estimation.selection.options import Choice
 from lpvjax.models.bases import PiecewiseLinear, Polynomial
 from lpvjax.models.lpvss import LPVSS

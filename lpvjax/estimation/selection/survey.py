@@ -16,10 +16,11 @@ from lpvjax.estimation.selection.predictors import race, with_detours
 from lpvjax.estimation.selection.starts import Starts
 from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.problem import Problem
-from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.estimation.state_space.structure import has_entries, without_entries
 from lpvjax.models.linear import Matrices
 from lpvjax.models.lpvss import LPVSS, matrices
+from lpvjax.records.folds import Holdout
+from lpvjax.records.recording import Recording
 
 
 class Predictors(NamedTuple):
@@ -57,6 +58,10 @@ class Survey:
     @cached_property
     def source(self) -> Starts:
         return Starts(self.problem.recording, self.options.nx or self.most)
+
+    @cached_property
+    def holdout(self) -> Holdout:
+        return Holdout(self.problem.recording)
 
     @cached_property
     def best(self) -> Candidate:

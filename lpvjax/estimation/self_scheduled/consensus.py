@@ -13,10 +13,10 @@ from jaxtyping import Float
 from lpvjax.data.record import Data
 from lpvjax.data.scaling import inverse
 from lpvjax.estimation.self_scheduled import splits
-from lpvjax.estimation.self_scheduled.course import Course, Draft
 from lpvjax.estimation.self_scheduled.growth import Budget, Candidate
 from lpvjax.estimation.self_scheduled.search import guardedly
 from lpvjax.estimation.self_scheduled.sizes import Size
+from lpvjax.estimation.self_scheduled.training import Iterate, TrainingData
 
 # The least of many errors is that of a lucky candidate, and is low by about this factor.
 _FLATTERY = 1.15
@@ -26,7 +26,7 @@ _AMPLITUDES = 0.8, 1.2
 _WORTH = 0.05  # the share of its error that a larger model must save, for each growth
 
 
-def committee(folds: list[Course], candidates: list[Candidate]) -> list[Candidate]:
+def committee(folds: list[TrainingData], candidates: list[Candidate]) -> list[Candidate]:
     """All that match the best candidate on some fold, unless their median does clearly worse."""
     best = min(candidates, key=lambda each: each.error)
     rivals = [each for each in candidates if (each.errors <= best.errors).any()]
@@ -35,46 +35,52 @@ def committee(folds: list[Course], candidates: list[Candidate]) -> list[Candidat
     return rivals if error < _FLATTERY * best.error else candidates[:1]
 
 
-def held_out_errors(folds: list[Course], members: list[Candidate]) -> Float[np.ndarray, "time ny"]:
-    """Those of the members' median, from the drafts that did not see each sample."""
+def held_out_errors(
+    folds: list[TrainingData], members: list[Candidate]
+) -> Float[np.ndarray, "time ny"]:
+    """Those of the members' median, from the iterates that did not see each sample."""
     errors = np.zeros(folds[0].y.shape)
     for number, fold in enumerate(folds):
-        runs = [_errors(fold, member.drafts[number]) for member in members]
+        runs = [_errors(fold, member.iterates[number]) for member in members]
         errors = np.where(fold.aside, np.median(runs, axis=0), errors)
     return errors
 
 
 def distilled(
-    course: Course, members: list[Candidate], budget: Budget, seed: int
-) -> tuple[Size, Draft]:
-    """From the draft of each size that is nearest the median, the one that best takes it on."""
-    variations = _variations(course, np.random.default_rng(seed))
-    copies = 1 + len(variations) // len(course.records)
-    drafts = [[d._replace(x0=np.tile(d.x0, (copies, 1))) for d in m.drafts] for m in members]
-    records = course.records + _answered(course, variations, [d for own in drafts for d in own])
-    lesson = Course(records, course.units, course.focus).without(False, opening=0.0)
+    training: TrainingData, members: list[Candidate], budget: Budget, seed: int
+) -> tuple[Size, Iterate]:
+    """From the iterate of each size that is nearest the median, the one that best takes it on."""
+    variations = _variations(training, np.random.default_rng(seed))
+    copies = 1 + len(variations) // len(training.records)
+    iterates = [[d._replace(x0=np.tile(d.x0, (copies, 1))) for d in m.iterates] for m in members]
+    records = training.records + _answered(
+        training, variations, [d for own in iterates for d in own]
+    )
+    distillation = TrainingData(records, training.units, training.focus).without(False, opening=0.0)
 
-    def error(draft: Draft) -> float:
-        return lesson.judged(draft, lesson.fitted)
+    def error(iterate: Iterate) -> float:
+        return distillation.judged(iterate, distillation.fitted)
 
-    pupils = [guardedly(lesson, min(own, key=error), budget.heat) for own in drafts]
-    ranks = [error(d) * (1 + _WORTH) ** m.growths for m, d in zip(members, pupils, strict=True)]
+    refits = [guardedly(distillation, min(own, key=error), budget.trial_steps) for own in iterates]
+    ranks = [error(d) * (1 + _WORTH) ** m.growths for m, d in zip(members, refits, strict=True)]
     best = int(np.argmin(ranks))
-    draft = guardedly(lesson, pupils[best], 2 * budget.steps)
-    return members[best].size, draft._replace(x0=draft.x0[: len(course.records)])
+    iterate = guardedly(distillation, refits[best], 2 * budget.steps)
+    return members[best].size, iterate._replace(x0=iterate.x0[: len(training.records)])
 
 
-def _answered(course: Course, variations: list[Data], drafts: list[Draft]) -> list[Data]:
-    """With the drafts' median as their outputs, each up to where that is no consensus.
+def _answered(
+    training: TrainingData, variations: list[Data], iterates: list[Iterate]
+) -> list[Data]:
+    """With the iterates' median as their outputs, each up to where that is no consensus.
 
     There half of them stray by an output's deviation, or it lies that far beyond the records.
     """
-    blank = Course(course.records + variations, course.units, course.focus)
-    runs = [blank.y - _errors(blank, draft) for draft in drafts]
-    median, low, high = np.median(runs, axis=0), np.nanmin(course.y, 0), np.nanmax(course.y, 0)
+    blank = TrainingData(training.records + variations, training.units, training.focus)
+    runs = [blank.y - _errors(blank, iterate) for iterate in iterates]
+    median, low, high = np.median(runs, axis=0), np.nanmin(training.y, 0), np.nanmax(training.y, 0)
     strays = np.maximum(np.median(abs(runs - median), axis=0), abs(median - median.clip(low, high)))
-    y, lost = inverse(course.units.frame.y).apply(median), (strays > 1).any(axis=1)
-    starts = np.cumsum([len(course.y), *map(len, variations)])
+    y, lost = inverse(training.units.frame.y).apply(median), (strays > 1).any(axis=1)
+    starts = np.cumsum([len(training.y), *map(len, variations)])
     return [
         record.with_signals(y=y[start:end])[
             : max(int(np.append(lost[start:end], True).argmax()), 1)
@@ -83,24 +89,24 @@ def _answered(course: Course, variations: list[Data], drafts: list[Draft]) -> li
     ]
 
 
-def _variations(course: Course, rng: np.random.Generator) -> list[Data]:
+def _variations(training: TrainingData, rng: np.random.Generator) -> list[Data]:
     """The records begun elsewhere, backwards, mirrored, weaker or stronger; within their range.
 
     A predictor has none, since it needs measured outputs.
     """
-    u = np.concat([record.u for record in course.records])
-    count = min(splits.SEARCHED // len(u) - 1, _MOST_VARIATIONS) * (course.focus == "simulation")
+    u = np.concat([record.u for record in training.records])
+    count = min(splits.SEARCHED // len(u) - 1, _MOST_VARIATIONS) * (training.focus == "simulation")
 
     def varied(record: Data, number: int) -> Data:
         time = np.roll(np.arange(len(record)), rng.integers(len(record)))[:: (-1) ** (number + 1)]
         factor = rng.uniform(*_AMPLITUDES) * (-1) ** (number // 2)
         new = u.mean(axis=0) + factor * (record.u[time] - u.mean(axis=0))
-        y = np.broadcast_to(course.units.frame.y.centre, record.y.shape)
+        y = np.broadcast_to(training.units.frame.y.centre, record.y.shape)
         return record.with_signals(u=new.clip(u.min(axis=0), u.max(axis=0)), p=record.p[time], y=y)
 
-    return [varied(record, number) for number in range(count) for record in course.records]
+    return [varied(record, number) for number in range(count) for record in training.records]
 
 
-def _errors(course: Course, draft: Draft) -> np.ndarray:
+def _errors(training: TrainingData, iterate: Iterate) -> np.ndarray:
     """Finite even where the run diverges, so that a median can pass over them."""
-    return np.nan_to_num(course.run(draft).errors, nan=1e9).clip(-1e9, 1e9)
+    return np.nan_to_num(training.run(iterate).errors, nan=1e9).clip(-1e9, 1e9)

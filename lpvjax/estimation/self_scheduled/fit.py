@@ -1,38 +1,34 @@
 """`fit_self_scheduled`: from records to a model that computes its own scheduling signal."""
 
-import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from lpvjax import progress as bar
-from lpvjax.analysis.correlation import is_uncorrelated
-from lpvjax.analysis.scores import Scores
-from lpvjax.annotations import Focus, Tensor
+from lpvjax.annotations import FOCUSES, Focus
 from lpvjax.data.checks import as_count, check_choice, is_traced
-from lpvjax.data.record import Data
-from lpvjax.data.scaling import inverse
-from lpvjax.data.screening import screen
-from lpvjax.errors import DataError, FitError, warn
-from lpvjax.estimation.pem.reliability import with_provenance
+from lpvjax.data.record import Data, as_records
+from lpvjax.errors import DataError
 from lpvjax.estimation.selection.options import Effort
 from lpvjax.estimation.self_scheduled import routes
-from lpvjax.estimation.self_scheduled.course import STRESS, Course, Draft
+from lpvjax.estimation.self_scheduled.delivery import delivered, model_of
 from lpvjax.estimation.self_scheduled.growth import BUDGETS
 from lpvjax.estimation.self_scheduled.result import SelfScheduledFit, doubts_of
-from lpvjax.estimation.self_scheduled.starts import from_function, from_model, signal_names
-from lpvjax.estimation.state_space.problem import FOCUSES, statistics
-from lpvjax.estimation.state_space.refine import merged_labels
-from lpvjax.models.predictor import Sample
-from lpvjax.models.scheduled import Schedule, ScheduledPredictor
+from lpvjax.estimation.self_scheduled.search import guardedly
+from lpvjax.estimation.self_scheduled.starts import from_function, from_model
+from lpvjax.estimation.self_scheduled.training import STRESS, TrainingData
+from lpvjax.models.scheduled import Schedule
 from lpvjax.models.self_scheduled import SelfScheduled, as_schedule
+from lpvjax.records.checks import Checks, Delay
+from lpvjax.records.experiment import Experiment
+from lpvjax.records.screening import screened
+from lpvjax.records.trials import Fitter
 from lpvjax.threads import single_threaded_blas
+
+_TRIAL_STEPS = 20
 
 
 def fit_self_scheduled(
@@ -48,6 +44,9 @@ def fit_self_scheduled(
     seed: int = 0,
     progress: bool | None = None,
     effort: Effort = "normal",
+    robust: bool | None = None,
+    drift: bool | None = None,
+    delay: Delay = None,
 ) -> SelfScheduledFit:
     """Fit a `SelfScheduled` model. A record's own p, if it has one, schedules the model as well.
 
@@ -63,6 +62,7 @@ def fit_self_scheduled(
         seed: for the network's first weights.
         progress: whether to show a bar. By default a long fit does, on a terminal.
         effort: how wide the search is: "quick", "normal" or "thorough".
+        robust, drift, delay: as for `identify`. Where one finds something, the search is repeated.
 
     Returns:
         The model, the scores to expect of it, those on the training data, and any warnings.
@@ -82,34 +82,79 @@ def fit_self_scheduled(
         raise DataError("fit_self_scheduled chooses as it goes and cannot be traced.")
     check_choice("focus", focus, FOCUSES)
     check_choice("effort", effort, BUDGETS)
-    records, doubts = screen(start._records(data) if isinstance(start, SelfScheduled) else data)
+    checks = Checks.of(robust, drift, delay)
     nx = None if nx is None else as_count("nx", nx, least=1)
-    lags, task = as_count("lags", lags, least=0), routes.Task(records, focus, BUDGETS[effort])
+    lags, budget = as_count("lags", lags, least=0), BUDGETS[effort]
+    if start is not None:
+        _check_start(start, schedule, nx, lags)
+        route = functools.partial(routes.given, starts=functools.partial(from_model, start))
+    elif schedule is None:
+        route = functools.partial(
+            routes.learned,
+            nx=nx,
+            lags=lags,
+            functions=as_count("functions", functions, least=1),
+            width=as_count("width", width, least=1),
+            seed=as_count("seed", seed, least=0),
+        )
+    elif lags:
+        starts = functools.partial(from_function, as_schedule(schedule), lags, nx)
+        route = functools.partial(routes.given, starts=starts)
+    else:
+        raise DataError(
+            "A schedule of the state needs a model that says what the state means: pass "
+            "start=SelfScheduled(lpvss, schedule). For a schedule of past outputs, give lags."
+        )
+    experiment = screened(
+        as_records(data) if start is None else start._records(data), robust=robust
+    )
+    if start is not None:
+        experiment = experiment.labelled_as(start).delayed(start._input_delay)
+    experiment = checks.timed(experiment, experiment.delays)
+    searches = _Searches(lambda records: route(routes.Task(records, focus, budget)), start)
     with single_threaded_blas(), bar.shown("fit_self_scheduled", routes.STAGES, progress):
-        if start is not None:
-            _check_start(start, schedule, nx, lags)
-            outcome = routes.given(task, functools.partial(from_model, start))
-        elif schedule is None:
-            sizes = as_count("functions", functions, least=1), as_count("width", width, least=1)
-            outcome = routes.learned(task, nx, lags, *sizes, as_count("seed", seed, least=0))
-        elif lags:
-            starts = functools.partial(from_function, as_schedule(schedule), lags, nx)
-            outcome = routes.given(task, starts)
-        else:
-            raise DataError(
-                "A schedule of the state needs a model that says what the state means: pass "
-                "start=SelfScheduled(lpvss, schedule). For a schedule of past outputs, give lags."
-            )
-        result = _delivered(outcome, start)
-    doubts += doubts_of(result, focus)
-    if outcome.course.is_brittle(outcome.draft):
-        doubts.append(
+        experiment = checks.examined(experiment, Fitter(searches.quickly, _outputs)).experiment
+        outcome = searches.of(experiment)
+        result = delivered(outcome, experiment, start)
+    experiment = experiment.warned(*doubts_of(result, focus))
+    if outcome.training.is_brittle(outcome.iterate):
+        experiment = experiment.warned(
             f"The free run diverges on an input {STRESS} times as strong as the recorded one. "
             "Use the model only well within the range of the training data."
         )
-    for doubt in doubts:
-        warn(doubt)
-    return dataclasses.replace(result, warnings=tuple(doubts))
+    return experiment.reported(result)
+
+
+@dataclasses.dataclass
+class _Searches:
+    """A search is dear. So none is repeated, and few are made just to judge the records by."""
+
+    search: Callable[[list[Data]], routes.Outcome]
+    start: SelfScheduled | None
+    made: list[tuple[Experiment, routes.Outcome]] = dataclasses.field(default_factory=list)
+
+    def of(self, experiment: Experiment) -> routes.Outcome:
+        for searched, outcome in self.made:
+            if searched.fits_as(experiment):
+                return outcome
+        self.made.append((experiment, self.search(experiment.aligned[0])))
+        return self.made[-1][1]
+
+    def quickly(self, experiment: Experiment, before: routes.Outcome | None) -> routes.Outcome:
+        """A few steps on from the model before, unless that may have learned a faulty stretch."""
+        lacks_stretches = any(suspect.cause != "outlier" for suspect in experiment.suspects)
+        if before is None or (lacks_stretches and len(self.made) == 1):
+            return self.of(experiment)
+        records, _ = experiment.aligned
+        model = model_of(before.training, before.iterate, experiment, self.start)
+        units, (iterate,) = from_model(model, records)
+        training = TrainingData(records, units, before.training.focus).without(False)
+        iterate = guardedly(training, iterate, _TRIAL_STEPS)
+        return before._replace(training=training, iterate=iterate)
+
+
+def _outputs(outcome: routes.Outcome) -> np.ndarray:
+    return outcome.training.outputs(outcome.iterate)
 
 
 def _check_start(start: object, schedule: Schedule | None, nx: int | None, lags: int) -> None:
@@ -117,70 +162,3 @@ def _check_start(start: object, schedule: Schedule | None, nx: int | None, lags:
         raise DataError(f"start must be a SelfScheduled model, not a {type(start).__name__}.")
     if schedule is not None or nx not in (None, start.nx) or lags not in (0, start.lags):
         raise DataError("The start sets nx, the schedule and lags. Leave them out.")
-
-
-def _model(course: Course, draft: Draft, start: SelfScheduled | None) -> SelfScheduled:
-    """In the user's units, with what its run over the records shows."""
-    units, predictor, first = course.units, draft.predictor, course.records[0]
-    states, errors, _ = course.run(draft, "prediction")
-    p, outputs = map(np.asarray, _signals(predictor, states, Sample(course.u, course.p)))
-    p = inverse(units.frame.p).apply(p)
-    if not (abs(np.c_[states, p, errors]) < 1e100).all():
-        raise FitError(
-            "Every start diverged once it was scheduled by its own signals. "
-            "Try a bounded schedule, or another nx."
-        )
-    lpvss, schedule = units.unscaled(predictor)
-    labels = first.labels | {"p_names": signal_names(first, lpvss.np - first.np)}
-    if start is not None:
-        labels = merged_labels(start.lpvss, first) | {"p_names": start.lpvss.p_names}
-    seen = statistics(units.frame, states[:, : lpvss.nx], errors, course.seen, p)
-    return SelfScheduled(
-        lpvss.replace(**labels, **seen),
-        schedule,
-        lags=units.lags,
-        measured=units.measured,
-        rest_output=inverse(units.frame.y).apply(outputs[:1])[0],
-    )
-
-
-def _rivals(outcome: routes.Outcome, start: SelfScheduled | None) -> Iterator[SelfScheduled]:
-    for course, draft in outcome.rivals:
-        with contextlib.suppress(FitError):
-            yield _model(course, draft, start)
-
-
-def _delivered(outcome: routes.Outcome, start: SelfScheduled | None) -> SelfScheduledFit:
-    course, draft = outcome.course, outcome.draft
-    model = with_provenance(
-        _model(course, draft, start),
-        course.records,
-        course.focus,
-        functools.partial(_rivals, outcome, start),
-        is_white=bool(is_uncorrelated(course.run(draft, "prediction").errors)),
-    )
-
-    def named(scores: Scores) -> Scores:
-        return dataclasses.replace(scores, names=model.y_names)
-
-    simulation, prediction = (
-        named(course.scores(course.run(draft, kind).errors, course.seen, kind))
-        for kind in ("simulation", "prediction")
-    )
-    return SelfScheduledFit(
-        model=model,
-        x0=np.asarray(inverse(course.units.state).apply(draft.x0)),
-        simulation=simulation,
-        prediction=prediction,
-        held_out=named(outcome.held_out),
-        warnings=(),
-        expected=named(outcome.expected),
-        tried=outcome.tried,
-    )
-
-
-@eqx.filter_jit
-def _signals(predictor: ScheduledPredictor, states: Tensor, samples: Sample) -> tuple[Array, Array]:
-    """The scheduling signals and the outputs at these states."""
-    at = jnp.asarray(states), samples
-    return jax.vmap(predictor.scheduling)(*at), jax.vmap(predictor.step)(*at)[1]

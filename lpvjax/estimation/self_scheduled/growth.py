@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lpvjax import progress
-from lpvjax.analysis.correlation import correlation_time
-from lpvjax.estimation.self_scheduled.course import Course, Draft
+from lpvjax.data.correlation import correlation_time
 from lpvjax.estimation.self_scheduled.search import guardedly, pinned
 from lpvjax.estimation.self_scheduled.sizes import Limits, Size, enlarged
+from lpvjax.estimation.self_scheduled.training import Iterate, TrainingData
 from lpvjax.threads import concurrently
 
 # A growth that takes less than this share off the error has only had more steps than its parent.
@@ -28,7 +28,7 @@ class Budget(NamedTuple):
     """How hard a search tries."""
 
     draws: int  # of the new states or units, for each size and fold
-    heat: int  # the steps after which the best draw goes on alone
+    trial_steps: int  # the steps after which the best draw goes on alone
     steps: int  # that it then takes
     patience: int  # how many sizes in a row may grow in vain; twice as many on a short record
     sizes: int  # after so many, none grows further
@@ -36,21 +36,21 @@ class Budget(NamedTuple):
 
 
 BUDGETS = {
-    "quick": Budget(draws=3, heat=6, steps=25, patience=1, sizes=12, rounds=5),
-    "normal": Budget(draws=4, heat=8, steps=40, patience=3, sizes=22, rounds=12),
-    "thorough": Budget(draws=10, heat=12, steps=80, patience=5, sizes=40, rounds=40),
+    "quick": Budget(draws=3, trial_steps=6, steps=25, patience=1, sizes=12, rounds=5),
+    "normal": Budget(draws=4, trial_steps=8, steps=40, patience=3, sizes=22, rounds=12),
+    "thorough": Budget(draws=10, trial_steps=12, steps=80, patience=5, sizes=40, rounds=40),
 }
 
 
 class Candidate(NamedTuple):
-    """One size, with its draft and its held-out error for each fold.
+    """One size, with its iterate and its held-out error for each fold.
 
     Its errors stay alike for `memory` samples, and its `load` is its parameters for each sample
     that is independent. Where few are, the held-out ones resemble the rest and flatter it.
     """
 
     size: Size
-    drafts: list[Draft]
+    iterates: list[Iterate]
     errors: np.ndarray
     growths: int
     memory: float
@@ -62,7 +62,7 @@ class Candidate(NamedTuple):
 
     @property
     def is_finite(self) -> bool:
-        return bool(np.isfinite([draft.cost for draft in self.drafts]).all())
+        return bool(np.isfinite([iterate.cost for iterate in self.iterates]).all())
 
     @property
     def rank(self) -> float:
@@ -71,22 +71,24 @@ class Candidate(NamedTuple):
 
 
 def grown(
-    folds: list[Course], linear: Draft, limits: Limits, budget: Budget, seed: int
+    folds: list[TrainingData], linear: Iterate, limits: Limits, budget: Budget, seed: int
 ) -> list[Candidate]:
     """Every candidate that was tried, the best first."""
 
-    def draws(parent: Candidate, size: Size, number: int) -> list[Draft]:
+    def draws(parent: Candidate, size: Size, number: int) -> list[Iterate]:
         rng = np.random.default_rng([seed, number, *size])
         is_random = (size.nx, size.width) != (parent.size.nx, parent.size.width)
         count = budget.draws * (1 if parent.size.width or len(folds) > 1 else _FIRST_DRAWS)
         return [
-            enlarged(parent.drafts[number], parent.size, size, limits, folds[number], rng)
+            enlarged(parent.iterates[number], parent.size, size, limits, folds[number], rng)
             for _ in range(count if is_random else 1)
         ]
 
-    def leader(fold: Course, drafts: list[Draft]) -> Draft:
-        heats = concurrently(functools.partial(guardedly, fold, d, budget.heat) for d in drafts)
-        return min(heats, key=lambda draft: draft.cost)
+    def leader(fold: TrainingData, iterates: list[Iterate]) -> Iterate:
+        trials = concurrently(
+            functools.partial(guardedly, fold, d, budget.trial_steps) for d in iterates
+        )
+        return min(trials, key=lambda iterate: iterate.cost)
 
     first = Size(limits.nx[0])
     tried = {first: _fitted(first, folds, [linear] * len(folds), 0, budget)}
@@ -99,15 +101,15 @@ def grown(
     while waiting and idle < patience and len(tried) < budget.sizes:
         waiting.sort(key=lambda each: each.rank)
         parent, least = waiting.pop(0), min(each.rank for each in tried.values())
-        courses = folds if is_short else [pinned(folds[0], parent.drafts[0])]
+        weighted = folds if is_short else [pinned(folds[0], parent.iterates[0])]
         for size in limits.after(parent.size):
             if size in tried:
                 continue
             progress.stage(str(size))
             drawn = [draws(parent, size, number) for number in range(len(folds))]
             if folds[-1].affords(drawn[-1][0], memory if size.full else 1.0):
-                leaders = list(map(leader, courses, drawn))
-                tried[size] = _fitted(size, courses, leaders, parent.growths + 1, budget)
+                leaders = list(map(leader, weighted, drawn))
+                tried[size] = _fitted(size, weighted, leaders, parent.growths + 1, budget)
                 if tried[size].is_finite and (is_short or tried[size].load < _MOST_LOAD):
                     waiting.append(tried[size])
         idle = 0 if min(each.rank for each in tried.values()) < least else idle + 1
@@ -116,19 +118,19 @@ def grown(
 
 @np.errstate(all="ignore")
 def _fitted(
-    size: Size, folds: list[Course], starts: list[Draft], growths: int, budget: Budget
+    size: Size, folds: list[TrainingData], starts: list[Iterate], growths: int, budget: Budget
 ) -> Candidate:
     pairs = zip(folds, starts, strict=True)
-    drafts = list(concurrently(functools.partial(_ended, f, d, budget.steps) for f, d in pairs))
+    iterates = list(concurrently(functools.partial(_ended, f, d, budget.steps) for f, d in pairs))
     # A fold that diverges counts as no better than the mean, and not as infinitely bad.
-    errors = [min(fold.judged(draft), 1.0) for fold, draft in zip(folds, drafts, strict=True)]
-    fold, draft = folds[-1], drafts[-1]
-    memory = float(np.fmax(correlation_time(fold.run(draft).errors * fold.fitted), 1.0))
-    load = draft.parameters * memory / fold.values
-    return Candidate(size, drafts, np.array(errors), growths, memory, load)
+    errors = [min(fold.judged(iterate), 1.0) for fold, iterate in zip(folds, iterates, strict=True)]
+    fold, iterate = folds[-1], iterates[-1]
+    memory = float(np.fmax(correlation_time(fold.run(iterate).errors * fold.fitted), 1.0))
+    load = iterate.parameters * memory / fold.values
+    return Candidate(size, iterates, np.array(errors), growths, memory, load)
 
 
-def _ended(fold: Course, start: Draft, steps: int) -> Draft:
+def _ended(fold: TrainingData, start: Iterate, steps: int) -> Iterate:
     """A descent that turns brittle is made again, guarded, and the better of the two is kept."""
     end = fold.descend(start._replace(guarded=False), steps)
     if fold.is_brittle(end):

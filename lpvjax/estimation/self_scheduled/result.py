@@ -5,9 +5,10 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from lpvjax.analysis.scores import Scores
 from lpvjax.analysis.verdict import LIMITS
 from lpvjax.annotations import Focus
+from lpvjax.data.faults import Fault
+from lpvjax.data.scores import Scores
 from lpvjax.estimation.pem.doubts import is_poor, poor_fits
 from lpvjax.models.forecast import Forecasts
 from lpvjax.models.self_scheduled import SelfScheduled
@@ -29,6 +30,7 @@ class SelfScheduledFit(Forecasts):
         tried: the held-out fit in percent of each size that was tried, the chosen one first. It is
             empty unless a network was grown.
         warnings: reasons to doubt the model.
+        set_aside, baselines: as for `Identification`.
 
     Example:
         >>> u = np.random.default_rng(0).normal(size=300)
@@ -47,6 +49,8 @@ class SelfScheduledFit(Forecasts):
     warnings: tuple[str, ...]
     expected: Scores
     tried: Mapping[str, float]
+    set_aside: tuple[Fault, ...] = ()
+    baselines: tuple[np.ndarray, ...] | None = None
 
     def __repr__(self) -> str:
         source = f"its outputs up to lag {self.model.lags}" if self.model.lags else "its state"

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import solve_discrete_are
 
 from lpvjax.data.record import Data
-from lpvjax.estimation.self_scheduled.course import Course, Draft, entries_of
+from lpvjax.estimation.self_scheduled.training import Iterate, TrainingData, entries_of
 from lpvjax.models.state_space import INITIAL_SAMPLES
 from lpvjax.numerics.levenberg import FIRST_DAMPING
 
@@ -25,7 +25,7 @@ _TRIAL_ROUNDS, _PATIENCE = 2, 3
 _PROGRESS = 0.998  # their error must fall to this share to renew the patience
 
 
-def raced(course: Course, starts: Iterable[Draft], rounds: int) -> Draft:
+def raced(training: TrainingData, starts: Iterable[Iterate], rounds: int) -> Iterate:
     """The start that does best in a short trial, converged. A brittle one is also tried guarded.
 
     The predictor goes first: its loss is the smoother, and is finite where a free run is not.
@@ -33,146 +33,156 @@ def raced(course: Course, starts: Iterable[Draft], rounds: int) -> Draft:
     trials = []
     for start in starts:
         for guarded in (False, True):
-            draft = start._replace(guarded=guarded)
-            draft = _afresh(course.descend(draft, _TRIAL_ROUNDS * _ROUND, "prediction"))
-            trials.append(converged(course, draft, _TRIAL_ROUNDS))
-            if not course.is_brittle(trials[-1]):
+            iterate = start._replace(guarded=guarded)
+            iterate = _afresh(training.descend(iterate, _TRIAL_ROUNDS * _ROUND, "prediction"))
+            trials.append(converged(training, iterate, _TRIAL_ROUNDS))
+            if not training.is_brittle(trials[-1]):
                 break
-    best = converged(course, min(trials, key=course.judged), rounds)
-    if not course.is_brittle(best) or (tame := _tamed(course, best)) is None:
+    best = converged(training, min(trials, key=training.judged), rounds)
+    if not training.is_brittle(best) or (tame := _tamed(training, best)) is None:
         return best
-    return min(best, converged(course, tame, rounds), key=course.judged)
+    return min(best, converged(training, tame, rounds), key=training.judged)
 
 
-def _tamed(course: Course, draft: Draft) -> Draft | None:
+def _tamed(training: TrainingData, iterate: Iterate) -> Iterate | None:
     """With A's terms in p shrunk until it is not brittle.
 
     A guarded descent ends where it first meets the limit, which from a start can be far from here.
     """
-    shrinks = entries_of(draft.predictor, "A", first_term=1)
-    thetas = (draft.predictor.theta * np.where(shrinks, share, 1.0) for share in _TAMING)
-    drafts = (
-        _afresh(draft)._replace(predictor=draft.predictor.at(t), guarded=True) for t in thetas
+    shrinks = entries_of(iterate.predictor, "A", first_term=1)
+    thetas = (iterate.predictor.theta * np.where(shrinks, share, 1.0) for share in _TAMING)
+    iterates = (
+        _afresh(iterate)._replace(predictor=iterate.predictor.at(t), guarded=True) for t in thetas
     )
-    return next((each for each in drafts if not course.is_brittle(each)), None)
+    return next((each for each in iterates if not training.is_brittle(each)), None)
 
 
-def converged(course: Course, draft: Draft, rounds: int) -> Draft:
+def converged(training: TrainingData, iterate: Iterate, rounds: int) -> Iterate:
     """Descend while the error on the samples kept aside falls, and stay where it was least."""
-    best, least, idle = draft, course.judged(draft), 0
+    best, least, idle = iterate, training.judged(iterate), 0
     for _ in range(rounds):
-        draft = course.descend(draft, _ROUND)
-        error = course.judged(draft)
+        iterate = training.descend(iterate, _ROUND)
+        error = training.judged(iterate)
         idle = 0 if error < _PROGRESS * least else idle + 1
-        if error < least and keeps_predicting(course, best, draft):
-            best, least = draft, error
-        if not draft.is_moving or idle == _PATIENCE:
+        if error < least and keeps_predicting(training, best, iterate):
+            best, least = iterate, error
+        if not iterate.is_moving or idle == _PATIENCE:
             break
     return best
 
 
-def keeps_predicting(course: Course, before: Draft, after: Draft) -> bool:
+def keeps_predicting(training: TrainingData, before: Iterate, after: Iterate) -> bool:
     """A predictor with lags is scheduled by the measured outputs, which a free run never meets.
 
     So a descent on the free run can lead to a model whose predictor diverges with any K.
     """
 
-    def diverges(draft: Draft) -> bool:
-        return not course.error(course.run(draft, "prediction").errors, course.seen) < 1
+    def diverges(iterate: Iterate) -> bool:
+        return not training.error(training.run(iterate, "prediction").errors, training.seen) < 1
 
-    return not (course.units.lags and diverges(after)) or diverges(before)
+    return not (training.units.lags and diverges(after)) or diverges(before)
 
 
-def guardedly(course: Course, draft: Draft, steps: int) -> Draft:
+def guardedly(training: TrainingData, iterate: Iterate, steps: int) -> Iterate:
     """Descend without turning brittle."""
-    guarded = course.focus == "simulation" and not course.is_brittle(draft)
-    return course.descend(draft._replace(guarded=guarded), steps)
+    guarded = training.focus == "simulation" and not training.is_brittle(iterate)
+    return training.descend(iterate._replace(guarded=guarded), steps)
 
 
-def with_gain(course: Course, draft: Draft) -> Draft:
+def with_gain(training: TrainingData, iterate: Iterate) -> Iterate:
     """Fit K alone, if the loss has not."""
-    if course.focus == "prediction":
-        return draft
-    whole = course.without(False)
-    return whole.descend(_observed(whole, draft), 2 * _ROUND, "prediction", only="K")
+    if training.focus == "prediction":
+        return iterate
+    whole = training.without(False)
+    return whole.descend(_observed(whole, iterate), 2 * _ROUND, "prediction", only="K")
 
 
 @np.errstate(all="ignore")
-def _observed(course: Course, draft: Draft) -> Draft:
+def _observed(training: TrainingData, iterate: Iterate) -> Iterate:
     """With the K that predicts best: its own, none, or a Kalman gain of its mean dynamics.
 
     A descent from no K at all gets nowhere if the plant integrates.
     """
-    run, m = course.run(draft, "simulation"), draft.predictor.linear.matrices
-    used = draft.predictor.at(1.0 * draft.gain).linear.matrices.K[0].any(axis=1)
+    run, m = training.run(iterate, "simulation"), iterate.predictor.linear.matrices
+    used = iterate.predictor.at(1.0 * iterate.gain).linear.matrices.K[0].any(axis=1)
     x, gains = run.states[:, : len(used)][:, used], [m.K[0][used], 0 * m.K[0][used]]
     if (abs(np.c_[x, run.errors]) < 1e100).all():
-        within = np.diff(np.concat([np.arange(len(r)) for r in course.records])) > 0
-        regressors, measured = np.c_[x, course.u, np.ones(len(x))], course.seen.all(axis=1)
+        within = np.diff(np.concat([np.arange(len(r)) for r in training.records])) > 0
+        regressors, measured = np.c_[x, training.u, np.ones(len(x))], training.seen.all(axis=1)
         A = np.linalg.lstsq(regressors[:-1][within], x[1:][within])[0][: x.shape[1]].T
-        C = np.linalg.lstsq(regressors[measured], (course.y - run.errors)[measured])[0][: len(A)].T
+        C = np.linalg.lstsq(regressors[measured], (training.y - run.errors)[measured])[0][
+            : len(A)
+        ].T
         for ratio in _NOISE_RATIOS:
             with contextlib.suppress(np.linalg.LinAlgError, ValueError):
                 P = solve_discrete_are(A.T, C.T, ratio * np.eye(len(A)), np.eye(len(C)))
                 gains.append(A @ P @ C.T @ np.linalg.inv(C @ P @ C.T + np.eye(len(C))))
 
-    def given(K: np.ndarray) -> Draft:
-        theta = draft.predictor.theta
-        theta[draft.gain] = K.ravel()
-        return _afresh(draft)._replace(predictor=draft.predictor.at(theta), guarded=False)
+    def given(K: np.ndarray) -> Iterate:
+        theta = iterate.predictor.theta
+        theta[iterate.gain] = K.ravel()
+        return _afresh(iterate)._replace(predictor=iterate.predictor.at(theta), guarded=False)
 
-    def error(draft: Draft) -> float:
-        return course.error(course.run(draft, "prediction").errors, course.fitted)
+    def error(iterate: Iterate) -> float:
+        return training.error(training.run(iterate, "prediction").errors, training.fitted)
 
     return min(map(given, gains), key=error)
 
 
-def moved(draft: Draft, old: Course, new: Course) -> Draft:
+def moved(iterate: Iterate, old: TrainingData, new: TrainingData) -> Iterate:
     """With initial states for other records. Those that it lacks come from the first samples."""
-    known = {_opening(record): x0 for record, x0 in zip(old.records, draft.x0, strict=True)}
+    known = {_opening(record): x0 for record, x0 in zip(old.records, iterate.x0, strict=True)}
     lacking = [record for record in new.records if _opening(record) not in known]
     if lacking:
-        known |= zip(map(_opening, lacking), _first_states(draft, old, lacking)[0], strict=True)
-    return _afresh(draft)._replace(x0=np.stack([known[_opening(r)] for r in new.records]))
+        known |= zip(map(_opening, lacking), _first_states(iterate, old, lacking)[0], strict=True)
+    return _afresh(iterate)._replace(x0=np.stack([known[_opening(r)] for r in new.records]))
 
 
-def pinned(course: Course, draft: Draft) -> Course:
+def pinned(training: TrainingData, iterate: Iterate) -> TrainingData:
     """With as much weight on each record's first samples as their small errors deserve.
 
     Where the errors of a free run build up, a free x0 would be bent to cancel them. A user's run
     starts from the first samples, and would then drift.
     """
-    if course.focus == "prediction":
-        return course
-    ratio = course.judged(draft, course.fitted) / _first_states(draft, course, course.records)[1]
+    if training.focus == "prediction":
+        return training
+    ratio = (
+        training.judged(iterate, training.fitted)
+        / _first_states(iterate, training, training.records)[1]
+    )
     weight = min(ratio, _MOST_RATIO) ** 2
-    return course.without(course.aside, weight) if ratio > _BUILDS_UP else course
+    return training.without(training.aside, weight) if ratio > _BUILDS_UP else training
 
 
-def restarted(course: Course, draft: Draft) -> Draft:
+def restarted(training: TrainingData, iterate: Iterate) -> Iterate:
     """With the initial states that suit all the samples, the first ones included."""
-    whole, x0s = course.without(False), (draft.x0, _first_states(draft, course, course.records)[0])
-    ends = (whole.descend(_afresh(draft)._replace(x0=x0), _ROUND, only="x0") for x0 in x0s)
+    whole, x0s = (
+        training.without(False),
+        (iterate.x0, _first_states(iterate, training, training.records)[0]),
+    )
+    ends = (whole.descend(_afresh(iterate)._replace(x0=x0), _ROUND, only="x0") for x0 in x0s)
     return min(ends, key=lambda end: end.cost)
 
 
 @np.errstate(all="ignore")
-def _first_states(draft: Draft, course: Course, records: list[Data]) -> tuple[np.ndarray, float]:
-    """The best of a few descents each, from states that the draft visits; and the error left.
+def _first_states(
+    iterate: Iterate, training: TrainingData, records: list[Data]
+) -> tuple[np.ndarray, float]:
+    """The best of a few descents each, from states that the iterate visits; and the error left.
 
     A single one may end in the wrong valley, as when the sensor is blind to a sign.
     """
-    guesses, states = max(1, _GUESSES // len(records)), course.run(draft).states
+    guesses, states = max(1, _GUESSES // len(records)), training.run(iterate).states
     x0 = states[np.linspace(0, len(states) - 1, guesses).astype(int)]
     copies = [_opened(record) for record in records for _ in range(guesses)]
-    openings = Course(copies, course.units, course.focus).without(False)
-    draft = _afresh(draft)._replace(x0=np.tile(x0, (len(records), 1)), guarded=False)
-    draft = openings.descend(draft, 2 * _ROUND, only="x0")
-    errors = openings.run(draft).errors
+    openings = TrainingData(copies, training.units, training.focus).without(False)
+    iterate = _afresh(iterate)._replace(x0=np.tile(x0, (len(records), 1)), guarded=False)
+    iterate = openings.descend(iterate, 2 * _ROUND, only="x0")
+    errors = openings.run(iterate).errors
     owner = np.repeat(range(len(copies)), list(map(len, copies)))
     squares = np.nan_to_num(np.bincount(owner, (errors**2).sum(axis=1)), nan=np.inf)
     best = squares.reshape(-1, guesses).argmin(axis=1) + guesses * np.arange(len(records))
-    return draft.x0[best], openings.error(errors, openings.seen & np.isin(owner, best)[:, None])
+    return iterate.x0[best], openings.error(errors, openings.seen & np.isin(owner, best)[:, None])
 
 
 def _opened(record: Data) -> Data:
@@ -184,5 +194,5 @@ def _opening(record: Data) -> bytes:
     return np.c_[record.u, record.p, record.y][:INITIAL_SAMPLES].tobytes()
 
 
-def _afresh(draft: Draft) -> Draft:
-    return draft._replace(damping=FIRST_DAMPING)
+def _afresh(iterate: Iterate) -> Iterate:
+    return iterate._replace(damping=FIRST_DAMPING)

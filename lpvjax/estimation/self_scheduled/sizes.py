@@ -1,4 +1,4 @@
-"""The sizes of a model with a learned schedule, and a draft's passage from one to the next."""
+"""The sizes of a model with a learned schedule, and an iterate's passage from one to the next."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lpvjax.estimation.self_scheduled.course import Course, Draft
+from lpvjax.estimation.self_scheduled.training import Iterate, TrainingData
 from lpvjax.models.linear import LinearPredictor, Matrices
 from lpvjax.models.network import Network
 from lpvjax.models.scheduled import ScheduledPredictor
@@ -34,7 +34,7 @@ class Size(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Limits:
-    """Drafts have spare states and units, held at zero, so that many sizes share a program."""
+    """Iterates have spare states and units, held at zero, so that many sizes share a program."""
 
     nx: range
     functions: int
@@ -48,28 +48,33 @@ class Limits:
         wider, longer = min(2 * width, self.width), min(nx + 1, self.nx[-1])
         return [Size(nx, wider, full), Size(nx, width, full=True), Size(longer, width, full)]
 
-    def room(self, size: Size) -> Size:
+    def padded(self, size: Size) -> Size:
         nx = min(max(4, size.nx + size.nx % 2), self.nx[-1])
         return Size(nx, min(max(8, size.width), self.width))
 
 
-def linear_draft(m: Matrices, x0: np.ndarray, lags: int, limits: Limits) -> Draft:
+def linear_iterate(m: Matrices, x0: np.ndarray, lags: int, limits: Limits) -> Iterate:
     """Beside a network without units."""
     (_, nx, nu), ny, functions = m.B.shape, m.C.shape[1], limits.functions
     m = Matrices(*(np.pad(M, [(0, functions), (0, 0), (0, 0)]) for M in m))
     network = _no_network(0, (lags * ny or nx) + nu, functions)
     predictor = ScheduledPredictor(LinearPredictor(m), network, lags)
-    return _drafted(*resized(predictor, x0, limits.room(Size(nx))), Size(nx), np.ones(nx))
+    return _as_iterate(*resized(predictor, x0, limits.padded(Size(nx))), Size(nx), np.ones(nx))
 
 
 def enlarged(
-    draft: Draft, old: Size, new: Size, limits: Limits, course: Course, rng: np.random.Generator
-) -> Draft:
+    iterate: Iterate,
+    old: Size,
+    new: Size,
+    limits: Limits,
+    training: TrainingData,
+    rng: np.random.Generator,
+) -> Iterate:
     """The same model, with random new states and units that have no effect yet."""
-    run, u = course.run(draft), course.u
-    x, y = run.states[:, : old.nx], np.nan_to_num(course.y - run.errors)
-    source = run.states[:, -draft.predictor.lags * y.shape[1] :] if draft.predictor.lags else x
-    predictor, x0 = resized(draft.predictor, draft.x0, limits.room(new))
+    run, u = training.run(iterate), training.u
+    x, y = run.states[:, : old.nx], np.nan_to_num(training.y - run.errors)
+    source = run.states[:, -iterate.predictor.lags * y.shape[1] :] if iterate.predictor.lags else x
+    predictor, x0 = resized(iterate.predictor, iterate.x0, limits.padded(new))
     (m, net), pace = _arrays(predictor), np.diff(x, axis=0).std(axis=0)
 
     inputs, read = np.c_[source, u], np.r_[: source.shape[1], -u.shape[1] : 0]
@@ -84,7 +89,7 @@ def enlarged(
         mixture = share * rng.normal(size=old.nx + u.shape[1]) / np.sqrt(old.nx + 1)
         m.A[0, state, : old.nx], m.B[0, state] = np.split(mixture, [old.nx])
         m.A[0, state, state], pace = 1 - share, np.append(pace, share)
-    return _drafted(predictor, x0, new, pace)
+    return _as_iterate(predictor, x0, new, pace)
 
 
 def _direction(
@@ -109,7 +114,9 @@ def _direction(
     return weight / ((inputs @ weight).std() + 1e-12)
 
 
-def _drafted(predictor: ScheduledPredictor, x0: np.ndarray, size: Size, pace: np.ndarray) -> Draft:
+def _as_iterate(
+    predictor: ScheduledPredictor, x0: np.ndarray, size: Size, pace: np.ndarray
+) -> Iterate:
     """A term in p is expected to move a state by about its `pace`: what it moves in a sample."""
     free, precision = (predictor.at(np.full(len(predictor.theta), value)) for value in (0.0, 1.0))
     (m, net), weights = _arrays(free), _arrays(precision)[0]
@@ -129,7 +136,7 @@ def _drafted(predictor: ScheduledPredictor, x0: np.ndarray, size: Size, pace: np
         reads = reads & (is_u == reads_u[:, None])
     net.hidden_weight[: size.width], net.hidden_bias[: size.width] = reads, 1
     net.output_weight[:functions, : size.width] = 1
-    return Draft(predictor, x0, np.asarray(free.theta) > 0, np.asarray(precision.theta))
+    return Iterate(predictor, x0, np.asarray(free.theta) > 0, np.asarray(precision.theta))
 
 
 def resized(
@@ -165,5 +172,5 @@ def _no_network(width: int, inputs: int, functions: int) -> Network:
 
 
 def _arrays(predictor: ScheduledPredictor) -> tuple[Any, Any]:
-    """Its matrices and its network. In a draft they are NumPy's, and can be written to."""
+    """Its matrices and its network. In an iterate they are NumPy's, and can be written to."""
     return predictor.linear.matrices, predictor.schedule

@@ -5,6 +5,8 @@ from jaxtyping import Bool
 
 from lpvjax.data.record import Data
 from lpvjax.models.state_space import INITIAL_SAMPLES
+from lpvjax.records import portions
+from lpvjax.records.folds import fifths
 
 FOLDS = 5
 
@@ -19,7 +21,7 @@ _STRETCHES = 3  # few, since only a long run shows errors that build up
 
 def fold(records: list[Data], number: int) -> Bool[np.ndarray, "time 1"]:
     """That fifth of each record."""
-    return np.concat([FOLDS * np.arange(len(r)) // len(r) == number for r in records])[:, None]
+    return fifths(records) == number
 
 
 def openings(records: list[Data]) -> Bool[np.ndarray, "time 1"]:
@@ -34,23 +36,7 @@ def head(record: Data) -> Data:
 
 
 def portion(records: list[Data], samples: int) -> list[Data]:
-    """About so many samples: the liveliest stretch from each of a few parts of the data."""
+    """About so many samples, in a few stretches."""
     if sum(map(len, records)) <= samples * 16 / 15:
         return records
-    length = samples // _STRETCHES
-    stretches = [
-        stretch
-        for record in records
-        for start in np.linspace(0, max(len(record) - length, 0), max(len(record) // length, 1))
-        if not np.isnan((stretch := record[int(start) : int(start) + length]).y).all()
-    ]
-    count = min(int(samples / np.mean(list(map(len, stretches)))), len(stretches))
-    spread = np.nanstd(np.concat([record.y for record in records]), axis=0)
-
-    def liveliness(stretch: Data) -> float:
-        y = np.ma.masked_invalid(stretch.y / spread)
-        return float(y.var(axis=0).sum())
-
-    parts = np.array_split(np.arange(len(stretches)), count)
-    chosen = [max((stretches[k] for k in part), key=liveliness) for part in parts]
-    return records if np.isnan(np.concat([s.y for s in chosen])).all(axis=0).any() else chosen
+    return portions.portion(records, samples, samples // _STRETCHES)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -14,20 +15,20 @@ from lpvjax.estimation.selection.options import Options
 from lpvjax.estimation.selection.search import select
 from lpvjax.estimation.selection.starts import Starts
 from lpvjax.estimation.selection.survey import Survey
-from lpvjax.estimation.self_scheduled.course import Draft, entries_of
 from lpvjax.estimation.self_scheduled.splits import FOLDS, fold
+from lpvjax.estimation.self_scheduled.training import Iterate, entries_of
 from lpvjax.estimation.self_scheduled.units import Units
 from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.coordinates import fit_from
 from lpvjax.estimation.state_space.fits import Fit
 from lpvjax.estimation.state_space.problem import Problem
-from lpvjax.estimation.state_space.recording import Recording, filled
 from lpvjax.models.linear import Matrices
 from lpvjax.models.lpvss import LPVSS, from_matrices
 from lpvjax.models.predictor import Sample
 from lpvjax.models.scheduled import Schedule, evaluated
 from lpvjax.models.self_scheduled import SelfScheduled, along_run, count_functions
 from lpvjax.numerics.recursion import use_parallel
+from lpvjax.records.recording import Recording, filled
 
 MOST_STATES = 10
 
@@ -43,8 +44,9 @@ class Linear(NamedTuple):
     x0: np.ndarray
 
 
-def from_model(model: SelfScheduled, records: list[Data]) -> tuple[Units, list[Draft]]:
-    """The user's own start."""
+def from_model(model: SelfScheduled, records: list[Data]) -> tuple[Units, list[Iterate]]:
+    """A start with any delay, for records that are aligned already."""
+    model = eqx.tree_at(lambda model: model.lpvss, model, model.lpvss._undelayed())
     x0 = np.stack([model.initial_state(record) for record in records])
     runs = [
         along_run(model, first, Sample(r.u, r.p, r.y)) for r, first in zip(records, x0, strict=True)
@@ -54,12 +56,12 @@ def from_model(model: SelfScheduled, records: list[Data]) -> tuple[Units, list[D
     if not (abs(np.c_[x, p]) < 1e100).all():
         raise DataError("The start's prediction diverges on this record. Give it a stabilising K.")
     units = Units.of(records, x, p, model.lags)
-    return units, [_drafted(model, x0, units)]
+    return units, [_as_iterate(model, x0, units)]
 
 
 def from_function(
     schedule: Schedule, lags: int, nx: int | None, records: list[Data]
-) -> tuple[Units, list[Draft]]:
+) -> tuple[Units, list[Iterate]]:
     """The model that is scheduled by the measured outputs, and its mean, which cannot run away."""
     first, scheduled = records[0], []
     names = signal_names(first, count_functions(schedule, (lags, first.ny), first.nu))
@@ -81,7 +83,7 @@ def from_function(
         SelfScheduled(LPVSS(**from_matrices(each)), schedule, lags=lags, measured=first.np)
         for each in (m, mean)
     )
-    return units, [_drafted(model, with_past(x0, records, lags), units) for model in models]
+    return units, [_as_iterate(model, with_past(x0, records, lags), units) for model in models]
 
 
 def _identified(records: list[Data], nx: int | None) -> Linear:
@@ -145,11 +147,11 @@ def signal_names(record: Data, functions: int) -> tuple[str, ...]:
     return (*record.p_names, *(f"schedule{number + 1}" for number in range(functions)))
 
 
-def _drafted(model: SelfScheduled, x0: np.ndarray, units: Units) -> Draft:
+def _as_iterate(model: SelfScheduled, x0: np.ndarray, units: Units) -> Iterate:
     """A scheduled K would triple its parameters for a gain that rarely shows."""
     predictor = jax.device_get(units.scaled(model))
     free = ~entries_of(predictor, "K", first_term=1)
-    return Draft(predictor, units.state.apply(x0), free, precision=1.0 * free)
+    return Iterate(predictor, units.state.apply(x0), free, precision=1.0 * free)
 
 
 def _past_outputs(record: Data, lags: int) -> np.ndarray:

@@ -15,6 +15,8 @@ from lpvjax.models.lpvss import LPVSS, from_matrices, matrices
 from lpvjax.models.network import Network
 from lpvjax.models.scheduled import Schedule, ScheduledPredictor, evaluated
 from lpvjax.models.self_scheduled import SelfScheduled
+from lpvjax.numerics.recursion import use_parallel
+from lpvjax.records.recording import Recording
 
 
 class Units(NamedTuple):
@@ -31,11 +33,10 @@ class Units(NamedTuple):
         scales = {n: scale_of(s, centred=True) for n, s in zip("upy", (u, p, y), strict=True)}
         return cls(Frame(**scales, x=scale_of(x, centred=False)), records[0].np, lags)
 
-    def signals(self, records: list[Data]) -> list[np.ndarray]:
-        """u, the measured p and y, end to end."""
-        p = Scale(*(part[: self.measured] for part in self.frame.p))
-        scales = {"u": self.frame.u, "p": p, "y": self.frame.y}
-        return [s.apply(np.concat([getattr(r, n) for r in records])) for n, s in scales.items()]
+    def recording(self, records: list[Data]) -> Recording:
+        measured = Scale(*(part[: self.measured] for part in self.frame.p))
+        scales = self.frame.u, measured, self.frame.y
+        return Recording(records, None, parallel=use_parallel(None), scales=scales)
 
     def scaled(self, model: SelfScheduled) -> ScheduledPredictor:
         schedule: Schedule = (

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from lpvjax.analysis.correlation import correlation_time
 from lpvjax.annotations import Scalar, Tensor
+from lpvjax.data.correlation import correlation_time
 from lpvjax.estimation.pem.information import Information, information
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT, Objective, Prior
 from lpvjax.estimation.pem.sensitivity import Trajectory
@@ -101,6 +101,9 @@ class Fit:
         overfit = values / max(values - 2 * parameters, values / 4)
         free_run = self.problem.focus != "prediction"
         return overfit * correlation_time(np.asarray(self.run.errors)) if free_run else overfit
+
+    def outputs(self) -> np.ndarray:
+        return self.problem.outputs(self.point)
 
     def information(self, inflation: float = 1.0) -> Information:
         gauge = self.problem.gauge(self.point)

@@ -1,95 +1,40 @@
-"""Judge a way of fitting by its runs on samples that it did not see."""
+"""A state-space fit again, each time without a third of the data."""
 
 import functools
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Bool, Float
 
-from lpvjax.analysis.scores import Scores
 from lpvjax.estimation.state_space.coordinates import fit_from
 from lpvjax.estimation.state_space.fits import Fit, fitted
-from lpvjax.estimation.state_space.problem import scores_of
-from lpvjax.estimation.state_space.recording import MARGIN, Recording
-from lpvjax.models.state_space import INITIAL_SAMPLES
+from lpvjax.estimation.state_space.noise import plants
+from lpvjax.models.lpvss import LPVSS
 from lpvjax.numerics.levenberg import NEAR_DAMPING
+from lpvjax.records.experiment import Experiment
+from lpvjax.records.folds import Holdout
 from lpvjax.threads import concurrently
 
-# Each fit sees two thirds of the data. A single stretch at the end would be an extrapolation
-# wherever p drifts, so the third that it does not see is spread over four stretches.
-FOLDS, _STRETCHES = 3, 12
+
+def refitted(holdout: Holdout, fit: Fit) -> list[Fit]:
+    """Each fold goes on from the fit to all the data. That suits a minimum beyond doubt."""
+    if fit.problem.recording is not holdout.recording:
+        fit = fit_from(fit.problem.but(recording=holdout.recording), fit.unscaled[0], near=True)
+    refit = functools.partial(
+        fitted, start=fit.point, steps=10, damping=NEAR_DAMPING, prior=fit.prior
+    )
+    problems = [fit.problem.but(recording=fold) for fold in holdout.folds]
+    return list(concurrently(functools.partial(refit, problem) for problem in problems))
 
 
-class Holdout:
-    """The folds of a recording: whole records where the others can stand in, else stretches.
-
-    The first samples of a record are in every fold. They give its initial state, as a user's do.
-    """
-
-    def __init__(self, recording: Recording) -> None:
-        stretches = _dealt(recording.in_windows(_STRETCHES, of_seen=True))
-        records = _dealt(recording)
-        fold = stretches.copy()
-        for k in range(FOLDS):
-            if _can_be_left_out(recording, records == k):
-                fold[records == k] = k
-        if np.bincount(fold, minlength=FOLDS).min() < len(recording) / FOLDS / 2:
-            fold = stretches
-        for first, length in zip(recording.starts, recording.lengths, strict=True):
-            fold[first : first + min(INITIAL_SAMPLES, length // 4)] = -1
-        self.recording = recording
-        self.fold = fold
-        self.folds = [recording.hiding(fold == k) for k in range(FOLDS)]
-
-    def refitted(self, fit: Fit) -> list[Fit]:
-        """Each fold goes on from the fit to all the data. That suits a minimum beyond doubt."""
-        if fit.problem.recording is not self.recording:
-            fit = fit_from(fit.problem.but(recording=self.recording), fit.unscaled[0], near=True)
-        refit = functools.partial(
-            fitted, start=fit.point, steps=10, damping=NEAR_DAMPING, prior=fit.prior
-        )
-        problems = [fit.problem.but(recording=fold) for fold in self.folds]
-        return list(concurrently(functools.partial(refit, problem) for problem in problems))
-
-    def errors(self, fits: Sequence[Fit], *, free_run: bool = True) -> Float[np.ndarray, "time ny"]:
-        """Of each sample, in the fit that did not see it. NaN if there is none."""
-        errors = np.full(self.recording.y.shape, np.nan)
-        for k, fit in enumerate(fits):
-            problem = fit.problem.but(recording=self.recording)
-            run = problem.run(problem.without_gain(fit.point) if free_run else fit.point)
-            errors[self.fold == k] = self.recording.where_seen(run.errors)[self.fold == k]
-        return errors
-
-    def scores(self, fits: Sequence[Fit], *, free_run: bool = True) -> Scores:
-        """Without the samples beyond the p of their fold, as the whole fit has seen every p."""
-        errors = self.errors(fits, free_run=free_run)
-        is_beyond = self._beyond()
-        if 2 * self.recording.seen[is_beyond].sum(axis=0).max() < np.isfinite(errors).sum(0).min():
-            errors[is_beyond] = np.nan
-        y = np.where(np.isnan(errors), np.nan, self.recording.y)
-        kind = "simulation" if free_run else "prediction"
-        return scores_of(y, errors, fits[0].problem.frame, kind, self.recording.records[0].y_names)
-
-    def _beyond(self) -> Bool[np.ndarray, " time"]:
-        p, is_beyond = self.recording.p, np.zeros(len(self.fold), dtype=bool)
-        for k in range(FOLDS):
-            rest = p[self.fold != k]
-            is_beyond |= ((p < rest.min(axis=0)) | (p > rest.max(axis=0))).any(axis=1)
-        return is_beyond
+def runs_of(holdout: Holdout, folds: Sequence[Fit], kind: str) -> list[np.ndarray]:
+    """The errors of each fold's fit on all the data."""
+    runs = []
+    for fit in folds:
+        problem = fit.problem.but(recording=holdout.recording)
+        point = problem.without_gain(fit.point) if kind == "simulation" else fit.point
+        runs.append(problem.run(point).errors)
+    return runs
 
 
-def _dealt(recording: Recording) -> np.ndarray:
-    return np.repeat(np.arange(len(recording.lengths)) % FOLDS, recording.lengths)
-
-
-def _can_be_left_out(recording: Recording, samples: np.ndarray) -> bool:
-    """Whether the rest is half of each output or more, and covers the p of these samples.
-
-    To leave out the only cold record would test an extrapolation that the whole fit never makes.
-    """
-    seen = recording.seen
-    if not samples.any() or (2 * seen[samples].sum(axis=0) > seen.sum(axis=0)).any():
-        return False
-    own, rest = recording.p[samples], recording.p[~samples]
-    slack = MARGIN * np.ptp(recording.p, axis=0)
-    return bool(((own >= rest.min(axis=0) - slack) & (own <= rest.max(axis=0) + slack)).all())
+def fold_models(fit: Fit, experiment: Experiment) -> list[LPVSS]:
+    return plants(refitted(Holdout(fit.problem.recording.portion()), fit), experiment)

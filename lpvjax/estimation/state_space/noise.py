@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,12 +16,13 @@ from lpvjax.estimation.pem.losses import NOISE_FLOOR
 from lpvjax.estimation.pem.sensitivity import Trajectory
 from lpvjax.estimation.state_space.fits import Fit, fitted, with_initial_states
 from lpvjax.estimation.state_space.problem import Problem, statistics
-from lpvjax.estimation.state_space.recording import Recording
 from lpvjax.estimation.state_space.structure import is_zero
 from lpvjax.models.error_filter import Filter
 from lpvjax.models.lpvss import LPVSS, from_matrices
 from lpvjax.numerics.levenberg import Point
 from lpvjax.numerics.vectors import packed
+from lpvjax.records.experiment import Experiment
+from lpvjax.records.recording import Recording
 
 # A predictor that has to be repaired forgets its start this many times over along the data.
 _TIME_CONSTANTS = 3
@@ -112,17 +113,26 @@ class Predictor:
         variance = (errors**2).sum(axis=0) / counts.sum(axis=0) + 1e-300
         return np.log(variance).mean() + weights * math.log(counts.sum()) / counts.sum()
 
-    def model(self, labels: dict[str, Any]) -> LPVSS:
-        """In the user's units, with what its run over the records shows."""
+    def model(self, experiment: Experiment) -> LPVSS:
+        """Of the experiment's records, in the user's units, with what its run over them shows."""
         problem, size = self.problem, self.problem.frame.y.size
         F = None if self.filter is None else self.filter * (size[:, None] / size[None])[None]
-        return LPVSS(
+        names = experiment.labels["p_names"]
+        labels: dict[str, Any] = experiment.labels | {"p_names": experiment.delays.p_names(names)}
+        undelayed = LPVSS(
             **from_matrices(problem.unscaled(self.point)[0]),
             **statistics(problem.frame, self.run.states, *self.innovations, problem.recording.p),
             basis=problem.recording.basis,
             error_filter=F,
             **labels,
         )
+        return undelayed._delayed(experiment.delays, names)
+
+
+def plants(fits: Iterable[Fit], experiment: Experiment) -> list[LPVSS]:
+    """The models of those that did not fail, with no filter."""
+    usable = (fit for fit in fits if np.isfinite(fit.nll))
+    return [Predictor(fit.problem, fit.point).model(experiment) for fit in usable]
 
 
 def gain_problem(plant: Problem, point: Point) -> tuple[Problem, Point, np.ndarray]:

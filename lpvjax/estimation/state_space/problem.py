@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,33 +9,28 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from lpvjax.analysis.scores import Scores, score
 from lpvjax.annotations import Loss, SameLibrary, Scalar, Tensor
 from lpvjax.data.checks import is_traced, namespace
 from lpvjax.data.scaling import Scale
 from lpvjax.errors import DataError
-from lpvjax.estimation.pem.chunks import Chunks
 from lpvjax.estimation.pem.losses import NOISE_FLOOR
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT, Objective, Prior
 from lpvjax.estimation.pem.rest import Rest
 from lpvjax.estimation.pem.sensitivity import Trajectory
-from lpvjax.estimation.pem.solver import run_along, solve, undifferentiated, with_room
+from lpvjax.estimation.pem.solver import run_along, solve, undifferentiated
 from lpvjax.estimation.state_space.contraction import Contraction
 from lpvjax.estimation.state_space.frame import Frame
-from lpvjax.estimation.state_space.recording import Recording
-from lpvjax.estimation.state_space.room import Room, room_for, size
+from lpvjax.estimation.state_space.padding import Padding, padding_for, size
 from lpvjax.estimation.state_space.structure import Structure, has_entries, held_values
 from lpvjax.models.bases import with_constant
 from lpvjax.models.linear import LinearPredictor, Matrices
-from lpvjax.models.predictor import Sample
 from lpvjax.models.words import check_memory
 from lpvjax.numerics.levenberg import Minimum, Point
 from lpvjax.numerics.loops import while_loop
 from lpvjax.numerics.vectors import packed, unpacked
+from lpvjax.records.chunks import Chunks
+from lpvjax.records.recording import Recording
 from lpvjax.spelling import option
-
-FOCUSES = ("prediction", "simulation")
-LOSSES = (*FOCUSES, "both")
 
 # The weight of the one-step errors in the loss "both". With more, the free run suffers.
 ONE_STEP_SHARE = 0.4
@@ -44,6 +38,7 @@ ONE_STEP_SHARE = 0.4
 _NEARLY_ALL = 0.999  # their weight for a predictor with a filter
 
 _SHRINKAGES = (1.0, 0.995, 0.97, 0.9, 0.7, 0.4, 0.0)
+_BLOCK = 2**14  # samples whose outputs are found at a time
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,6 +60,7 @@ class Problem:
     barrier: float = 0.0
     shared_order: int = 0
     is_filtered: bool = False  # whether a prediction's errors are to have a filter
+    ridge_grows: bool = False  # with all the data, of which an x0 sees its own record alone
 
     def but(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, **changes)
@@ -199,8 +195,7 @@ class Problem:
         pulled = np.isin(np.arange(len(self.free)), packed([M[1:] for M in self.places[:-1]]))
         weights = self.free * (1 + pulled * (self.pull if self.pull < np.inf else 0.0))
         prior = Prior.ridge(self.ridge, weights, self.nx * (self.nx + 1))
-        # Such a ridge grows with the data, of which an initial state sees its own record alone.
-        records = len(self.recording.lengths) if self.focus == "both" else 1
+        records = len(self.recording.lengths) if self.ridge_grows else 1
         return prior._replace(x0_weight=prior.x0_weight / records)
 
     def objective(self, prior: Prior | None = None) -> Objective:
@@ -223,13 +218,7 @@ class Problem:
 
     @cached_property
     def _rest(self) -> Rest | None:
-        r = self.recording
-        if r.rests is None:
-            return None
-        u = np.array([r.rests.get(start, r.u[start]) for start in r.starts])
-        before = Sample(self.frame.u.apply(u), self.frame.p.apply(r.functions[r.starts]))
-        rest = Rest(before, np.isin(r.starts, list(r.rests)))
-        return jax.tree.map(lambda rows: with_room(rows, self.chunks), rest)
+        return Rest.of(self.recording, self._centred)
 
     def radius(self, point: Point, *, predictor: bool = False) -> float:
         """The largest frozen pole of A, or of A − K C, over the scheduling values seen."""
@@ -239,17 +228,31 @@ class Problem:
         return float(np.abs(np.linalg.eigvals(A)).max()) if np.isfinite(A).all() else np.inf
 
     def run(self, point: Point) -> Trajectory:
-        if self._room:
-            return self._room.run_along(point, self.chunks)
+        if self._padding:
+            return self._padding.run_along(point, self.chunks)
         return run_along(LinearPredictor(self.matrices(point)), point.x0, self.chunks)
 
+    @np.errstate(all="ignore")
+    def outputs(self, point: Point) -> Float[np.ndarray, "time ny"]:
+        """Also where y is missing: those of the free run, or of the predictor if that diverges."""
+        r, m, frame = self.recording, self.matrices(point), self.frame
+        free = self.run(self.without_gain(point)) if r.nu else None
+        states = (free if free and free.growth < GROWTH_LIMIT else self.run(point)).states
+        outputs = np.empty(r.y.shape)
+        for block in (slice(first, first + _BLOCK) for first in range(0, len(r), _BLOCK)):
+            x, u = states[block], frame.u.apply(r.u[block])
+            terms = zip(self.mu(block).T, m.C, m.D, m.d, strict=True)
+            y_hat = sum(mu[:, None] * (x @ C.T + u @ D.T + d.T) for mu, C, D, d in terms)
+            outputs[block] = y_hat * frame.y.size + frame.y.centre
+        return outputs
+
     def solve(self, objective: Objective, start: Point, free: np.ndarray, **limits: Any) -> Minimum:
-        return (self._room.solve if self._room else solve)(objective, start, free, **limits)
+        return (self._padding.solve if self._padding else solve)(objective, start, free, **limits)
 
     @cached_property
-    def _room(self) -> Room | None:
+    def _padding(self) -> Padding | None:
         r = self.recording
-        return room_for(self.zeros, r.y.size, self.shared_order) if r.spare else None
+        return padding_for(self.zeros, r.y.size, self.shared_order) if r.spare else None
 
     def gauge(self, point: Point) -> Float[np.ndarray, "directions n"]:
         """The unit directions in which θ moves, but the model does not, as the state basis changes.
@@ -305,12 +308,6 @@ def statistics(
         "state_covariance": states.T @ states * xp.outer(x_size, x_size) / len(states),
         "p_range": xp.stack([p.min(axis=0), p.max(axis=0)]),
     }
-
-
-def scores_of(y: Tensor, errors: Tensor, frame: Frame, kind: str, names: Sequence[str]) -> Scores:
-    """From scaled errors."""
-    with np.errstate(all="ignore"):
-        return score(y, y - errors * frame.y.size, kind=kind, names=names)
 
 
 def basis_moves(m: Matrices, T: np.ndarray, c: np.ndarray) -> Float[np.ndarray, "changes n"]:

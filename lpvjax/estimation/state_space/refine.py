@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,27 +9,29 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from lpvjax import progress as bar
-from lpvjax.annotations import Loss, SameLibrary, Scalar, Tensor
-from lpvjax.data.checks import as_count, as_names, as_number, check_choice, is_traced
+from lpvjax.annotations import LOSSES, Loss, SameLibrary, Scalar, Tensor
+from lpvjax.data.checks import as_count, as_number, check_choice, is_traced
+from lpvjax.data.faults import Fault
 from lpvjax.data.record import Data
-from lpvjax.data.screening import origins_of, screen
-from lpvjax.errors import DataError, FitError, warn
+from lpvjax.errors import DataError, FitError
 from lpvjax.estimation.pem.losses import LAGS
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT
 from lpvjax.estimation.pem.reliability import with_provenance
 from lpvjax.estimation.pem.solver import differentiable
 from lpvjax.estimation.state_space import coordinates
-from lpvjax.estimation.state_space.experiment import Beginning, Experiment, rests_of
-from lpvjax.estimation.state_space.fits import Fit, fitted
-from lpvjax.estimation.state_space.holdout import Holdout
+from lpvjax.estimation.state_space.fits import Fit, fitted, started
+from lpvjax.estimation.state_space.holdout import fold_models
 from lpvjax.estimation.state_space.noise import Predictor, gain_problem, with_noise_model
 from lpvjax.estimation.state_space.offsets import choose_offsets
-from lpvjax.estimation.state_space.problem import LOSSES, Problem
+from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.structure import OFFSETS, Rules, as_structure, is_zero
 from lpvjax.models.forecast import Forecasts
 from lpvjax.models.lpvss import LPVSS, matrices
 from lpvjax.numerics.levenberg import Point, Status
-from lpvjax.numerics.recursion import use_parallel
+from lpvjax.records.checks import Checks, Delay
+from lpvjax.records.experiment import Beginning, Experiment
+from lpvjax.records.screening import screened
+from lpvjax.records.trials import Fitter
 from lpvjax.spelling import either, named, option
 from lpvjax.threads import single_threaded_blas
 
@@ -48,6 +49,7 @@ class Refinement(eqx.Module, Forecasts):
             before any filter, and else of the free run.
         steps: how many steps lead from the start to the model, without those for its noise.
         status: how the descent ended, as a `Status`.
+        warnings, set_aside, baselines: as for `Identification`.
 
     Example:
         >>> true = lpv.studies.benchmark_system()
@@ -60,6 +62,9 @@ class Refinement(eqx.Module, Forecasts):
     loss: Scalar
     steps: Int[SameLibrary, "*batch"]
     status: Int[SameLibrary, "*batch"]
+    warnings: tuple[str, ...] = eqx.field(static=True, default=())
+    set_aside: tuple[Fault, ...] = ()
+    baselines: tuple[np.ndarray, ...] | None = None
 
 
 def refine(
@@ -76,6 +81,9 @@ def refine(
     progress: bool | None = None,
     x0: Beginning | None = None,
     error_lags: int | None = None,
+    robust: bool | None = None,
+    drift: bool | None = None,
+    delay: Delay = None,
 ) -> Refinement:
     """Fit a model's matrices and each record's x(0) by maximum likelihood, starting from the model.
 
@@ -100,6 +108,8 @@ def refine(
         error_lags: the length of the `error_filter`. By default BIC chooses it, unless the start
             has none and the focus is "prediction". Under `jit` it is that of the start, or else 6
             for "both".
+        robust, drift: as for `identify`. Under `jit` every sample is taken as it is.
+        delay: the inputs' dead time in samples, or "auto". By default it is that of the start.
 
     Returns:
         The model, the initial states and how the descent ended.
@@ -117,30 +127,32 @@ def refine(
     if not isinstance(model, LPVSS):
         raise DataError("refine takes an LPVSS. Realize a MAX model with ho_kalman first.")
     check_choice("focus", focus, LOSSES)
-    check_choice("x0", x0, (None, "rest", "free"))
-    records, doubts = screen(given := model._records(data))
+    given = model._records(data)
     ridge, tolerance = as_number("ridge", ridge), as_number("tolerance", tolerance)
+    max_steps = as_count("max_steps", max_steps, least=0)
     # Under jit even a computation on constants is traced.
-    traced = is_traced(model, records, ridge, jax.device_put(0))
-    doubts += [] if traced else forgetting(model, records)
+    traced = is_traced(model, given, ridge, jax.device_put(0))
+    checks = Checks.of(robust, drift, delay, traced=traced)
+    experiment = screened(given, robust=checks.robust).labelled_as(model)
+    experiment = checks.timed(experiment, model._delays).beginning(checks.beginning(x0))
     rules = as_structure(structure, offsets)
     offsets_open = not rules.keys() & {"b", "d"}
     if traced and offsets_open:
         own = model.state_offset, model.output_offset
         has_offsets = not is_traced(own) and any(np.any(np.asarray(offset)) for offset in own)
         rules, offsets_open = {**rules, **OFFSETS["all" if has_offsets else "none"]}, False
-    if traced and x0 == "rest":
-        raise DataError('x0="rest" cannot be traced. Leave it out, or refine outside jit.')
-    rests = [None] * len(records) if traced else rests_of(records, x0, origins_of(given))
-    experiment = Experiment(records, model._delays, rests)
-    recording = experiment.recording(model.basis, parallel=use_parallel(parallel), spare=not traced)
-    problem = Problem(recording, model.nx, rules, focus, ridge)
-    problem.check()
-    max_steps = as_count("max_steps", max_steps, least=0)
-    lags = _lags(error_lags, model, problem, traced)
-    problem = problem.but(is_filtered=focus == "prediction" and lags != 0 and not traced)
+    doubts = [] if traced else forgetting(model, experiment.records)
 
-    with single_threaded_blas(), bar.shown("refine", 1, False if traced else progress):
+    def fit_to(experiment: Experiment, before: Fit | None) -> Fit:
+        recording = experiment.recording(model.basis, parallel=parallel, spare=not traced)
+        if before is not None:
+            problem = before.problem.but(recording=recording)
+            start = problem.stabilised(started(problem, before.unscaled[0]))
+            return fitted(problem, start, max_steps, tolerance=tolerance)
+        problem = Problem(recording, model.nx, rules, focus, ridge)
+        problem.check()
+        has_filter = _lags(error_lags, model, problem, traced) != 0
+        problem = problem.but(is_filtered=focus == "prediction" and has_filter and not traced)
         m = matrices(jax.device_get(model))
         problem = coordinates.sized(problem, m)
         start = problem.point(m)
@@ -151,11 +163,17 @@ def refine(
         fit = fitted(problem, start, max_steps, tolerance=tolerance)
         if not traced and fit.end.status == Status.FAILED:
             raise FitError(f"The {focus} is unstable, and the entries held keep it so.")
+        return fit
+
+    with single_threaded_blas(), bar.shown("refine", 1, False if traced else progress):
+        trial = checks.examined(experiment, Fitter(fit_to, Fit.outputs))
+        fit, experiment = trial.fit, trial.experiment
         if offsets_open and (left := max_steps - fit.end.steps):
             simpler, level = choose_offsets(fit, min(left, 38))
             if level != "all":
                 simpler = simpler.with_end(steps=fit.end.steps + simpler.end.steps)
                 fit = simpler.continued(max_steps - simpler.end.steps, tolerance)
+        lags = _lags(error_lags, model, fit.problem, traced)
         result = _delivered(fit, model, experiment, lags, max_steps, tolerance)
     if not is_traced(result.status):
         endings = {
@@ -163,9 +181,7 @@ def refine(
             Status.STALLED: [stalled()],
         }
         doubts += endings.get(Status(int(result.status)), [])
-    for doubt in doubts:
-        warn(doubt)
-    return result
+    return experiment.warned(*doubts).reported(result)
 
 
 def _lags(given: int | None, start: LPVSS, problem: Problem, traced: bool) -> int | None:
@@ -204,22 +220,17 @@ def _delivered(
         gain = fitted(problem, point, max_steps, tolerance=tolerance, free=free, free_x0=False)
         point = differentiable(gain.objective, gain.point, Point(free, False), point)
         predictor = Predictor(problem, point, lags)
-    model = experiment.model(predictor, merged_labels(start, experiment.records[0]))
+    model = predictor.model(experiment)
     if not max_steps:
         model = model.replace(error_filter=start.error_filter)
     x0 = experiment.initial_states(model, predictor.problem.unscaled(predictor.point)[1])
     if not is_traced(model):
-        rivals = functools.partial(fold_models, fit, experiment, model.labels)
+        rivals = functools.partial(fold_models, fit, experiment)
         is_white = predictor.is_white
-        model = with_provenance(model, experiment.records, problem.focus, rivals, is_white=is_white)
+        model = with_provenance(
+            model, experiment.measured, problem.focus, rivals, is_white=is_white
+        )
     return Refinement(model, x0, loss, fit.end.steps, fit.end.status)
-
-
-def fold_models(fit: Fit, experiment: Experiment, labels: dict[str, Any]) -> list[LPVSS]:
-    """The fit again, each time without a third of the data."""
-    folds = Holdout(fit.problem.recording.portion()).refitted(fit)
-    plants = [Predictor(fold.problem, fold.point) for fold in folds if np.isfinite(fold.nll)]
-    return [experiment.model(plant, labels) for plant in plants]
 
 
 def _with_noise_of(start: LPVSS, plant: Predictor) -> Predictor:
@@ -256,9 +267,3 @@ def forgetting(start: LPVSS, records: Sequence[Data]) -> list[str]:
                 f"keep it, use {either('lpvjax.update', 'lpvjax update')}."
             )
     return sentences
-
-
-def merged_labels(model: LPVSS, record: Data) -> dict[str, Any]:
-    """The record's sample time and names, and the model's where the record has none of its own."""
-    unnamed = {f"{s}_names": as_names(s, None, getattr(record, f"n{s}")) for s in "upy"}
-    return model.labels | {k: v for k, v in record.labels.items() if v != unnamed.get(k)}

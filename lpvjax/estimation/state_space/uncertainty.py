@@ -12,18 +12,16 @@ from jax import lax
 from jaxtyping import Array
 
 from lpvjax.analysis.response import on_unit_circle, points_of, response
-from lpvjax.annotations import ArrayLike, Loss
+from lpvjax.annotations import LOSSES, ArrayLike, Loss
 from lpvjax.data.checks import check_choice
 from lpvjax.data.excitation import still_signals
 from lpvjax.data.record import Data
-from lpvjax.data.screening import origins_of, screen
 from lpvjax.errors import FitError, warn
 from lpvjax.estimation.pem.information import deviations
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT
 from lpvjax.estimation.state_space import coordinates
-from lpvjax.estimation.state_space.experiment import Beginning, Experiment, rests_of
 from lpvjax.estimation.state_space.fits import with_initial_states
-from lpvjax.estimation.state_space.problem import LOSSES, Problem, basis_moves
+from lpvjax.estimation.state_space.problem import Problem, basis_moves
 from lpvjax.estimation.state_space.structure import PUBLIC_NAMES, Rules, as_structure, structure_of
 from lpvjax.estimation.state_space.switching import extreme_outputs
 from lpvjax.models.forecast import Band, deviations_for
@@ -32,13 +30,15 @@ from lpvjax.models.lpvss import LPVSS, check_state_space, from_matrices, matrice
 from lpvjax.models.predictor import Sample
 from lpvjax.numerics.levenberg import Point
 from lpvjax.numerics.recursion import use_parallel
+from lpvjax.records.experiment import Beginning, Experiment
+from lpvjax.records.screening import screened
 
 
-class _LeftOut(str):
+class _DefaultLoss(str):
     """A default that can be told from the same word given."""
 
 
-_OWN_LOSS = cast(Loss, _LeftOut("prediction"))
+_OWN_LOSS = cast(Loss, _DefaultLoss("prediction"))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -210,9 +210,7 @@ def uncertainty(
     if focus is _OWN_LOSS:
         focus = model._provenance.loss if model._provenance else "prediction"
     check_choice("focus", focus, LOSSES)
-    records = screen(given)[0]
-    check_choice("x0", x0, (None, "rest", "free"))
-    experiment = Experiment(records, model._delays, rests_of(records, x0, origins_of(given)))
+    experiment = screened(given).but(delays=model._delays).beginning(x0)
     return uncertainty_of(model, experiment, focus, structure)
 
 
@@ -220,7 +218,7 @@ def uncertainty_of(
     model: LPVSS, experiment: Experiment, focus: Loss, structure: Rules | None
 ) -> Uncertainty:
     m = matrices(jax.device_get(model))
-    recording = experiment.recording(model.basis, parallel=use_parallel(None))
+    recording = experiment.recording(model.basis)
     rules = {**structure_of(m), **as_structure(structure, None)}
     problem = Problem(recording, model.nx, rules, focus)
     problem.check()

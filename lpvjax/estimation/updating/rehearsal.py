@@ -43,9 +43,9 @@ class Rehearsal:
             self.noise.with_signals(y=np.where(samples[:, None], np.nan, self.noise.y))
         )
 
-    def measured_on(self, model: LPVSS, sign: int = 1) -> Data:
+    def measured_on(self, model: LPVSS) -> Data:
         y = model._free_run(self.noise, np.asarray(model._rest))
-        return self.noise.with_signals(y=y + sign * self.noise.y)
+        return self.noise.with_signals(y=y + self.noise.y)
 
     def answered_by(self, model: LPVSS) -> list[Data]:
         """Twice, with the noise added and taken off, so that it moves no parameter of the plant.
@@ -55,7 +55,8 @@ class Rehearsal:
         half = self.without(np.arange(len(self.noise)) // _BLOCK % 2 == 1)
         if np.isnan(half.noise.y).all():
             return []
-        return [half.measured_on(model, sign) for sign in (1, -1)]
+        added = half.measured_on(model)
+        return [added, added.with_signals(y=added.y - 2 * half.noise.y)]
 
 
 def assumed_coverage(model: LPVSS, records: Sequence[Data]) -> Coverage:

@@ -16,14 +16,13 @@ import numpy as np
 from lpvjax import progress as bar
 from lpvjax.analysis.band import check_band
 from lpvjax.analysis.flaws import examined
+from lpvjax.analysis.response import frozen_poles
 from lpvjax.analysis.runs import Run, run
-from lpvjax.analysis.scores import Scores, score
 from lpvjax.annotations import Loss
-from lpvjax.data.angles import wraps
 from lpvjax.data.checks import check_choice, is_traced
 from lpvjax.data.coverage import Coverage
-from lpvjax.data.excitation import feedback
 from lpvjax.data.record import Data
+from lpvjax.data.scores import Scores, score
 from lpvjax.errors import DataError, FitError, warn
 from lpvjax.estimation.pem.doubts import poor_fits
 from lpvjax.estimation.pem.objective import Prior
@@ -32,17 +31,17 @@ from lpvjax.estimation.selection.ladder import EFFECTIVE_SAMPLES, PULL
 from lpvjax.estimation.selection.orders import LOW_ORDERS
 from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.contraction import barrier_cost
-from lpvjax.estimation.state_space.experiment import Experiment
 from lpvjax.estimation.state_space.fits import Fit, fitted
-from lpvjax.estimation.state_space.noise import Predictor, with_noise_model
+from lpvjax.estimation.state_space.holdout import fold_models
+from lpvjax.estimation.state_space.noise import plants, with_noise_model
 from lpvjax.estimation.state_space.problem import Problem
-from lpvjax.estimation.state_space.refine import fold_models, merged_labels
 from lpvjax.estimation.state_space.structure import Rules, Structure, as_structure, structure_of
 from lpvjax.estimation.updating.rehearsal import Rehearsal, assumed_coverage
 from lpvjax.models.forecast import Forecasts
 from lpvjax.models.lpvss import LPVSS, check_state_space, matrices
 from lpvjax.models.provenance import Reliability
-from lpvjax.numerics.recursion import use_parallel
+from lpvjax.records import screening
+from lpvjax.records.experiment import Experiment
 from lpvjax.threads import single_threaded_blas
 
 _STEPS = 60
@@ -139,9 +138,9 @@ def update(
         raise DataError("update chooses as it goes and cannot be traced. Use refine.")
     with single_threaded_blas(), bar.shown("update", 2, progress):
         bar.stage("what the model knows")
-        runs, _, flaws, gaps = examined(model, given, 1, robust=robust)
-        records = [each.record for each in runs]
-        flaws += [*feedback(records), *wraps(records)]
+        trial = examined(model, given, 1, robust=robust)
+        runs, records = trial.fit, trial.experiment.records
+        flaws = [*trial.experiment.warnings, *screening.doubts(records, is_form_known=True)]
         known = _known(model, records)
         check = check_band(model, runs)
         finding = check.finding if check else None
@@ -156,7 +155,7 @@ def update(
         new = _updated(model, evidence, rules, known)
         before = _scores(runs, model)
         after = _scores([run(new, record, 1) for record in records], new)
-    doubts = [*gaps, *flaws, *[_NO_RECORD] * (not check), *[_CHANGED] * (finding == "changed")]
+    doubts = [*flaws, *[_NO_RECORD] * (not check), *[_CHANGED] * (finding == "changed")]
     doubts += _strains(model, new, rehearsal)
     if model.nu:
         doubts += poor_fits(after, "This form cannot describe them: identify a model anew.")
@@ -168,7 +167,7 @@ def update(
 def _known(model: LPVSS, records: list[Data]) -> Reliability:
     if model._provenance is None:
         known = Reliability(assumed_coverage(model, records), None, (), False)
-        poles = np.linalg.eigvals(np.tensordot(model.mu(known.coverage.p), model.A, axes=1))
+        poles = frozen_poles(model, known.coverage.p)
         diverges = np.abs(poles).max(axis=1).mean() > 1
     else:
         known = model._provenance.reliability()
@@ -194,13 +193,12 @@ def _updated(model: LPVSS, evidence: _Evidence, structure: Structure, known: Rel
     if not np.isfinite(fit.nll):
         raise FitError("The model is unstable along the new records, and cannot be made stable.")
     lags = 0 if model.error_filter is None else len(model.error_filter)
-    labels = merged_labels(model, evidence.records[0])
     predictor = with_noise_model(fit, lags)
-    new = experiment.model(predictor, labels)
+    new = predictor.model(experiment)
     if model.p_range is not None:
         ends = np.concat([model.p_range, new.p_range])
         new = new.replace(p_range=[ends.min(axis=0), ends.max(axis=0)])
-    rivals = functools.partial(_rivals, known.rivals, evidence, fit, experiment, labels)
+    rivals = functools.partial(_rivals, known.rivals, evidence, fit, experiment)
     is_white = known.is_white and predictor.is_white
     records = [evidence.rehearsal.measured_on(model), *evidence.records]
     return with_provenance(new, records, evidence.loss, rivals, is_white=is_white)
@@ -210,11 +208,12 @@ def _fitted(model: LPVSS, evidence: _Evidence, structure: Structure) -> tuple[Fi
     """A model that was stable by construction stays so, if it is at the new values of p."""
     rehearsed = evidence.rehearsal.answered_by(model)
     records = rehearsed + evidence.records
-    experiment = Experiment(records, model._delays, [None] * len(records))
-    recording = experiment.recording(model.basis, parallel=use_parallel(None))
+    labels = Experiment.of(evidence.records).labelled_as(model).labels
+    experiment = Experiment.of(records).but(labels=labels, delays=model._delays)
+    recording = experiment.recording(model.basis)
     m = matrices(jax.device_get(model))
-    x0 = np.array([model._first_state(record)[: model.nx] for record in records])
-    x0[: len(rehearsed)] = 0.0
+    x0 = np.array([model._first_state(record)[: model.nx] for record in evidence.records])
+    x0 = np.pad(x0, [(len(rehearsed), 0), (0, 0)])
     problem = Problem(recording, model.nx, structure, evidence.loss, shared_order=LOW_ORDERS)
     problem = problem.but(
         is_filtered=evidence.loss == "prediction" and model.error_filter is not None
@@ -231,22 +230,20 @@ def _fitted(model: LPVSS, evidence: _Evidence, structure: Structure) -> tuple[Fi
 def _anchor(problem: Problem, theta: np.ndarray, evidence: _Evidence) -> Prior:
     """The ridge of `identify`, about the old parameters in place of zero."""
     weight = 1.0 if evidence.is_white else max(problem.values / EFFECTIVE_SAMPLES, 1.0)
-    ridge = problem.but(ridge=weight, pull=0.0 if evidence.is_white else PULL).prior
-    return Prior(0 * ridge.precision, ridge.x0_weight, np.sqrt(ridge.precision), theta)
+    pull = 0.0 if evidence.is_white else PULL
+    return problem.but(ridge=weight, pull=pull, ridge_grows=True).prior._replace(centre=theta)
 
 
 def _rivals(
-    old: Sequence[object], evidence: _Evidence, fit: Fit, experiment: Experiment, labels: dict
+    old: Sequence[object], evidence: _Evidence, fit: Fit, experiment: Experiment
 ) -> Iterator[LPVSS]:
     """Each keeps its own knowledge, so they go on disagreeing where nothing new was seen."""
     rivals = [rival for rival in old if isinstance(rival, LPVSS)]
     if not rivals:
-        yield from fold_models(fit, experiment, labels)
+        yield from fold_models(fit, experiment)
     for rival in rivals:
-        own = structure_of(matrices(jax.device_get(rival)))
-        refit, its_experiment = _fitted(rival, evidence, own)
-        if np.isfinite(refit.nll):
-            yield its_experiment.model(Predictor(refit.problem, refit.point), labels)
+        refit, its_experiment = _fitted(rival, evidence, _own_structure(rival, may_vary=False))
+        yield from plants([refit], its_experiment.but(labels=experiment.labels))
 
 
 def _scores(runs: Sequence[Run], model: LPVSS) -> Scores:

@@ -4,14 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from lpvjax.annotations import LOSSES
 from lpvjax.data.coverage import Coverage
 from lpvjax.data.error_level import ErrorLevel
 from lpvjax.errors import DataError
-from lpvjax.lazy import Once
 from lpvjax.models.provenance import Provenance, Reliability
 from lpvjax.models.state_space import AbstractStateSpace
-
-_LOSSES = ("prediction", "simulation", "both")
 
 
 def as_values(provenance: Provenance) -> dict[str, Any]:
@@ -40,7 +38,7 @@ def from_values(
     )
     numbers = [*coverage.values(), *(level or {}).values()]
     is_sound = (
-        loss in _LOSSES
+        loss in LOSSES
         and isinstance(is_white, bool)
         and all(np.isfinite(number).all() for number in numbers)
         and all(_signals(rival) == _signals(model) for rival in rivals)
@@ -50,7 +48,7 @@ def from_values(
         raise DataError(
             'Its "provenance" is damaged. Without that entry it loads, but has no band.'
         )
-    return Provenance(loss, Once.of(found))
+    return Provenance.of(loss, found)
 
 
 def _signals(model: Any) -> tuple[int, ...]:

@@ -7,16 +7,18 @@ from functools import cached_property
 import jax
 import numpy as np
 
-from lpvjax.analysis.correlation import correlation_time
 from lpvjax.annotations import Tensor
 from lpvjax.data.checks import Signal, is_traced, namespace
-from lpvjax.data.record import Data
+from lpvjax.data.correlation import correlation_time
+from lpvjax.data.record import Data, end_to_end
 from lpvjax.data.scaling import Scale, scale_of
+from lpvjax.data.scores import Scores, score
 from lpvjax.errors import DataError
-from lpvjax.estimation.pem.chunks import Chunks, chunked
 from lpvjax.models.bases import Basis
 from lpvjax.models.delays import Rests
 from lpvjax.models.polytope import enclosure
+from lpvjax.records.chunks import Chunks, chunked
+from lpvjax.records.portions import portion
 
 # Stability is imposed this share of its range beyond each end of p, where the next record may go.
 MARGIN = 0.15
@@ -32,7 +34,10 @@ _LONG = 2**19
 
 
 class Recording:
-    """Records without gaps, end to end. The model is affine in `functions`, which is basis(p)."""
+    """Records without gaps, end to end. The model is affine in `functions`, which is basis(p).
+
+    The `scales` are those of u, the functions and y: by default their means and deviations.
+    """
 
     def __init__(
         self,
@@ -42,12 +47,13 @@ class Recording:
         parallel: bool,
         spare: bool = True,
         rests: Rests = (),
+        scales: Sequence[Scale] = (),
     ) -> None:
         self.records, self.basis, self.parallel, self.spare = list(records), basis, parallel, spare
         self.lengths = [len(record) for record in records]
         self.u, self.p, self.y = (end_to_end(records, name) for name in "upy")
         self.functions = _expanded(basis, self.p)
-        self.scales = [scale_of(s, centred=True) for s in (self.u, self.functions, self.y)]
+        self.scales = list(scales) or [scale_of(s, centred=True) for s in self._signals]
         self.nu, self.terms, self.ny = self.u.shape[1], 1 + self.functions.shape[1], self.y.shape[1]
         self.seen = ~namespace(records).isnan(self.y)
         # By the sample at which a record begins. It is None unless some record ever did.
@@ -55,6 +61,15 @@ class Recording:
             int(t): u for t, u in zip(self.starts, rests, strict=False) if u is not None
         } or None
         self._laid_out: dict[str, Chunks] = {}
+
+    @property
+    def _signals(self) -> tuple[Signal, Signal, Signal]:
+        return self.u, self.functions, self.y
+
+    @property
+    def scaled(self) -> list[Signal]:
+        """u, the functions and y."""
+        return [scale.apply(s) for scale, s in zip(self.scales, self._signals, strict=True)]
 
     @property
     def starts(self) -> np.ndarray:
@@ -169,36 +184,22 @@ class Recording:
         """A part spread over the whole, on which starts can be compared cheaply."""
         if len(self) <= 2 * _WINDOWS * _WINDOW_LENGTH:
             return self
-        windows = [
-            (record, own)
-            for record in self.records
-            for start in range(0, max(len(record) - _WINDOW_LENGTH, 0) + 1, _WINDOW_LENGTH)
-            if not np.isnan(record.y[own := slice(start, start + _WINDOW_LENGTH)]).all()
-        ]
         samples = max(_WINDOWS * _WINDOW_LENGTH, _LEAST_SHARE * len(self))
-        count = int(samples / np.mean([len(r.y[own]) for r, own in windows]))
-        # One window from each stratum: the liveliest, so that none is spent on a plant at rest.
-        strata = np.array_split(np.arange(len(windows)), min(count, len(windows)))
-        best = (max((windows[k] for k in stratum), key=self._liveliness) for stratum in strata)
-        chosen = [record[own] for record, own in best]
-        if any(np.isnan(np.concat([w.y for w in chosen])).all(axis=0)):
+        chosen = portion(self.records, samples, _WINDOW_LENGTH)
+        if sum(map(len, chosen)) == len(self):
             return self
         return Recording(chosen, self.basis, parallel=self.parallel)
 
-    def _liveliness(self, window: tuple[Data, slice]) -> float:
-        (u, _, y), (record, own) = self.scales, window
-        signal = u.apply(record.u[own]) if self.nu else y.apply(record.y[own])
-        return float(np.nan_to_num(signal).var(axis=0).sum())
+    def scores(self, errors: Tensor, kind: str, counted: Tensor | bool = True) -> Scores:
+        """In the user's units, from scaled errors."""
+        y = namespace(self.y).where(counted, self.y, np.nan)
+        with np.errstate(all="ignore"):
+            y_hat = y - errors * self.scales[2].size[None]
+        return score(y, y_hat, kind=kind, names=self.records[0].y_names)
 
     def _chunked(self, scales: list[Scale], y: Signal) -> Chunks:
         u, p, y = (s.apply(x) for s, x in zip(scales, (self.u, self.functions, y), strict=True))
         return chunked(u, p, y, self.lengths, parallel=self.parallel, spare=self.spare)
-
-
-def end_to_end(records: Sequence[Data], name: str) -> Signal:
-    """One signal of all the records. That of a single record is not copied."""
-    signals = [getattr(record, name) for record in records]
-    return namespace(records).concat(signals) if signals[1:] else signals[0]
 
 
 def _expanded(basis: Basis | None, p: Signal) -> Signal:

@@ -8,12 +8,12 @@ import numpy as np
 
 from lpvjax.annotations import Tensor
 from lpvjax.estimation.pem import solver
-from lpvjax.estimation.pem.chunks import Chunks
 from lpvjax.estimation.pem.objective import Objective, Prior
 from lpvjax.estimation.pem.sensitivity import Trajectory, probe
 from lpvjax.models.linear import LinearPredictor, Matrices
 from lpvjax.numerics.levenberg import Minimum, Point, Quadratic
 from lpvjax.numerics.vectors import packed, unpacked
+from lpvjax.records.chunks import Chunks
 
 # With more added arithmetic in a step, the steps of a search take longer than a compilation.
 _SPARE_FLOPS = 6e8
@@ -24,7 +24,7 @@ def size(terms: int, nx: int, nu: int, ny: int) -> int:
     return terms * (nx + ny) * (nx + nu + ny + 1)
 
 
-def room_for(zeros: Matrices, values: int, wished: int = 0) -> "Room | None":
+def padding_for(zeros: Matrices, values: int, wished: int = 0) -> "Padding | None":
     """The `wished` order or else the next even one, if a fit to so many values hardly notices."""
     (terms, nx, nu), ny = zeros.B.shape, zeros.C.shape[1]
 
@@ -33,12 +33,12 @@ def room_for(zeros: Matrices, values: int, wished: int = 0) -> "Room | None":
 
     for order in (wished, nx + nx % 2):
         if order > nx and flops(order) - flops(nx) < _SPARE_FLOPS:
-            return Room(zeros, Matrices.zeros(terms, order, nu, ny))
+            return Padding(zeros, Matrices.zeros(terms, order, nu, ny))
     return None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Room:
+class Padding:
     """The solver's `solve` and `run_along` for the `own` order, by the programs of a `larger`."""
 
     own: Matrices
@@ -51,10 +51,11 @@ class Room:
         directions = max(states * (states + 1) - len(prior.gauge), 0)
         gauge = np.pad(self._widened(prior.gauge), [(0, directions), (0, 0)])
         precision = self._widened(self._widened(prior.precision).T)
+        anchor, centre = self._widened(prior.anchor), self._widened(prior.centre)
         objective = dataclasses.replace(
             objective,
             predictor=LinearPredictor(self.larger),
-            prior=Prior(precision, prior.x0_weight, gauge, self._widened(prior.anchor)),
+            prior=Prior(precision, prior.x0_weight, gauge, anchor, centre),
             growth_limit=objective.growth_limit + self._lost_growth,
         )
         movable = (np.arange(states) < nx) & free_x0

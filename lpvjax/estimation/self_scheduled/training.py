@@ -1,6 +1,7 @@
-"""Records in scaled units with some samples kept aside, and how a draft of a model fares there."""
+"""Records in scaled units with some samples kept aside, and how an iterate fares on them."""
 
 import copy
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,23 +9,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from lpvjax.analysis.scores import Scores
-from lpvjax.annotations import Focus, Scalar, Tensor
+from lpvjax.annotations import FOCUSES, Focus, Scalar, Tensor
 from lpvjax.data.record import Data
+from lpvjax.data.scores import Scores
 from lpvjax.errors import DataError
-from lpvjax.estimation.pem.chunks import Chunks, chunked
 from lpvjax.estimation.pem.losses import NOISE_FLOOR
 from lpvjax.estimation.pem.objective import AbstractPenalty, Objective, Prior
 from lpvjax.estimation.pem.sensitivity import Trajectory, trajectory
-from lpvjax.estimation.pem.solver import run_along, solve, with_room
+from lpvjax.estimation.pem.solver import outputs_along, run_along, solve
 from lpvjax.estimation.self_scheduled.kernel import Restricted
 from lpvjax.estimation.self_scheduled.splits import FOLDS, fold, openings
 from lpvjax.estimation.self_scheduled.units import Units
-from lpvjax.estimation.state_space.problem import FOCUSES, scores_of
 from lpvjax.models.predictor import AbstractPredictor
 from lpvjax.models.scheduled import ScheduledPredictor
 from lpvjax.numerics.levenberg import FIRST_DAMPING, Point, Status
-from lpvjax.numerics.recursion import use_parallel
+from lpvjax.records.chunks import Chunks
 
 # A step that gains less is not worth the next: so many nats, or this share of the error.
 _TOLERANCE, _LEAST_GAIN = 0.1, 1e-4
@@ -44,7 +43,7 @@ def entries_of(
     return np.isin(places, getattr(predictor.at(places).linear.matrices, matrix)[first_term:])
 
 
-class Draft(NamedTuple):
+class Iterate(NamedTuple):
     """A model in scaled units on its way down, and where its last descent ended.
 
     Its Gaussian prior has the diagonal `precision`. That settles the many directions of a network
@@ -85,22 +84,21 @@ class _Stress(AbstractPenalty):
         return jnp.where(lax.cond(self.guarded, explodes, lambda: False), jnp.inf, 0.0)
 
 
-class Course:
+class TrainingData:
     """What is kept `aside` is at first the last fifth of each record."""
 
     def __init__(self, records: list[Data], units: Units, focus: Focus) -> None:
         self.records, self.units, self.focus = records, units, focus
-        self.u, self.p, self.y = units.signals(records)
-        self.seen, lengths = ~np.isnan(self.y), [len(record) for record in records]
-
-        def laid_out(u: Tensor) -> Chunks:
-            return chunked(u, self.p, self.y, lengths, parallel=use_parallel(None), spare=True)
-
-        self._stronger, chunks = laid_out(STRESS * self.u).reweighted(fed=False), laid_out(self.u)
+        self.recording = units.recording(records)
+        self.u, self.p, self.y = map(np.asarray, self.recording.scaled)
+        self.seen = self.recording.seen
+        chunks = self.recording.laid_out("upy")
+        stronger = chunks.samples._replace(u=STRESS * np.asarray(chunks.samples.u))
+        self._stronger = dataclasses.replace(chunks, samples=stronger).reweighted(fed=False)
         self._whole = {kind: chunks.reweighted(fed=kind == "prediction") for kind in FOCUSES}
         self._keep_aside(fold(records, FOLDS - 1))
 
-    def without(self, samples: np.ndarray | bool, opening: float = 1.0) -> "Course":
+    def without(self, samples: np.ndarray | bool, opening: float = 1.0) -> "TrainingData":
         """With these samples kept aside instead, and this weight on each record's first ones."""
         other = copy.copy(self)
         other._keep_aside(samples, opening)
@@ -114,39 +112,39 @@ class Course:
         weight *= self.values / max(weight.sum(), 1.0)
         self._chunks = {kind: whole.reweighted(weight) for kind, whole in self._whole.items()}
 
-    def affords(self, draft: Draft, memory: float = 1.0) -> bool:
+    def affords(self, iterate: Iterate, memory: float = 1.0) -> bool:
         """Whether there are two outputs to each unknown, if so many in a row count as one."""
-        return self.values >= 2 * memory * _unknowns(draft)
+        return self.values >= 2 * memory * _unknowns(iterate)
 
-    def check(self, draft: Draft) -> None:
-        if not self.affords(draft):
+    def check(self, iterate: Iterate) -> None:
+        if not self.affords(iterate):
             raise DataError(
-                f"{self.values} training outputs are too few for {_unknowns(draft)} parameters. "
+                f"{self.values} training outputs are too few for {_unknowns(iterate)} parameters. "
                 "Use a longer record, or a smaller model."
             )
         if not self.aside.any(axis=0).all():
             raise DataError("An output is missing in the last fifth of every record. Cut that off.")
 
     def descend(
-        self, draft: Draft, steps: int, focus: Focus | None = None, *, only: str | None = None
-    ) -> Draft:
+        self, iterate: Iterate, steps: int, focus: Focus | None = None, *, only: str | None = None
+    ) -> Iterate:
         """From the damping at which its last descent ended, if that was cut short."""
-        focus, fitted = focus or self.focus, Restricted.to(draft.free, draft.predictor)
-        free = draft.free if focus == "prediction" else draft.free & ~draft.gain
-        prior = Prior.ridge(1.0, draft.precision[fitted.columns])
-        moving = {None: True, "K": draft.gain, "x0": False}[only]
-        stress = _Stress(self._stronger, np.asarray(draft.guarded))
+        focus, fitted = focus or self.focus, Restricted.to(iterate.free, iterate.predictor)
+        free = iterate.free if focus == "prediction" else iterate.free & ~iterate.gain
+        prior = Prior.ridge(1.0, iterate.precision[fitted.columns])
+        moving = {None: True, "K": iterate.gain, "x0": False}[only]
+        stress = _Stress(self._stronger, np.asarray(iterate.guarded))
         end = solve(
             Objective(fitted, self._chunks[focus], prior, stress, np.inf),
-            Point(fitted.theta, draft.x0),
+            Point(fitted.theta, iterate.x0),
             (free & moving)[fitted.columns],
             steps=steps,
             tolerance=max(_TOLERANCE, _LEAST_GAIN * self.values),
-            damping=draft.damping,
+            damping=iterate.damping,
             free_x0=only != "K",
         )
         is_moving = bool(end.status == Status.MAX_STEPS)
-        return draft._replace(
+        return iterate._replace(
             predictor=fitted.at(end.point.theta).whole,
             x0=end.point.x0,
             cost=float(end.cost),
@@ -154,24 +152,31 @@ class Course:
             is_moving=is_moving,
         )
 
-    def run(self, draft: Draft, focus: Focus | None = None) -> Trajectory:
-        return run_along(draft.predictor, draft.x0, self._whole[focus or self.focus])
+    def run(self, iterate: Iterate, focus: Focus | None = None) -> Trajectory:
+        return run_along(iterate.predictor, iterate.x0, self._whole[focus or self.focus])
 
-    def scores(self, errors: Tensor, scored: np.ndarray, focus: Focus | None = None) -> Scores:
-        """In the user's units, from scaled errors."""
-        y = np.where(scored, np.concat([record.y for record in self.records]), np.nan)
-        return scores_of(y, errors, self.units.frame, focus or self.focus, self.records[0].y_names)
+    @np.errstate(all="ignore")
+    def outputs(self, iterate: Iterate) -> Float[np.ndarray, "time ny"]:
+        """In the user's units: those of the free run, or the predictions if that strays."""
+        chunks, y = self._whole["prediction"], self.units.frame.y
+        outputs = outputs_along(iterate.predictor, iterate.x0, chunks, fed=False)[1]
+        if not (self.u.size and (abs(outputs) < _RUNAWAY).all()):
+            outputs = outputs_along(iterate.predictor, iterate.x0, chunks, fed=True)[1]
+        return outputs * y.size + y.centre
 
-    def is_brittle(self, draft: Draft) -> bool:
+    def scores(self, errors: Tensor, scored: np.ndarray) -> Scores:
+        return self.recording.scores(errors, self.focus, scored)
+
+    def is_brittle(self, iterate: Iterate) -> bool:
         if self.focus == "prediction":
             return False
-        run = trajectory(draft.predictor, with_room(draft.x0, self._stronger), self._stronger)
+        run = trajectory(iterate.predictor, self._stronger.padded(iterate.x0), self._stronger)
         return not (abs(np.asarray(run.errors)) < _RUNAWAY).all()
 
-    def judged(self, draft: Draft, scored: np.ndarray | None = None) -> float:
+    def judged(self, iterate: Iterate, scored: np.ndarray | None = None) -> float:
         """Its error, by default on the samples kept aside; and more if it is brittle."""
-        error = self.error(self.run(draft).errors, self.aside if scored is None else scored)
-        return error * _BRITTLE_PENALTY ** self.is_brittle(draft)
+        error = self.error(self.run(iterate).errors, self.aside if scored is None else scored)
+        return error * _BRITTLE_PENALTY ** self.is_brittle(iterate)
 
     @staticmethod
     @np.errstate(all="ignore")
@@ -183,5 +188,5 @@ class Course:
         return float(np.exp(logs[scored.any(axis=0)].mean() / 2))
 
 
-def _unknowns(draft: Draft) -> int:
-    return draft.parameters + int(np.count_nonzero(draft.x0))
+def _unknowns(iterate: Iterate) -> int:
+    return iterate.parameters + int(np.count_nonzero(iterate.x0))

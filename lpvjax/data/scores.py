@@ -11,6 +11,9 @@ from lpvjax.data.checks import as_names, as_real, as_signals, namespace
 from lpvjax.data.names import by_name, labels_of
 from lpvjax.errors import DataError
 
+# A run has diverged once its error is this many times the range of the output.
+_DIVERGED = 100.0
+
 
 class Scores(eqx.Module):
     """How well a simulation or a prediction matches the outputs.
@@ -98,3 +101,10 @@ def score(
             kind=kind,
             names=as_names("y", names, y.shape[1]),
         )
+
+
+@np.errstate(all="ignore")
+def diverges(y: Tensor, y_hat: Tensor) -> bool:
+    """Whether a run strays far from the outputs, where those are known."""
+    span = np.fmax.reduce(y, axis=0) - np.fmin.reduce(y, axis=0)
+    return not (np.isnan(y) | (np.abs(y_hat - y) < _DIVERGED * span)).all()

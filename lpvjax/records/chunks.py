@@ -68,6 +68,12 @@ class Chunks(eqx.Module):
             return in_use[:samples]  # a view, which keeps little else alive
         return xp.take(in_use, np.flatnonzero(is_sample), axis=0)
 
+    def padded(self, rows: Tensor) -> Tensor:
+        """One row a record, with spare ones if there are spare chunks, for many counts to share."""
+        spare = 0 if self.count is None else rounded_up(len(rows), FEW_RECORDS) - len(rows)
+        xp = namespace(rows)
+        return xp.concat([rows, xp.zeros((spare, *rows.shape[1:]), dtype=rows.dtype)])
+
     def reweighted(
         self, weight: Tensor | float = 1.0, *, fed: np.ndarray | bool = True
     ) -> "Chunks":
@@ -105,7 +111,9 @@ def chunked(
 
     # One at a time, since each is there twice on its way to the device.
     placed: Callable = jax.device_put if spare else lambda array: array
-    u, p, y = (placed(_laid_out(s, age, pad)) for s, pad in ((u, 0.0), (p, 0.0), (y, np.nan)))
+    # The padding repeats a measured sample: a user's equations may not hold at zero.
+    u, p = (placed(_laid_out(signal, age, signal[0])) for signal in (u, p))
+    y = placed(_laid_out(y, age, np.nan))
     chunks = Chunks(
         samples=Sample(u, p, y),
         y=y,
@@ -119,7 +127,7 @@ def chunked(
     return placed(chunks)
 
 
-def _laid_out(signal: Tensor, age: np.ndarray, padding: float) -> Tensor:
+def _laid_out(signal: Tensor, age: np.ndarray, padding: Tensor | float) -> Tensor:
     xp, shape = namespace(signal), (*age.shape, signal.shape[1])
     if xp is not np:
         return xp.full(shape, padding).at[age >= 0].set(signal)

@@ -1,0 +1,1 @@
+"""What every fitter does with its records, whatever the kind of its model."""

@@ -1,0 +1,109 @@
+"""A sensor's zero that moves, or that was set anew for each record."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from lpvjax import progress
+from lpvjax.annotations import Tensor
+from lpvjax.data.record import end_to_end
+from lpvjax.data.scaling import scale_of
+from lpvjax.records.experiment import Experiment
+from lpvjax.records.trials import Fitted, Trial
+from lpvjax.spelling import option
+
+# NaN where there is none.
+Signal = Float[Tensor, "time ny"]
+
+# Shares of a free run's squared errors. A trend with the first raises the question. Unless it
+# leaves white errors, a line needs the second: anything less may be what the model lacks.
+SUSPECT, PLAINLY = 0.25, 0.9
+
+# What a smooth function of p explains to this share is taken to be the plant's.
+_OF_P = 0.8
+
+_ROUNDS = 12
+_LEAST_GAIN = 0.005  # of the error, in a round
+
+
+def without_drift(trial: Trial[Fitted], *, forced: bool) -> Trial[Fitted]:
+    """Fit the model and a line in each record by turns."""
+    given, lengths = trial.experiment, trial.experiment.lengths
+    if not (forced or (given.logged[0].nu and trial.leaves_a_pattern)):
+        return trial
+    errors = _centred(trial.errors)
+    by_chance = 2 * len(lengths) * np.log(len(errors)) / np.isfinite(errors).sum(axis=0).clip(1)
+    drifts = forced | (share(errors, trend(errors, lengths, 1)) > np.maximum(SUSPECT, by_chance))
+    if not drifts.any():
+        return trial
+    progress.stage("checking for drift")
+    found = _by_turns(trial, drifts)
+    w = found.experiment.baseline
+    if forced or w is None:
+        return found
+    is_line = share(_centred(found.errors + w), _centred(w)) > PLAINLY
+    p = np.asarray(end_to_end(given.logged, "p"))
+    holds = (is_line | (not found.leaves_a_pattern)) & shows(_centred(w), found.errors, p)
+    if not (holds & drifts).any():
+        return trial
+    found = found if holds[drifts].all() else _by_turns(trial, holds & drifts)
+    return found.noting(warned_of_drift(found.experiment))
+
+
+def _by_turns(trial: Trial[Fitted], drifts: Bool[np.ndarray, " ny"]) -> Trial[Fitted]:
+    given = trial.experiment
+    for _ in range(_ROUNDS):
+        before = trial
+        errors = given.y - trial.outputs
+        if np.isinf(errors).any():
+            break
+        trial = trial.on(given.but(baseline=trend(errors, given.lengths, 1) * drifts))
+        if trial.gain_over(before) < _LEAST_GAIN:
+            break
+    return trial
+
+
+def shows(w: Signal, errors: Signal, p: Tensor) -> Bool[np.ndarray, " ny"]:
+    """Whether a baseline with a mean of zero counts beside the errors, and does not follow p."""
+    z = scale_of(p, centred=True).apply(p)
+    powers = np.c_[np.ones(len(z)), z, z**2, z**3, z**4]
+    of_p = powers @ np.linalg.lstsq(powers, w)[0]
+    return (w.std(axis=0) > np.nan_to_num(errors).std(axis=0) / 2) & (share(w, of_p) < _OF_P)
+
+
+def warned_of_drift(experiment: Experiment) -> Experiment:
+    if experiment.baseline is None:
+        return experiment
+    for name, w in zip(experiment.logged[0].y_names, experiment.baseline.T, strict=True):
+        within = max(map(np.ptp, np.split(w, experiment.starts[1:])))
+        how = "drifts" if within > np.ptp(w) / 2 else "differs from record to record"
+        if w.any():
+            experiment = experiment.warned(
+                f"The zero of {name} {how}, by {np.ptp(w):.3g} in all. That was taken off for the "
+                "fit, and the model does not predict it. Zero the sensor, or pass "
+                f"{option('drift', False)} if this is the plant."
+            )
+    return experiment
+
+
+def trend(signal: Signal, lengths: Sequence[int], degree: int) -> Float[np.ndarray, "time ny"]:
+    """The nearest polynomial in time, record by record."""
+    trends = []
+    for part in np.split(signal, np.cumsum(lengths)[:-1]):
+        powers = np.vander(np.linspace(-1, 1, len(part)), degree + 1)
+        pairs = zip(part.T, np.isfinite(part.T), strict=True)
+        weights = [np.linalg.lstsq(powers[seen], channel[seen])[0] for channel, seen in pairs]
+        trends.append(powers @ np.transpose(weights))
+    return np.concat(trends)
+
+
+@np.errstate(all="ignore")
+def share(signal: Signal, part: Signal) -> Float[np.ndarray, " ny"]:
+    """Of each channel's sum of squares, how much the part accounts for."""
+    return 1 - np.nansum((signal - part) ** 2, axis=0) / np.nansum(signal**2, axis=0)
+
+
+@np.errstate(all="ignore")
+def _centred(signal: Signal) -> Signal:
+    return signal - scale_of(signal, centred=True).centre

@@ -1,0 +1,192 @@
+"""The user's records as a fit takes them, and all that was found out about them on the way."""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from lpvjax.annotations import Tensor
+from lpvjax.data import faults
+from lpvjax.data.checks import as_names, check_choice, is_traced, namespace
+from lpvjax.data.excitation import begins_at_rest, resting_input
+from lpvjax.data.record import Data, end_to_end, stretches, with_outputs
+from lpvjax.errors import DataError, warn
+from lpvjax.models.base import AbstractModel
+from lpvjax.models.bases import Basis
+from lpvjax.models.delays import Delays, Rests
+from lpvjax.models.state_space import AbstractStateSpace
+from lpvjax.numerics.recursion import use_parallel
+from lpvjax.records.recording import Recording
+
+Beginning = Literal["rest", "free"]
+Result = TypeVar("Result")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Experiment:
+    """Each stretch without a gap counts as a record. Samples are counted along them, end to end."""
+
+    logged: list[Data]
+    origins: Int[np.ndarray, "time 2"]  # each sample's record and place, as the user counts them
+    labels: dict[str, Any]  # for the model
+    delays: Delays
+    rests: Rests
+    suspects: Sequence[faults.Suspect] = ()  # the outputs that are left out
+    baseline: Float[np.ndarray, "time ny"] | None = None  # the drift that is taken off them
+    set_aside: tuple[faults.Fault, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, given: Sequence[Data], *, robust: bool | None = False) -> "Experiment":
+        """Split at the gaps; and unless `robust` is false, without the faults that are plain."""
+        given, plain = (given, []) if robust is False else faults.without_plain_faults(given)
+        logged, origins, gaps = [], [], []
+        for number, record in enumerate(given):
+            parts = _usable_parts(record)
+            for part in parts:
+                places = np.arange(part.start, part.stop, dtype=np.int32)
+                logged.append(record if len(places) == len(record) else record[part])
+                origins.append(np.c_[np.full_like(places, number), places])
+            gaps += _on_gaps(record, number, parts)
+        if not logged:
+            raise DataError("No sample has u, p and an output all known: " + " ".join(gaps))
+        return cls(
+            logged=logged,
+            origins=np.concat(origins),
+            labels=logged[0].labels,
+            delays=Delays((0,) * logged[0].nu),
+            rests=[None] * len(logged),
+            suspects=() if robust is False else faults.wild_outputs(logged),
+            set_aside=tuple(plain),
+            warnings=(*faults.of_plain_faults(plain), *gaps),
+        )
+
+    def but(self, **changes: Any) -> "Experiment":
+        return dataclasses.replace(self, **changes)
+
+    def warned(self, *sentences: str) -> "Experiment":
+        return self.but(warnings=self.warnings + sentences)
+
+    def fits_as(self, other: "Experiment") -> bool:
+        """Whether a fit sees no difference between two forms of one experiment."""
+        is_timed_alike = self.delays == other.delays and self.rests is other.rests
+        return is_timed_alike and np.array_equal(self.y, other.y, equal_nan=True)
+
+    def reported(self, result: Result) -> Result:
+        """The result with what was found, after its warnings have been raised."""
+        for sentence in self.warnings:
+            warn(sentence)
+        found = {"set_aside": self.set_aside, "baselines": self.baselines}
+        return dataclasses.replace(result, warnings=self.warnings, **found)  # type: ignore[type-var]
+
+    def delayed(self, input_delay: Sequence[int]) -> "Experiment":
+        return self.but(delays=self.delays._replace(input_delay=tuple(input_delay)))
+
+    def labelled_as(self, model: AbstractModel) -> "Experiment":
+        """With the model's sample time and names, where the records have none of their own."""
+        first = self.logged[0]
+        unnamed = {f"{s}_names": as_names(s, None, getattr(first, f"n{s}")) for s in "upy"}
+        own = {name: label for name, label in first.labels.items() if label != unnamed.get(name)}
+        return self.but(labels=model.labels | own)
+
+    def beginning(self, x0: str | None) -> "Experiment":
+        """By the user's word, or as the signals show. A stretch after a gap is never at rest."""
+        check_choice("x0", x0, (None, "rest", "free"))
+        if x0 is None:
+            firsts = (r for r, is_first in self._with_firsts() if is_first)
+            x0 = "rest" if all(map(begins_at_rest, firsts)) else "free"
+        if x0 == "free":
+            return self
+        return self.but(rests=[resting_input(r) if f else None for r, f in self._with_firsts()])
+
+    def after_inputs(self, inputs: Sequence[Tensor]) -> "Experiment":
+        """With each record's input known to have stood at this value before it."""
+        pairs = zip(inputs, self._with_firsts(), strict=True)
+        return self.but(rests=[u if is_first else None for u, (_, is_first) in pairs])
+
+    def _with_firsts(self) -> list[tuple[Data, bool]]:
+        numbers = self.origins[self.starts, 0]
+        return list(zip(self.logged, np.diff(numbers, prepend=-1) > 0, strict=True))
+
+    @property
+    def lengths(self) -> list[int]:
+        return [len(record) for record in self.logged]
+
+    @property
+    def starts(self) -> np.ndarray:
+        return np.cumsum([0, *self.lengths[:-1]])
+
+    @cached_property
+    def measured(self) -> list[Data]:
+        """Without the faulty samples, but with the drift, which the next record will have too."""
+        if not self.suspects:
+            return self.logged
+        y = np.asarray(end_to_end(self.logged, "y"))
+        return with_outputs(self.logged, np.where(faults.masked(self.suspects, y), np.nan, y))
+
+    @cached_property
+    def records(self) -> list[Data]:
+        """Those to fit."""
+        if self.baseline is None:
+            return self.measured
+        return with_outputs(self.measured, end_to_end(self.measured, "y") - self.baseline)
+
+    @property
+    def y(self) -> Float[np.ndarray, "time ny"]:
+        return np.asarray(end_to_end(self.records, "y"))
+
+    @property
+    def baselines(self) -> tuple[np.ndarray, ...] | None:
+        return None if self.baseline is None else tuple(np.split(self.baseline, self.starts[1:]))
+
+    @property
+    def kept(self) -> Bool[np.ndarray, " time"]:
+        """The samples of the `aligned` records."""
+        pairs = zip(self.lengths, self.rests, strict=True)
+        return np.concat([np.arange(length) >= self.delays.lost(rest) for length, rest in pairs])
+
+    @property
+    def aligned(self) -> tuple[list[Data], Rests]:
+        """The records for a model without delays, and their rests."""
+        pairs = self.delays.aligned(self.records, self.rests)
+        return [record for record, _ in pairs], [rest for _, rest in pairs]
+
+    def recording(
+        self, basis: Basis | None, *, parallel: bool | None = None, spare: bool = True
+    ) -> Recording:
+        records, rests = self.aligned
+        return Recording(records, basis, parallel=use_parallel(parallel), spare=spare, rests=rests)
+
+    def initial_states(self, model: AbstractStateSpace, fitted: Tensor) -> Tensor:
+        """From those of the aligned records to those of these, with the inputs on their way."""
+        if not self.delays.longest:
+            return fitted
+        xp, rows, states = namespace(model, fitted, self.rests), iter(fitted), []
+        for record, rest in zip(self.records, self.rests, strict=True):
+            x0 = next(rows) if len(record) > self.delays.lost(rest) else None
+            if rest is None:
+                states.append(model.initial_state(record))
+            else:
+                states.append(xp.append(x0, xp.repeat(rest, np.array(self.delays.input_delay))))
+        return xp.stack(states)
+
+
+def _usable_parts(record: Data) -> list[slice]:
+    if is_traced(record):
+        return [slice(0, len(record))]
+    return [part for part in stretches(record) if not np.isnan(record.y[part]).all()]
+
+
+def _on_gaps(record: Data, number: int, parts: list[slice]) -> list[str]:
+    lost = len(record) - sum(part.stop - part.start for part in parts)
+    if not lost:
+        return []
+    has_gaps = np.isnan(np.c_[record.u, record.p]).any(axis=0)
+    names = ", ".join(np.array(record.u_names + record.p_names, dtype=str)[has_gaps])
+    return [
+        f"Record {number + 1} has gaps in {names or 'all of y'}: it was split into {len(parts)} "
+        f"parts, each with its own initial state, and {lost} samples were left out."
+    ]
