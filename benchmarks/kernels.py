@@ -13,7 +13,8 @@ from common import machine, medians
 import lpvjax as lpv
 from lpvjax import studies
 from lpvjax.estimation.pem.losses import Weights
-from lpvjax.estimation.pem.sensitivity import normal_equations, trajectory
+from lpvjax.estimation.pem.normal_equations import normal_equations
+from lpvjax.estimation.pem.sensitivity import trajectory
 from lpvjax.models.linear import LinearPredictor
 from lpvjax.models.lpvss import matrices
 from lpvjax.records.chunks import Chunks, chunked

@@ -7,13 +7,16 @@ import kinds
 import numpy as np
 import oracles
 import pytest
+import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lpvjax as lpv
 from lpvjax.estimation.pem.losses import Weights
-from lpvjax.estimation.pem.sensitivity import normal_equations, trajectory
+from lpvjax.estimation.pem.normal_equations import normal_equations
+from lpvjax.estimation.pem.objective import Objective, Prior
+from lpvjax.estimation.pem.sensitivity import trajectory
 from lpvjax.estimation.pem.solver import run_along
 from lpvjax.estimation.self_scheduled.kernel import Restricted
 from lpvjax.estimation.state_space.problem import Problem
@@ -21,7 +24,7 @@ from lpvjax.models.lpvss import matrices
 from lpvjax.models.network import Network
 from lpvjax.models.predictor import Sample
 from lpvjax.numerics import gram
-from lpvjax.numerics.levenberg import Quadratic
+from lpvjax.numerics.levenberg import Point, Quadratic
 from lpvjax.records.chunks import chunked
 from lpvjax.records.recording import Recording
 
@@ -155,3 +158,28 @@ def test_tiles_add_up_to_the_gram_matrix(rng, columns):
     J = rng.normal(size=(2, 40, columns))
     tiles = gram.with_rows(gram.with_rows(gram.no_tiles(columns), J[0]), J[1])
     assert_allclose(gram.mirrored(tiles), J[0].T @ J[0] + J[1].T @ J[1], atol=1e-12)
+
+
+@pytest.mark.parametrize("share", [0.0, 0.4])
+def test_a_sketch_has_the_exact_gradient_and_nearly_the_hessian_in_every_direction(rng, share):
+    lengths, model = (5000, 3100), oracles.system(rng, nx=2, nu=1, n_p=1, ny=2)
+    u, p, y = (rng.uniform(-1, 1, (sum(lengths), n)) for n in (1, 1, 2))
+    y = y.cumsum(axis=0) / 30
+    y[rng.random(y.shape) < 0.02] = np.nan
+    chunks = chunked(u, p, y, lengths, parallel=False, spare=False).reweighted(fed=False)
+    predictor = model._predictor
+    prior = Prior.ridge(1.0, np.ones(len(predictor.theta)))
+    point = Point(predictor.theta, rng.normal(size=(2, 2)))
+
+    @eqx.filter_jit
+    def quadratic(is_sketched):
+        objective = Objective(predictor, chunks, prior, share=share, is_sketched=is_sketched)
+        return objective.linearise(point, objective.evaluate(point)[1])
+
+    objective = Objective(predictor, chunks, prior, share=share)
+    slopes = jax.jit(jax.jacfwd(lambda point: objective.evaluate(point)[0]))(point)
+    exact, sketch = (dense(quadratic(np.array(flag))) for flag in (False, True))
+    for _, gradient in (exact, sketch):
+        assert_allclose(gradient, np.append(*slopes), rtol=1e-6, atol=1e-6)
+    ratios = scipy.linalg.eigvalsh(sketch[0], exact[0])
+    assert 0.5 < ratios.min() < 0.99 and 1.01 < ratios.max() < 1.6

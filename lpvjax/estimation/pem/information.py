@@ -11,7 +11,7 @@ from lpvjax.annotations import Tensor
 from lpvjax.data.checks import namespace
 from lpvjax.data.correlation import correlation_time
 from lpvjax.estimation.pem.objective import Objective, Prior
-from lpvjax.estimation.pem.sensitivity import fold_rows
+from lpvjax.estimation.pem.sensitivity import Rows, fold_rows
 from lpvjax.estimation.pem.solver import run_along
 from lpvjax.numerics.compiled import compiled
 from lpvjax.numerics.levenberg import Minimum, Point
@@ -111,9 +111,13 @@ def _cell_gradients(objective: Objective, point: Point, x0_gain: Tensor, cell: T
     """By θ with every x0 following it, and by the first record's x0 alone."""
     n, nx = len(point.theta), point.x0.shape[1]
 
-    def add(c: Array, chunk: Chunks, rows: Array, total: Array) -> Array:
+    def add(c: Array, chunk: Chunks, rows: Rows, total: Array) -> Array:
         record = jnp.repeat(chunk.record[0], BLOCK)
-        by_theta, by_x0 = jnp.split(jnp.sum(rows[..., :-1] * rows[..., -1:], axis=1), [n], axis=1)
+        errors = rows.errors[..., None]
+        terms = rows.plain(rows.J * errors)
+        if rows.taps is not None:
+            terms += rows.filtered(rows.J) * rows.filtered(errors)
+        by_theta, by_x0 = jnp.split(terms.sum(axis=1), [n], axis=1)
         by_theta += jnp.einsum("tx,txn->tn", by_x0, x0_gain[record])
         return total.at[cell[c]].add(jnp.c_[by_theta, by_x0 * (record == 0)[:, None]])
 

@@ -69,7 +69,7 @@ def blended(errors: Errors, chunks: Chunks, share: Scalar) -> tuple[Float[Array,
         squares, samples, gram, windows = sums
         weight = lax.stop_gradient(_since(chunks.weight, c))
         v = _since(errors, c) * jnp.sqrt(weight)
-        counts = _is_complete(chunks, c)
+        counts = is_complete(chunks, c)
         past = (_windows(v) * counts[None]).transpose(2, 0, 1)
         return (
             squares + (v[LAGS:] ** 2).sum(axis=0),
@@ -105,19 +105,6 @@ def loss(errors: Errors, chunks: Chunks, share: Scalar | None) -> tuple[Float[Ar
     return lax.cond(share > 0, lambda: blended(errors, chunks, share), plain)
 
 
-def filtered(
-    taps: Float[Array, "window ny"],
-    before: Float[Array, "lags ny columns"],
-    rows: Float[Array, "time ny columns"],
-    chunks: Chunks,
-    c: Array,
-) -> Float[Array, "time ny columns"]:
-    """The rows of chunk c through the taps, given the last rows of the chunk before it."""
-    both = jnp.concatenate([before, rows])
-    total = sum(tap[None, :, None] * both[k : k + len(rows)] for k, tap in enumerate(taps))
-    return jnp.where(_is_complete(chunks, c)[..., None], total, 0.0)
-
-
 def _since(signal: Float[Array, "chunk time ny"], c: Array) -> Float[Array, "longer ny"]:
     """Chunk c, after the last samples of the one before it."""
     signal = jnp.asarray(signal)
@@ -128,7 +115,7 @@ def _windows(signal: Float[Array, "longer ny"]) -> Float[Array, "window time ny"
     return signal[np.arange(LAGS + 1)[:, None] + np.arange(len(signal) - LAGS)]
 
 
-def _is_complete(chunks: Chunks, c: Array) -> Bool[Array, "time ny"]:
+def is_complete(chunks: Chunks, c: Array) -> Bool[Array, "time ny"]:
     """Whether a sample and the `LAGS` before it in its record all count."""
     is_old = jnp.asarray(chunks.age)[c] >= LAGS
     return (_windows(_since(chunks.weight, c)) > 0).all(axis=0) & is_old[:, None]

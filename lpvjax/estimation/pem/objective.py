@@ -13,8 +13,9 @@ from jaxtyping import Array, Float
 from lpvjax.annotations import Scalar, Tensor
 from lpvjax.data.checks import namespace
 from lpvjax.estimation.pem.losses import Weights, loss
+from lpvjax.estimation.pem.normal_equations import normal_equations
 from lpvjax.estimation.pem.rest import Rest
-from lpvjax.estimation.pem.sensitivity import Trajectory, normal_equations, trajectory
+from lpvjax.estimation.pem.sensitivity import Trajectory, trajectory
 from lpvjax.models.predictor import AbstractPredictor
 from lpvjax.numerics.levenberg import Bounds, Point, Quadratic
 from lpvjax.records.chunks import Chunks
@@ -92,6 +93,7 @@ class Objective(eqx.Module):
     rest: Rest | None = None
     bounds: Bounds | None = None
     share: Scalar | None = None  # of the whitened errors in the loss: see `losses.blended`
+    is_sketched: Scalar | None = None  # see `normal_equations`
 
     def settled(self, point: Point) -> Point:
         """With the x0 that follow from θ."""
@@ -117,7 +119,9 @@ class Objective(eqx.Module):
         run, weights = evaluated
         predictor = self.predictor.at(point.theta)
         point = self.settled(point)
-        data = normal_equations(predictor, run, self.chunks, weights, len(point.x0))
+        data = normal_equations(
+            predictor, run, self.chunks, weights, len(point.x0), self.is_sketched
+        )
         total = jax.tree.map(jnp.add, data, self.prior.quadratic(point))
         if self.rest is not None:
             total = self.rest.tied(total, predictor, point.x0)

@@ -1,4 +1,4 @@
-"""A predictor's errors along the records, and their normal equations, chunk by chunk."""
+"""A predictor's errors along the records, and their derivatives, chunk by chunk."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,14 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from lpvjax.annotations import SameLibrary, Tensor
-from lpvjax.estimation.pem.losses import LAGS, Weights, filtered
+from lpvjax.estimation.pem.losses import LAGS, Weights, is_complete
 from lpvjax.models.predictor import AbstractPredictor
 from lpvjax.numerics.compiled import compiled
-from lpvjax.numerics.gram import mirrored, no_tiles, with_rows
-from lpvjax.numerics.levenberg import Quadratic
 from lpvjax.numerics.recursion import times
 from lpvjax.numerics.vectors import Tree
 from lpvjax.records.chunks import BLOCK, Carry, Chunks
@@ -64,61 +62,64 @@ def trajectory(
     return Trajectory(states, errors, jnp.where(jnp.isnan(growth), jnp.inf, growth))
 
 
+class Rows(NamedTuple):
+    """∂ε/∂[θ, x0] and ε along one chunk, for the weighted and whitened errors ε.
+
+    x0 is that of each sample's own record. If the loss has a filter, the rows that it needs of the
+    chunk before come first, and `counts` says where the filtered error does.
+    """
+
+    J: Float[Array, "longer ny columns"]
+    errors: Float[Array, "longer ny"]
+    taps: Float[Array, "window ny"] | None = None
+    counts: Bool[Array, "time ny"] | None = None
+
+    def plain(self, signal: Array) -> Array:
+        return signal if self.taps is None else signal[LAGS:]
+
+    def filtered(self, signal: Float[Array, "longer ny n"]) -> Float[Array, "time ny n"]:
+        assert self.taps is not None and self.counts is not None
+        time = len(self.counts)
+        total = sum(tap[None, :, None] * signal[k : k + time] for k, tap in enumerate(self.taps))
+        return jnp.where(self.counts[..., None], total, 0.0)
+
+    def pull(self) -> Float[Array, "longer ny"]:
+        """The derivative of the loss by each error."""
+
+        def both(errors: Array) -> tuple[Array, Array]:
+            return self.plain(errors), self.filtered(errors[..., None])
+
+        if self.taps is None:
+            return self.errors
+        return jax.linear_transpose(both, self.errors)(both(self.errors))[0]
+
+
 def fold_rows(
-    add: Callable[[Array, Chunks, Array, Carry], Carry],
+    add: Callable[[Array, Chunks, Rows, Carry], Carry],
     start: Carry,
     predictor: AbstractPredictor,
     run: Trajectory,
     chunks: Chunks,
     weights: Weights,
 ) -> Carry:
-    """Go through [J_θ, J_x0, ε], (time, ny, columns), for the weighted and whitened errors ε.
-
-    J is ∂ε, and x0 that of each sample's own record. Only one chunk of it exists at a time. If the
-    loss also has the filtered errors, each chunk comes a second time, filtered.
-    """
+    """Go through the Jacobian, of which only one chunk exists at a time."""
 
     def advance(c: Array, chunk: Chunks, carry: tuple) -> tuple:
         X, before, total = carry
         samples, age, weight = _only((chunk.samples, chunk.age, chunk.weight))
         W = weights.whitener[None] * jnp.sqrt(weight)[:, None, :]
         X, J = predictor.jacobian(X, run.states[c], samples, age <= 0, -W, chunks.parallel)
-        rows = jnp.concatenate([J, times(W, run.errors[c][:, :, None])], axis=2)
-        total = add(c, chunk, rows, total)
-        if (taps := weights.taps) is None:
-            return X, before, total
-
-        def add_filtered() -> Carry:
-            return add(c, chunk, filtered(taps, before, rows, chunks, c), total)
-
-        return X, rows[-LAGS:], lax.cond(taps.any(), add_filtered, lambda: total)
+        own = J, times(W, run.errors[c][:, :, None])[..., 0]
+        if weights.taps is None:
+            return X, before, add(c, chunk, Rows(*own), total)
+        J, errors = (jnp.concatenate(pair) for pair in zip(before, own, strict=True))
+        rows = Rows(J, errors, weights.taps, is_complete(chunks, c))
+        return X, tuple(part[-LAGS:] for part in own), add(c, chunk, rows, total)
 
     nx, ny = run.states.shape[-1], run.errors.shape[-1]
     X = jnp.zeros((nx, len(predictor.theta) + nx))
-    before = jnp.zeros((LAGS, ny, X.shape[1] + 1))
+    before = jnp.zeros((LAGS, ny, X.shape[1])), jnp.zeros((LAGS, ny))
     return chunks.fold(advance, (X, before, start))[2]
-
-
-def normal_equations(
-    predictor: AbstractPredictor, run: Trajectory, chunks: Chunks, weights: Weights, records: int
-) -> Quadratic:
-    """JᵀJ and Jᵀε, at a cost that is linear in the number of records."""
-    n, nx = len(predictor.theta), run.states.shape[-1]
-    columns, width = n + nx + 1, chunks.record.shape[1]
-
-    def add(_: Array, chunk: Chunks, rows: Array, sums: tuple) -> tuple:
-        blocks, first = rows.reshape(width, -1, columns), chunk.record[0, 0]
-        # A chunk's records are neighbours, so their sums are one slice, which needs no scatter.
-        is_own = first + np.arange(width)[:, None] == chunk.record
-        own = jnp.tensordot(1.0 * is_own, blocks[..., n:-1].mT @ blocks, axes=1)
-        own += lax.dynamic_slice_in_dim(sums[1], first, width)
-        border = lax.dynamic_update_slice_in_dim(sums[1], own, first, axis=0)
-        return with_rows(sums[0], rows.reshape(-1, columns)), border
-
-    zeros = no_tiles(columns), jnp.zeros((records + width, nx, columns))
-    tiles, border = fold_rows(add, zeros, predictor, run, chunks, weights)
-    gram = mirrored(tiles)
-    return Quadratic(gram[:n, :n], gram[-1, :n], border[:records])
 
 
 def _only(tree: Tree) -> Tree:

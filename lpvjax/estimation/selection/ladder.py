@@ -54,6 +54,7 @@ class Ladder:
             ridge=weight if options.ridge is None else options.ridge,
             pull=pull if base.recording.terms > 1 else math.inf,
             ridge_grows=options.ridge is None,
+            is_rough=True,
             barrier=weight * is_bound,
         )
         self.survey = survey

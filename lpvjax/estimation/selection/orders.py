@@ -73,7 +73,9 @@ def choose_order(
         if not (persist or best.is_white) and _is_hopeless(fits):
             break
 
-    for nx in reversed(range(1, len(fits))):
+    # Where the blended loss will decide, a lower order is not worth a second start.
+    is_final = persist or lowest(fits.values()).is_white
+    for nx in reversed(range(1, len(fits) * is_final)):
         if nx < _best(fits) - 1 or not np.isfinite(fits[nx + 1].fit.nll):
             break
         start = coordinates.balanced(fits[nx + 1].fit, nx)

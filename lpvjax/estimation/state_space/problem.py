@@ -14,6 +14,7 @@ from lpvjax.data.checks import is_traced, namespace
 from lpvjax.data.scaling import Scale
 from lpvjax.errors import DataError
 from lpvjax.estimation.pem.losses import NOISE_FLOOR
+from lpvjax.estimation.pem.normal_equations import can_sketch
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT, Objective, Prior
 from lpvjax.estimation.pem.rest import Rest
 from lpvjax.estimation.pem.sensitivity import Trajectory
@@ -61,6 +62,7 @@ class Problem:
     shared_order: int = 0
     is_filtered: bool = False  # whether a prediction's errors are to have a filter
     ridge_grows: bool = False  # with all the data, of which an x0 sees its own record alone
+    is_rough: bool = False  # whether nothing will be read from the Hessian at its end
 
     def but(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, **changes)
@@ -214,7 +216,15 @@ class Problem:
             barrier,
             rest=self._rest,
             share=share if self.recording.spare or share else None,
+            is_sketched=self._is_sketched,
         )
+
+    @property
+    def _is_sketched(self) -> np.ndarray | None:
+        """None where fits run in batches, which would take both branches."""
+        if self.recording.parallel or not self.recording.spare:
+            return None
+        return np.array(self.is_rough and can_sketch(self.values, len(self.free)))
 
     @cached_property
     def _rest(self) -> Rest | None:

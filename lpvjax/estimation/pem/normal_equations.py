@@ -1,0 +1,105 @@
+"""JᵀJ and Jᵀε, at a cost that is linear in the number of records."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from lpvjax.annotations import Scalar
+from lpvjax.estimation.pem.losses import Weights
+from lpvjax.estimation.pem.sensitivity import Rows, Trajectory, fold_rows
+from lpvjax.models.predictor import AbstractPredictor
+from lpvjax.numerics.gram import Tiles, mirrored, no_tiles, with_rows
+from lpvjax.numerics.levenberg import Quadratic
+from lpvjax.records.chunks import BLOCK, Chunks
+
+# A sketch of J adds up so many of its rows, and as many filtered ones, each with a random sign.
+_SUMMED = 4
+
+_ROWS_A_COLUMN = 8  # the least in a sketch
+_SIGN_PATTERNS = 16  # which the chunks take in turn
+
+
+def can_sketch(values: int, columns: int) -> bool:
+    return values >= _SUMMED * _ROWS_A_COLUMN * columns
+
+
+def normal_equations(
+    predictor: AbstractPredictor,
+    run: Trajectory,
+    chunks: Chunks,
+    weights: Weights,
+    records: int,
+    is_sketched: Scalar | None = None,
+) -> Quadratic:
+    """Jᵀε is always exact, so a descent has the same minima with a sketch.
+
+    The JᵀJ of a sketch is right on average, and in every direction to about √(columns / rows).
+    """
+    n, nx = len(predictor.theta), run.states.shape[-1]
+    blocks = chunks.record.shape[1]
+
+    def add(c: Array, chunk: Chunks, rows: Rows, sums: tuple) -> tuple:
+        tiles, border, gradient = sums
+
+        def of(J: Array, tiles: Tiles, own: Array) -> tuple[Tiles, Array]:
+            J = J.reshape(blocks, -1, n + nx)
+            return with_rows(tiles, J.reshape(-1, n + nx)), own + J[..., n:].mT @ J
+
+        def of_part(is_filtered: Array, sums: tuple) -> tuple[Tiles, Array]:
+            return of(lax.cond(is_filtered, rows.filtered, rows.plain, rows.J), *sums)
+
+        def exactly() -> tuple[Tiles, Array]:
+            if rows.taps is None:
+                return of(rows.J, tiles, none)
+            return lax.fori_loop(0, 1 + rows.taps.any(), of_part, (tiles, none))
+
+        none = jnp.zeros((blocks, nx, n + nx))
+        if is_sketched is None:
+            tiles, own = exactly()
+        else:
+            tiles, own = lax.cond(is_sketched, lambda: of(_sketch(rows, c), tiles, none), exactly)
+        pull = rows.pull()
+        own = jnp.concatenate([own, _by_block(rows.J[..., n:] * pull[..., None], blocks)], axis=2)
+        gradient += pull.ravel() @ rows.J.reshape(-1, n + nx)
+        return tiles, _added_by_record(border, own, chunk.record[0]), gradient
+
+    zeros = no_tiles(n + nx), jnp.zeros((records + blocks, nx, n + nx + 1)), jnp.zeros(n + nx)
+    tiles, border, gradient = fold_rows(add, zeros, predictor, run, chunks, weights)
+    return Quadratic(mirrored(tiles)[:n, :n], gradient[:n], border[:records])
+
+
+def _sketch(rows: Rows, c: Array) -> Float[Array, "blocks rows ny columns"]:
+    """Only rows of one block are added, which share their x0.
+
+    Neighbours stay apart, since just the first few rows show the x0 of a fast mode.
+    """
+    time, ny, columns = rows.plain(rows.J).shape
+    patterns = np.random.default_rng(0).choice([-1.0, 1.0], (_SIGN_PATTERNS, 2, time, 1, 1))
+    signs = jnp.asarray(patterns)[c % _SIGN_PATTERNS]
+
+    def summed(J: Array) -> Array:
+        parts = J.reshape(-1, _SUMMED, BLOCK // _SUMMED, ny, columns)
+        return sum((parts[:, k] for k in range(1, _SUMMED)), parts[:, 0])
+
+    def plain() -> Array:
+        return summed(signs[0] * rows.plain(rows.J))
+
+    def both() -> Array:
+        return summed(signs[0] * rows.plain(rows.J) + signs[1] * rows.filtered(rows.J))
+
+    return plain() if rows.taps is None else lax.cond(rows.taps.any(), both, plain)
+
+
+def _by_block(terms: Float[Array, "longer ny nx"], blocks: int) -> Float[Array, "blocks nx 1"]:
+    """The sum over each. Rows from before the chunk count to its first."""
+    block = np.maximum(np.arange(-len(terms), 0) // BLOCK + blocks, 0)
+    return jnp.matmul(np.eye(blocks)[:, block], terms.sum(axis=1))[..., None]
+
+
+def _added_by_record(border: Array, of_blocks: Array, record: Array) -> Array:
+    """A chunk's records are neighbours, so their sums are one slice, which needs no scatter."""
+    is_own = record[0] + np.arange(len(record))[:, None] == record[None]
+    sums = jnp.tensordot(1.0 * is_own, of_blocks, axes=1)
+    sums += lax.dynamic_slice_in_dim(border, record[0], len(record))
+    return lax.dynamic_update_slice_in_dim(border, sums, record[0], axis=0)
