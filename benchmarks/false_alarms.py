@@ -1,13 +1,17 @@
-"""How often `identify` warns, or `validate` doubts, on records with which nothing is wrong.
+"""How often a fitter warns, or `validate` doubts, on records with which nothing is wrong.
 
-python benchmarks/false_alarms.py [--records 300] [--seed 2] [--processes 2]
+python benchmarks/false_alarms.py [--records 300] [--seed 2] [--processes 2] [--fitters ...]
 """
 
 import argparse
 import collections
+import functools
 import itertools
 import warnings
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 import plants
 from common import in_processes, machine
@@ -26,8 +30,8 @@ INPUTS = {
 }
 
 
-def record(kind: str, rng: np.random.Generator) -> lpv.Data:
-    """Of a stable plant with two states, with or without p, K and a coarse sensor."""
+def record(kind: str, rng: np.random.Generator) -> tuple[lpv.LPVSS, lpv.Data]:
+    """A stable plant with two states, with or without p, K and a coarse sensor; and its record."""
     samples, scheduled = int(rng.integers(600, 2000)), int(rng.integers(2))
     radius, angle = rng.uniform(0.5, 0.95), rng.uniform(0.1, 1)
     A = radius * np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
@@ -45,16 +49,57 @@ def record(kind: str, rng: np.random.Generator) -> lpv.Data:
     noise = np.std(true.simulate(u, p)) * 10 ** -rng.uniform(0.75, 2)
     y = np.asarray(true.simulate(u, p, e=noise * rng.normal(size=samples)))
     step = rng.integers(2) * noise * rng.uniform(0.5, 3)
-    return lpv.Data(u=u, p=p, y=step * np.round(y / step) if step else y)
+    return true, lpv.Data(u=u, p=p, y=step * np.round(y / step) if step else y)
 
 
-def alarms(case: tuple[int, int, str]) -> list[str]:
-    data = record(case[2], np.random.default_rng(case[:2]))
-    with warnings.catch_warnings(action="ignore", category=lpv.LPVWarning):
-        result = lpv.identify(data)
-    found = list(dict.fromkeys(result.warnings + lpv.validate(result.model, data).warnings))
-    if found:
-        print(case, *found, sep="\n  ", flush=True)
+class Oscillator(eqx.Module):
+    """The plant's own form. Its C is known, which ties the states down."""
+
+    A: jax.Array
+    B: jax.Array
+    C: jax.Array
+    D: jax.Array
+
+    def __call__(self, x: jax.Array, u: jax.Array, p: jax.Array) -> tuple[jax.Array, jax.Array]:
+        mu = jnp.append(1.0, p)
+        (real, imaginary), B = mu @ self.A, jnp.tensordot(mu, self.B, axes=1)
+        return real * x + imaginary * jnp.array([x[1], -x[0]]) + B @ u, self.C @ x + self.D @ u
+
+
+def grey_box(true: lpv.LPVSS, data: lpv.Data) -> lpv.Estimate:
+    start = Oscillator(0.9 * true.A[:, 0], 1.2 * true.B, true.C[0], true.D[0])
+    return lpv.estimate(lpv.GreyBox(start, nx=2), data, held="C")
+
+
+def self_scheduled(true: lpv.LPVSS, data: lpv.Data) -> lpv.SelfScheduledFit:
+    terms = {name: np.pad(getattr(true, name), [(0, 1), (0, 0), (0, 0)]) for name in "ABCD"}
+    start = lpv.SelfScheduled(lpv.LPVSS(**terms), squashed, measured=true.np)
+    return lpv.fit_self_scheduled(data, start=start, effort="quick")
+
+
+def squashed(x: jax.Array, u: jax.Array) -> jax.Array:
+    return jnp.tanh(x[0])
+
+
+FITTERS = {
+    "identify": lambda true, data: lpv.identify(data),
+    "refine": lambda true, data: lpv.refine(true.replace(A=0.9 * true.A), data),
+    "estimate": grey_box,
+    "fit_io": lambda true, data: lpv.fit_io(data, "armax"),
+    "fit_self_scheduled": self_scheduled,
+}
+
+
+def alarms(fitters: list[str], case: tuple[int, int, str]) -> dict[str, list[str]]:
+    true, data = record(case[2], np.random.default_rng(case[:2]))
+    found = {}
+    for fitter in fitters:
+        with warnings.catch_warnings(action="ignore", category=lpv.LPVWarning):
+            result = FITTERS[fitter](true, data)
+            judged = lpv.validate(result.model, data).warnings if fitter == "identify" else ()
+        found[fitter] = list(dict.fromkeys(result.warnings + judged))
+        if found[fitter]:
+            print(f"{fitter} {case}", *found[fitter], sep="\n  ", flush=True)
     return found
 
 
@@ -63,13 +108,18 @@ def main() -> None:
     parser.add_argument("--records", type=int, default=300)
     parser.add_argument("--seed", type=int, default=2)
     parser.add_argument("--processes", type=int, default=2)
+    parser.add_argument("--fitters", nargs="+", choices=FITTERS, default=list(FITTERS))
     arguments = parser.parse_args()
     kinds = zip(range(arguments.records), itertools.cycle(INPUTS))
     cases = [(arguments.seed, number, kind) for number, kind in kinds]
-    found = in_processes(alarms, cases, arguments.processes)
-    print(machine(), f"{sum(map(bool, found))} of {len(cases)} records have a warning", sep="\n")
-    for start, count in collections.Counter(w[:40] for each in found for w in each).most_common():
-        print(f"{count:5} {start}…")
+    job = functools.partial(alarms, arguments.fitters)
+    found = in_processes(job, cases, arguments.processes)
+    print(machine())
+    for fitter in arguments.fitters:
+        own = [each[fitter] for each in found]
+        print(f"{fitter}: {sum(map(bool, own))} of {len(cases)} records have a warning")
+        for start, count in collections.Counter(w[:40] for each in own for w in each).most_common():
+            print(f"{count:5} {start}…")
 
 
 if __name__ == "__main__":

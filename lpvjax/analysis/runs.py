@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from lpvjax.annotations import Tensor
 from lpvjax.data.record import Data, padded
 from lpvjax.models.predictor import AbstractPredictor, Sample
-from lpvjax.models.state_space import INITIAL_SAMPLES, AbstractStateSpace
+from lpvjax.models.state_space import INITIAL_SAMPLES, AbstractStateSpace, run_length
 from lpvjax.numerics.recursion import use_parallel
 
 # From the first half of a record to the second, the drift of a double integrator grows twofold.
@@ -80,5 +80,4 @@ def _outputs(
 
 
 def _padded(record: Data, least: int) -> Data:
-    """To a power of two, so that many lengths share one compilation."""
-    return padded(record, 1 << (max(len(record), least) - 1).bit_length())
+    return padded(record, run_length(max(len(record), least)))

@@ -371,9 +371,14 @@ class AbstractStateSpace(AbstractModel):
         return y
 
 
+def run_length(samples: int) -> int:
+    """One of a few, so that many lengths share their programs."""
+    return rounded_up(samples, _SHORTEST_RUN)
+
+
 def _lengthened(samples: Sample) -> Sample:
-    """With the last sample held up to one of a few lengths, so that many share their programs."""
-    spare = rounded_up(len(samples.u), _SHORTEST_RUN) - len(samples.u)
+    """With the last sample held."""
+    spare = run_length(len(samples.u)) - len(samples.u)
     return jax.tree.map(lambda signal: np.pad(signal, [(0, spare), (0, 0)], mode="edge"), samples)
 
 

@@ -10,6 +10,7 @@ from lpvjax.annotations import Focus
 from lpvjax.data.faults import Fault
 from lpvjax.data.scores import Scores
 from lpvjax.estimation.pem.doubts import is_poor, poor_fits
+from lpvjax.estimation.selection.summary import laid_out
 from lpvjax.models.forecast import Forecasts
 from lpvjax.models.self_scheduled import SelfScheduled
 
@@ -62,10 +63,7 @@ class SelfScheduledFit(Forecasts):
             ],
             "Warnings": list(self.warnings),
         }
-        lines = [f"nx = {self.model.nx}, scheduled by {source}"]
-        for title, rows in sections.items():
-            lines += ["", title, *(f"  {row}" for row in rows)] if rows else []
-        return "\n".join(lines)
+        return laid_out(f"nx = {self.model.nx}, scheduled by {source}", sections)
 
 
 def doubts_of(result: SelfScheduledFit, focus: Focus) -> Iterator[str]:

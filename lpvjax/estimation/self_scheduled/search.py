@@ -1,15 +1,14 @@
 """The descents of a self-scheduled fit, which stop early on samples kept aside."""
 
-import contextlib
 from collections.abc import Iterable
 
 import numpy as np
-from scipy.linalg import solve_discrete_are
 
 from lpvjax.data.record import Data
 from lpvjax.estimation.self_scheduled.training import Iterate, TrainingData, entries_of
 from lpvjax.models.state_space import INITIAL_SAMPLES
 from lpvjax.numerics.levenberg import FIRST_DAMPING
+from lpvjax.numerics.riccati import steady_gain
 
 _ROUND = 10  # steps between two looks at the samples kept aside
 _GUESSES = 24  # at initial states, for all the records together
@@ -113,10 +112,7 @@ def _observed(training: TrainingData, iterate: Iterate) -> Iterate:
         C = np.linalg.lstsq(regressors[measured], (training.y - run.errors)[measured])[0][
             : len(A)
         ].T
-        for ratio in _NOISE_RATIOS:
-            with contextlib.suppress(np.linalg.LinAlgError, ValueError):
-                P = solve_discrete_are(A.T, C.T, ratio * np.eye(len(A)), np.eye(len(C)))
-                gains.append(A @ P @ C.T @ np.linalg.inv(C @ P @ C.T + np.eye(len(C))))
+        gains += [steady_gain(A, C, ratio) for ratio in _NOISE_RATIOS]
 
     def given(K: np.ndarray) -> Iterate:
         theta = iterate.predictor.theta

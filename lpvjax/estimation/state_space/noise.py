@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from lpvjax.analysis.residuals import FALSE_ALARMS_IN_A_SEARCH, Residuals
 from lpvjax.annotations import Tensor
@@ -20,6 +19,7 @@ from lpvjax.estimation.state_space.structure import is_zero
 from lpvjax.models.error_filter import Filter
 from lpvjax.models.lpvss import LPVSS, from_matrices
 from lpvjax.numerics.levenberg import Point
+from lpvjax.numerics.riccati import steady_gain
 from lpvjax.numerics.vectors import packed
 from lpvjax.records.experiment import Experiment
 from lpvjax.records.recording import Recording
@@ -207,7 +207,8 @@ def with_stable_predictor(fit: Fit) -> Fit:
     radius = np.exp(-_TIME_CONSTANTS / samples)
     trials = []
     for K in (m.K, m.K * first, 0 * m.K):
-        K = K + first * _reflection(m.A[0] - K[0] @ m.C[0], m.C[0], radius)
+        # A Kalman gain without noise is the least that brings every pole within the unit circle.
+        K = K + first * radius * steady_gain((m.A[0] - K[0] @ m.C[0]) / radius, m.C[0], 1e-14)
         trials.append(with_initial_states(problem, Point(packed(m._replace(K=K)), fit.point.x0)))
     limit = fit.nll + problem.values * np.log(_PRICE_OF_FORGETTING)
     fitting = [trial for trial in trials if is_stable(trial.point) and trial.nll < limit]
@@ -215,13 +216,3 @@ def with_stable_predictor(fit: Fit) -> Fit:
         fitting = [trial for trial in trials if trial.run.growth < 0]
     best = min(fitting, key=lambda trial: trial.nll, default=fit)
     return best.with_end(point=best.point._replace(x0=fit.point.x0))
-
-
-def _reflection(F: np.ndarray, C: np.ndarray, radius: float) -> np.ndarray:
-    """The least L for which F − L C has no pole beyond `radius`: a Kalman gain without noise."""
-    F, eye = F / radius, np.eye(len(C))
-    try:
-        P = scipy.linalg.solve_discrete_are(F.T, C.T, 1e-14 * np.eye(len(F)), eye)
-    except (np.linalg.LinAlgError, ValueError):  # such a pole does not show in the output
-        return np.zeros(C.T.shape)
-    return radius * F @ P @ C.T @ np.linalg.inv(C @ P @ C.T + eye)
