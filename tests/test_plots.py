@@ -96,11 +96,12 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(case, tmp_path):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert re.search("<h1>(.*)</h1>", page)[1] == f"Verdict: {case.validation.verdict}"
     assert "<script" not in page and "&lt;script&gt;" in page and "href" not in page
-    sources = re.findall('src(?:set)?="(.*?)"', page)
-    assert len(sources) == 24 and all(s.startswith("data:image/svg+xml;base64,") for s in sources)
+    sources = re.findall('src="(.*?)"', page)
+    assert len(sources) == 12 and all(s.startswith("data:image/svg+xml;base64,") for s in sources)
     pictures = [ElementTree.fromstring(base64.b64decode(s.split(",")[1])) for s in sources]
-    # On a phone of 350 px, letters of 10 pt must not shrink.
-    assert all(float(p.get("width").removesuffix("pt")) <= 350 for p in pictures[::2])
+    # On a phone, letters of 10 pt must keep about 10 px.
+    least = 16 * int(re.search(r"img {.*min-width: (\d+)rem", page)[1])
+    assert all(float(p.get("width").removesuffix("pt")) <= 1.02 * least for p in pictures)
     text = "".join(words for picture in pictures for words in picture.itertext())
     assert all(name in text for name in [r"$\bad{$", "温度", *NAMES["y_names"]])
     assert "<li>&lt;script&gt; in a file" in page and "μ ⊗ u for each" in page

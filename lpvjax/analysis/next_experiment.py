@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from lpvjax.analysis.response import points_of, resting_outputs
+from lpvjax.analysis.response import points_of, response, resting_outputs
 from lpvjax.data.coverage import Coverage
 from lpvjax.data.record import Data
 from lpvjax.models.forecast import has_band, reliability_of
 from lpvjax.models.linear_form import as_lpvss
-from lpvjax.models.lpvss import LPVSS, matrices
+from lpvjax.models.lpvss import LPVSS
 
 _HOLDS = (1, 4, 16, 64, 256)  # samples
 _LEAST_STEPS = 16  # in an experiment as long as the last
@@ -107,8 +107,4 @@ def _squares(
 
 
 def _response(model: LPVSS, points: np.ndarray) -> Complex[np.ndarray, "points omega ny nu"]:
-    """Without the dead times, which rivals share. Nothing is compiled."""
-    mu = np.asarray(points_of(model, points))
-    A, B, C, D = (np.tensordot(mu, np.asarray(M), axes=1)[:, None] for M in matrices(model)[:4])
-    z = np.exp(1j * _FREQUENCIES)[:, None, None]
-    return C @ np.linalg.solve(z * np.eye(model.nx) - A, B) + D
+    return np.asarray(response(model, points_of(model, points), np.exp(1j * _FREQUENCIES)))

@@ -6,12 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from lpvjax.annotations import ArrayLike
-from lpvjax.data.checks import as_real
+from lpvjax.annotations import ArrayLike, SameLibrary, Tensor
+from lpvjax.data.checks import as_real, namespace
 from lpvjax.data.names import point_by_name
 from lpvjax.errors import DataError
 from lpvjax.models.input_output import LPVIO
-from lpvjax.models.linear import frozen
 from lpvjax.models.linear_form import as_lpvss
 from lpvjax.models.lpvss import LPVSS, matrices
 
@@ -64,7 +63,7 @@ def frequency_response(
         (2+0j)
     """
     model = as_lpvss(model)
-    return response(model, points_of(model, p), on_unit_circle(model, omega))
+    return jnp.asarray(response(model, points_of(model, p), on_unit_circle(model, omega)))
 
 
 def steady_gains(model: LPVSS, p: np.ndarray) -> Float[np.ndarray, "points ny nu"]:
@@ -99,15 +98,21 @@ def points_of(model: LPVSS, p: ArrayLike) -> Float[Any, "points basis"]:
     return plain.mu(np.tile(p, (plain.np, len(model.p_lags))))[: len(p)]
 
 
-def on_unit_circle(model: LPVSS, omega: ArrayLike) -> Complex[Array, " frequencies"]:
-    return jnp.exp(1j * jnp.ravel(as_real("omega", omega)) * (model.dt or 1.0))
+def on_unit_circle(model: LPVSS, omega: ArrayLike) -> Complex[Tensor, " frequencies"]:
+    omega = as_real("omega", omega)
+    return namespace(omega).exp(1j * omega.ravel() * (model.dt or 1.0))
 
 
 def response(
-    model: LPVSS, mu: Float[Array, "points basis"], z: Complex[Array, " frequencies"]
-) -> Complex[Array, "points frequencies ny nu"]:
-    A, B, C, D = (frozen(M, mu)[:, None] for M in matrices(model)[:4])
-    resolvent = z[None, :, None, None] * jnp.eye(A.shape[-1])[None, None] - A
-    B = jnp.broadcast_to(B, (*resolvent.shape[:2], *B.shape[2:]))
-    dead_time = z[None, :, None, None] ** -np.array(model.input_delay, dtype=int)[None, None, None]
-    return (C @ jnp.linalg.solve(resolvent, B) + D) * dead_time
+    model: LPVSS, mu: Float[Tensor, "points basis"], z: Complex[Tensor, " frequencies"]
+) -> Complex[SameLibrary, "points frequencies ny nu"]:
+    xp = namespace(model, mu, z)
+    A, B, C, D = (xp.tensordot(mu, M, axes=1)[:, None] for M in matrices(model)[:4])
+    z = xp.asarray(z)[None, :, None, None]
+    resolvent = z * xp.eye(model.nx)[None, None] - A
+    B = xp.broadcast_to(B, (*resolvent.shape[:2], *B.shape[2:]))
+    try:
+        states = xp.linalg.solve(resolvent, B)
+    except np.linalg.LinAlgError:  # at a pole, where JAX gives a value that is not finite
+        states = jnp.linalg.solve(resolvent, B)
+    return (C @ states + D) * z ** -np.array(model.input_delay, dtype=int)[None, None, None]

@@ -19,9 +19,6 @@ Figure: TypeAlias = "matplotlib.figure.Figure"
 GREY, BLUE, RED = "#8a8f98", "#0b62a4", "#c8401e"
 WIDTH = 9.0  # inches
 
-# A figure with this gid is for a phone, and has its columns one below the other.
-NARROW, _NARROW_WIDTH = "lpvjax-narrow", 4.4
-
 
 def panels(
     figure: "Figure | None", rows: int, columns: int, size: tuple[float, float], **options: Any
@@ -32,30 +29,13 @@ def panels(
 
         figure = matplotlib.pyplot.figure()
     figure.set_layout_engine("constrained")
-    if is_narrow(figure):
-        figure.set_size_inches(_NARROW_WIDTH, size[1] * (1 + 0.8 * (columns - 1)))
-        grid = figure.subplots(rows * columns, squeeze=False, **options).reshape(columns, rows).T
-        for axes in grid[-1]:
-            axes.tick_params(labelbottom=True)
-        for axes in grid.flat:
-            axes.locator_params(axis="x", nbins=5)
-    else:
-        figure.set_size_inches(size)
-        grid = figure.subplots(rows, columns, squeeze=False, **options)
+    figure.set_size_inches(size)
+    grid = figure.subplots(rows, columns, squeeze=False, **options)
     for axes in grid.flat:
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.25)
         axes.set_axisbelow(True)
     return figure, grid
-
-
-def is_narrow(figure: Figure) -> bool:
-    return figure.get_gid() == NARROW
-
-
-def is_leftmost(axes: Axes) -> bool:
-    place = axes.get_subplotspec()
-    return place is None or place.is_first_col()
 
 
 def trace(axes: Axes, time: np.ndarray, signal: np.ndarray, colour: str, width: float) -> Artist:
@@ -72,7 +52,7 @@ def literal(name: str) -> str:
 
 
 def legend(figure: Figure, entries: Mapping[str, Artist]) -> None:
-    labels, columns = list(map(literal, entries)), min(len(entries), 2 if is_narrow(figure) else 4)
+    labels, columns = list(map(literal, entries)), min(len(entries), 4)
     figure.legend(
         entries.values(), labels, loc="outside upper center", ncols=columns, frameon=False
     )

@@ -16,7 +16,6 @@ from lpvjax.plots.canvas import (
     WIDTH,
     Figure,
     check_kind,
-    is_leftmost,
     legend,
     literal,
     panels,
@@ -141,9 +140,8 @@ def residuals(validation: Validation, *, figure: "Figure | None" = None) -> Figu
         outcome = "passed" if test.passed else "failed"
         column[0].set_title(f"{test.title}: {outcome}", fontsize="medium")
         column[-1].set_xlabel("lag")
-    for (output, _), axes in np.ndenumerate(grid):
-        if is_leftmost(axes):
-            axes.set_ylabel(f"{literal(names[output])}\nstandard deviations")
+    for axes, name in zip(grid[:, 0], names, strict=True):
+        axes.set_ylabel(f"{literal(name)}\nstandard deviations")
     legend(figure, entries)
     return figure
 

@@ -13,7 +13,7 @@ from lpvjax.models.input_output import LPVIO
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.models.polytope import Corner
 from lpvjax.models.self_scheduled import SelfScheduled
-from lpvjax.plots.canvas import BLUE, GREY, WIDTH, Figure, is_leftmost, is_narrow, literal, panels
+from lpvjax.plots.canvas import BLUE, GREY, WIDTH, Figure, literal, panels
 from lpvjax.plots.fit import check_uncertainty
 from lpvjax.plots.sweeps import Sweep, sweep_of
 
@@ -82,7 +82,7 @@ def bode(
         if part == 0:
             title = f"{model.u_names[column]} → {model.y_names[output]}"
             axes.set_title(literal(title), fontsize="medium")
-        if is_leftmost(axes):
+        if column == 0:
             axes.set_ylabel(("gain (dB)", "phase (°)")[part])
     for axes in grid[-1]:
         unit = "rad/s" if model.dt else "rad/sample"
@@ -149,9 +149,8 @@ def _colours(figure: Figure, grid: np.ndarray, sweep: Sweep) -> np.ndarray:
     if sweep.name is None:
         return colors.to_rgba_array([BLUE] * len(sweep.p))
     scale = cm.ScalarMappable(colors.Normalize(*sweep.values[[0, -1]]), "viridis")
-    side, label = "top" if is_narrow(figure) else "right", literal(sweep.name)
     ticks = ticker.MaxNLocator(5, steps=[1, 2, 5, 10])
-    figure.colorbar(scale, ax=grid, location=side, label=label, ticks=ticks, aspect=30, pad=0.02)
+    figure.colorbar(scale, ax=grid, label=literal(sweep.name), ticks=ticks, aspect=30, pad=0.02)
     return scale.to_rgba(sweep.values)
 
 

@@ -10,7 +10,7 @@ from lpvjax.analysis.response import SETTLES, frozen_poles, resting_outputs, ste
 from lpvjax.data.coverage import Coverage
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.models.polytope import Corner, as_box, sweep
-from lpvjax.plots.canvas import BLUE, GREY, RED, WIDTH, Figure, is_narrow, legend, literal, panels
+from lpvjax.plots.canvas import BLUE, GREY, RED, WIDTH, Figure, legend, literal, panels
 
 _POINTS = 61
 
@@ -81,7 +81,7 @@ def gains(model: LPVSS, *, along: str, low: Corner, high: Corner, figure: Figure
     title = f"time constants ({'s' if model.dt else 'samples'})"
     curves.append((title, np.where(is_negative, np.nan, times), sum(still, beyond)))
 
-    columns = 1 if is_narrow(figure) else min(len(curves), 2 if len(curves) in (2, 4) else 3)
+    columns = min(len(curves), 2 if len(curves) in (2, 4) else 3)
     rows = math.ceil(len(curves) / columns)
     figure, grid = panels(figure, rows, columns, (WIDTH, 0.3 + 2.5 * rows))
     entries = {}

@@ -33,6 +33,7 @@ def report(
     identification: Identification | SelfScheduledFit | None = None,
     source: Mapping[str, object] | None = None,
     warnings: Sequence[str] = (),
+    progress: bool | None = None,
 ) -> None:
     """Write as one HTML file how well the model fits, where it fails and what it is.
 
@@ -44,6 +45,7 @@ def report(
             of `fit_self_scheduled` adds its warnings, the fit to expect and the sizes tried.
         source: labelled facts on where the data came from, such as the files.
         warnings: more for the report's list, such as those that reading the files gave.
+        progress: whether to show a bar. By default there is one on a terminal.
 
     Raises:
         DataError: if the two results are of different models, or the file cannot be written.
@@ -104,22 +106,19 @@ def report(
         largest=_largest_errors(line),
         **_linear_facts(model, validation) if isinstance(model, LPVSS) else {},
         summary=summary,
-        pictures=pictures(validation, line, identification, uncertainty),
+        pictures=pictures(validation, line, identification, uncertainty, progress),
         version=__version__,
     )
     write_atomically(path, page.encode(errors="backslashreplace"))
 
 
 def _shares_samples(validation: Validation, identification: Identification) -> bool:
-    records = identification._experiment.records
-    baselines = identification.baselines or [np.zeros(1)] * len(records)
     return any(
-        # The fit's outputs may have lost their drift and their faults.
+        # Either may have lost other faulty samples.
         run.record.y.shape == record.y.shape
-        and np.isclose(run.record.y, record.y + baseline, rtol=1e-9, atol=0).mean()
-        > np.isfinite(record.y).mean() / 2
+        and (run.record.y == record.y).mean() > np.isfinite(record.y).mean() / 2
         for run in validation.runs
-        for record, baseline in zip(records, baselines, strict=True)
+        for record in identification._experiment.measured
     )
 
 

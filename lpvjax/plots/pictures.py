@@ -1,12 +1,12 @@
-"""The report's figures as images, each drawn once for a wide screen and once for a phone."""
+"""The report's figures as images."""
 
 import base64
 import io
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
+from lpvjax import progress as bar
 from lpvjax.analysis.validation import Validation
 from lpvjax.estimation.selection.result import Identification
 from lpvjax.estimation.state_space.uncertainty import Uncertainty
@@ -16,15 +16,8 @@ from lpvjax.models.lpvss import LPVSS
 from lpvjax.models.self_scheduled import SelfScheduled
 from lpvjax.muffling import muffled
 from lpvjax.plots import evidence, failures, fit, frozen, gains
-from lpvjax.plots.canvas import NARROW, Figure
+from lpvjax.plots.canvas import Figure
 from lpvjax.plots.timeline import Timeline
-
-
-class Picture(NamedTuple):
-    """Data URLs."""
-
-    wide: str
-    narrow: str
 
 
 def pictures(
@@ -32,8 +25,9 @@ def pictures(
     line: Timeline,
     identification: Identification | None,
     uncertainty: Uncertainty | None,
-) -> dict[str, list[Picture]]:
-    """By section. One that does not apply has none."""
+    progress: bool | None,
+) -> dict[str, list[str]]:
+    """Data URLs, by section. One that does not apply has none."""
     model, box = validation.model, validation.stability
     model = as_lpvss(model) if isinstance(model, LPVIO) else model
     records = () if identification is None else identification._experiment.records
@@ -51,23 +45,24 @@ def pictures(
         if np.isfinite(line.p[:, signal]).any()
     ]
 
-    def each(plot: Callable[..., Figure], subject: object, options: list[dict]) -> list[Picture]:
-        return [
-            Picture(*(_image(plot, subject, one, gid) for gid in (None, NARROW))) for one in options
-        ]
-
     banded = {"uncertainty": uncertainty}
-    return {
-        "outputs": each(fit.outputs, validation, [{}]),
-        "inputs": each(failures.inputs, line, [{}] if line.u_names or line.p_names else []),
-        "close_up": each(failures.close_up, line, [{}]),
-        "regions": each(failures.errors_against_p, line, regions),
-        "residuals": each(fit.residuals, validation, [{}] if validation.residuals else []),
-        "gains": each(gains.gains, model, sweeps if is_linear else []),
-        "bode": each(frozen.bode, model, [one | banded for one in frozen_sweeps if model.nu]),
-        "poles": each(frozen.poles, model, frozen_sweeps),
-        "orders": each(evidence.orders, identification, [{}] if orders else []),
+    sections: dict[str, tuple[Callable[..., Figure], object, list]] = {
+        "outputs": (fit.outputs, validation, [{}]),
+        "inputs": (failures.inputs, line, [{}] if line.u_names or line.p_names else []),
+        "close_up": (failures.close_up, line, [{}]),
+        "regions": (failures.errors_against_p, line, regions),
+        "residuals": (fit.residuals, validation, [{}] if validation.residuals else []),
+        "gains": (gains.gains, model, sweeps if is_linear else []),
+        "bode": (frozen.bode, model, [one | banded for one in frozen_sweeps if model.nu]),
+        "poles": (frozen.poles, model, frozen_sweeps),
+        "orders": (evidence.orders, identification, [{}] if orders else []),
     }
+    images = {}
+    with bar.shown("report", len(sections), progress):
+        for done, (name, (plot, subject, options)) in enumerate(sections.items()):
+            bar.stage(name.replace("_", " "), done)
+            images[name] = [_image(plot, subject, one) for one in options]
+    return images
 
 
 def _varying(line: Timeline) -> list[str]:
@@ -76,12 +71,16 @@ def _varying(line: Timeline) -> list[str]:
     return [name for name, it in zip(line.p_names, moves, strict=True) if it] or [line.p_names[0]]
 
 
-def _image(plot: Callable[..., Figure], subject: object, options: dict, gid: str | None) -> str:
+def _image(plot: Callable[..., Figure], subject: object, options: dict) -> str:
     """Its labels stay text, so the browser's fonts draw any script that matplotlib's lack."""
     import matplotlib.figure
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
 
     file = io.BytesIO()
     with matplotlib.rc_context({"svg.fonttype": "none"}), muffled():
-        figure = plot(subject, figure=matplotlib.figure.Figure(gid=gid), **options)
+        figure = plot(subject, figure=matplotlib.figure.Figure(), **options)
+        # With a layout still to do, savefig would draw everything twice.
+        ConstrainedLayoutEngine().execute(figure)
+        figure.set_layout_engine(None)
         figure.savefig(file, format="svg", dpi=160)
     return "data:image/svg+xml;base64," + base64.b64encode(file.getvalue()).decode()
