@@ -152,12 +152,17 @@ def confirmed(
     for channel in np.flatnonzero(is_clear.any(axis=0)).tolist():
         signal, model, first = (signals[:, channel] for signals in (y, y_hat, first_y_hat))
         floor, errors, is_left = _resolution(signal), signal - model, np.ones(len(y), dtype=bool)
-        limit = _STRETCH * max(_DEVIATION * np.median(np.abs(errors[is_clear[:, channel]])), floor)
+        clear = np.flatnonzero(is_clear[:, channel])
+        swings = signal - np.median(signal[clear])
+        limit = _STRETCH * max(_DEVIATION * np.median(np.abs(errors[clear])), floor)
         for suspect in (s for s in suspects if s.channel == channel):
             own = suspect.samples[is_left[suspect.samples]]
             if not len(own) or (suspect.cause == "stuck" and _is_calm(errors, own, limit)):
                 continue
-            if min(_size(errors[own]), _size(signal[own] - first[own])) > limit:
+            miss = min(_size(errors[own]), _size(signal[own] - first[own]))
+            if suspect.cause == "outlier" and miss < _excused(swings, errors, own, clear):
+                continue
+            if miss > limit:
                 found.append(suspect._replace(samples=own))
                 is_left[own] = False
         is_left &= np.isfinite(errors)
@@ -245,6 +250,16 @@ def _is_unusual(signals: Tensor, during: slice) -> bool:
     return False
 
 
+def _excused(swings: np.ndarray, errors: np.ndarray, run: np.ndarray, clear: np.ndarray) -> float:
+    """How far a model may miss wild values that are real, since its errors grow in a burst.
+
+    It gives at least half of their swing, or it misses the `clear` samples beside them too.
+    """
+    place = np.searchsorted(clear, run[0])
+    beside = clear[max(place - _WINDOW // 2, 0) : place + _WINDOW // 2]
+    return max(_size(swings[run]) / 2, _OUTLIER * _DEVIATION * np.median(np.abs(errors[beside])))
+
+
 def _spikes(
     errors: np.ndarray, y_hat: np.ndarray, floor: float, eager: bool
 ) -> Bool[np.ndarray, " time"]:
@@ -257,7 +272,8 @@ def _spikes(
     if len(errors) < 2 * _WINDOW:
         return np.zeros(len(errors), dtype=bool)
     size = np.abs(errors - median_filter(errors, _WINDOW, mode="mirror"))
-    usual = np.maximum(_by_steps(errors), _by_pace(y_hat, size))
+    pace = np.abs(np.diff(y_hat, prepend=y_hat[0]))
+    usual = np.max([_by_steps(errors), _by_pace(pace, size), _in_bursts(pace, size)], axis=0)
     spikes = size > _OUTLIER * np.maximum(_DEVIATION * usual, floor)
     return spikes & (eager or np.sum(size[spikes] ** 2) > _MATTERS * np.sum(errors**2))
 
@@ -270,13 +286,23 @@ def _by_steps(errors: np.ndarray) -> np.ndarray:
     return np.maximum(np.median(steps), median_filter(steps, 4 * _WINDOW + 1, mode="mirror"))
 
 
-def _by_pace(y_hat: np.ndarray, size: np.ndarray) -> np.ndarray:
+def _by_pace(pace: np.ndarray, size: np.ndarray) -> np.ndarray:
     """The same from how fast the output moves, given the `size` of each error."""
     from scipy.ndimage import maximum_filter1d
 
-    pace = maximum_filter1d(np.abs(np.diff(y_hat, prepend=y_hat[0])), 3)
+    pace = maximum_filter1d(pace, 3)
     fastest = pace >= np.quantile(pace, 0.9)
     return pace * np.median(size[fastest]) / (np.median(pace[fastest]) + 1e-300)
+
+
+def _in_bursts(pace: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """The same from the nearest errors, where the output is twice as lively as usual; else 0."""
+    from scipy.ndimage import percentile_filter, uniform_filter1d
+
+    liveliness = uniform_filter1d(pace, _WINDOW)
+    # The median of so few is too often far too low.
+    nearest = percentile_filter(size, 60, _WINDOW, mode="mirror")
+    return np.where(liveliness > 2 * np.median(liveliness), nearest, 0)
 
 
 def _is_calm(errors: np.ndarray, run: np.ndarray, limit: float) -> bool:
