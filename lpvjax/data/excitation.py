@@ -18,8 +18,16 @@ _DEPENDENT = 1e-3
 # A sine with up to a tenth of its size in noise leaves this share in the test for one.
 _NOISY_SINE = 0.06
 
-# A controller's order, and the share of a new input value that it must explain.
-_CONTROLLER_LAGS, _FED_BACK = 8, 0.9
+# A controller is a sum of delays and first-order filters. The last pole is its integral action.
+_CONTROLLER_LAGS = 8
+_CONTROLLER_POLES = (0.4, 0.65, 0.8, 0.92, 1.0)
+
+# An input's innovation is what this many of its own past values leave.
+_OWN_LAGS = 32
+
+# The shares of that innovation that a controller may leave, and that a real sensor never reaches.
+_NOT_FED_BACK = 0.05
+_EXACT = 1e-5
 
 # p stands still in a record if it spreads over less than this share of its spread between them.
 _STILL = 0.03
@@ -74,7 +82,7 @@ def _sines(record: Data) -> Iterator[str]:
 
     def is_sine(signal: np.ndarray, shift: int) -> bool:
         middle, sides = signal[shift:-shift], signal[: -2 * shift] + signal[2 * shift :]
-        return _regressed(sides, middle[:, None])[1] < _NOISY_SINE
+        return _residuals(sides, middle).var() < _NOISY_SINE
 
     shifts = np.unique(np.geomspace(1, max(len(record) / 4, 1), 12).astype(int))
     for name, signal in zip(record.u_names, _standardized(record.u).T, strict=True):
@@ -86,16 +94,34 @@ def _sines(record: Data) -> Iterator[str]:
 
 
 def feedback(records: Sequence[Data]) -> Iterator[str]:
-    """Inputs that a controller computes from the outputs, with nothing added."""
+    """Inputs that a controller computes from the outputs, with nothing added.
+
+    A controller is a linear filter of the outputs, with gains that may be affine in p. The input's
+    own past is no regressor, since it would explain a smooth set point away.
+    """
     record = max(records, key=len)[:_LOOKED_AT]
     u, p, y = map(_standardized, (record.u, record.p, record.y))
-    sources = np.concat([y, *(y * signal[:, None] for signal in p.T)], axis=1)
-    outputs = _history(sources)
-    known = ~np.isnan(outputs).any(axis=(1, 2))
-    if known.sum() < 10 * outputs[0:1].size + 100:
+    mu = np.c_[np.ones(len(p)), p]
+    sources = np.concat([y * signal[:, None] for signal in mu.T], axis=1)
+    rows = np.arange(_OWN_LAGS, len(y))
+    rows = rows[~np.isnan(y[rows[:, None] - np.arange(_CONTROLLER_LAGS + 1)]).any(axis=(1, 2))]
+    columns = (_CONTROLLER_LAGS + len(_CONTROLLER_POLES)) * (mu.shape[1] + sources.shape[1])
+    if len(rows) < 2 * columns + 100:
         return
-    for name, history in zip(record.u_names, _history(u)[known].transpose(2, 0, 1), strict=True):
-        if _is_fed_back(history, outputs[known], record.ny):
+    feedforward = np.c_[p[rows], _filtered(mu, rows)]
+    past = np.c_[feedforward, _filtered(sources, rows)]
+    integrals = past[:, -sources.shape[1] :]
+    delayed = _residuals(u[rows], past)
+    prompt = _residuals(u[rows], np.c_[past, sources[rows]])
+    by_pi = _residuals(u[rows], np.c_[feedforward, integrals, sources[rows]])
+    # A P or PI law is no plant's inverse, unless spare outputs give the plant's state away.
+    is_pi = (by_pi.var(axis=0) < 1.1 * prompt.var(axis=0) + 1e-9) & (record.ny <= record.nu)
+    for channel, name in enumerate(record.u_names):
+        signal = u[:, channel]
+        innovation = _residuals(signal[rows], np.c_[feedforward, _lagged(signal, rows, _OWN_LAGS)])
+        if _is_fed_back(
+            signal, innovation, delayed[:, channel], prompt[:, channel], is_pi[channel]
+        ):
             yield (
                 f"The input {name} seems to be feedback of the output and nothing else, so a fit "
                 "shows the controller's inverse and not the plant. Add excitation to the set point "
@@ -104,27 +130,33 @@ def feedback(records: Sequence[Data]) -> Iterator[str]:
 
 
 def _is_fed_back(
-    u: Float[np.ndarray, "time lag"], y: Float[np.ndarray, "time lag signal"], ny: int
+    u: np.ndarray, innovation: np.ndarray, delayed: np.ndarray, prompt: np.ndarray, is_pi: np.bool_
 ) -> bool:
-    now, past = u[:, 0], u[:, 1:]
-    alone = _regressed(now, past)[1]
-    # A designed input is held, has few levels, or follows from its own past.
-    if alone < 1e-9 or np.mean(now == past[:, 0]) > 0.5 or len(np.unique(now)) < 10:
+    """From what is left of u by its own past, by past outputs, and by present ones too."""
+    new = innovation.var()
+    if new < 1e-9 or np.mean(np.diff(u) == 0) > 0.5 or len(np.unique(u)) < 10:
         return False
-    if _regressed(now, np.c_[past, y[:, 1:].reshape(len(u), -1)])[1] < (1 - _FED_BACK) * alone:
+    if delayed.var() < _NOT_FED_BACK * new:
         return True  # no plant answers before its input
-    # Without that delay, a controller looks like a plant with feedthrough. What tells it is an
-    # input that is not white, with either integral action or a plain negative gain.
-    weights, left = _regressed(now, np.c_[past, y.reshape(len(u), -1)])
-    if left > (1 - _FED_BACK) * alone or alone > 0.8:
+    # Without that delay, a controller looks like the inverse of a plant with feedthrough. But that
+    # inverse would colour the sensor's noise, where a controller leaves nothing or white noise.
+    left = prompt.var()
+    is_white = _unpredictable(prompt, 4) > 0.95 * left
+    if left > (_NOT_FED_BACK if is_white else _EXACT) * new:
         return False
-    own, gains = weights[: past.shape[1]], weights[past.shape[1] :].reshape(y.shape[1:])[:, :ny]
-    gains = gains[:, np.abs(gains[0]).argmax()]
-    z = np.exp(-1j * np.outer(np.linspace(0, np.pi, 65), np.arange(len(gains))))
-    size = np.abs(z @ gains) / np.abs(z @ np.r_[1, -own] * gains[0])
-    is_resonance = gains[0] > 0 and size.min() < 0.5  # as an accelerometer shows
-    is_static = gains[0] < 0 and _regressed(now, y[:, 0])[1] < 0.02
-    return bool(is_static or (size[0] > 4 and not is_resonance))
+    return bool(is_pi) or not _is_test_signal(u, innovation)
+
+
+def _is_test_signal(u: np.ndarray, innovation: np.ndarray) -> bool:
+    """Whether it is steps, a band-limited signal, or noise that is white or has passed one lag."""
+    from scipy.signal import welch
+
+    is_steps = np.median(innovation**2) < 0.2 * innovation.var()
+    spectrum = welch(u, nperseg=32)[1]
+    is_band_limited = spectrum[-2] < 1e-3 * spectrum.max()
+    gain = len(u) * np.log(_unpredictable(u, 1) / _unpredictable(u, 8))
+    is_one_lag = gain < 20 and np.mean(u[1:] * u[:-1]) > -0.15
+    return bool(is_steps or is_band_limited or is_one_lag)
 
 
 def _leaks(record: Data) -> Iterator[str]:
@@ -196,14 +228,29 @@ def _standardized(signals: Tensor) -> np.ndarray:
         return scale_of(signals, centred=True).apply(signals).round(12)
 
 
-def _history(signals: np.ndarray) -> Float[np.ndarray, "time lag signal"]:
-    time = np.arange(_CONTROLLER_LAGS, len(signals))
-    return signals[time[:, None] - np.arange(_CONTROLLER_LAGS + 1)]
+def _lagged(signals: np.ndarray, rows: np.ndarray, lags: int) -> Float[np.ndarray, "row column"]:
+    return signals[rows[:, None] - np.arange(1, lags + 1)].reshape(len(rows), -1)
 
 
-def _regressed(target: np.ndarray, regressors: np.ndarray) -> tuple[np.ndarray, float]:
-    """The weights beside a constant, and the mean square that is left."""
-    known = np.c_[regressors, np.ones(len(target))]
-    gram = known.T @ known
-    weights = np.linalg.solve(gram + 1e-12 * len(known) * np.eye(len(gram)), known.T @ target)
-    return weights[:-1], float(np.mean((target - known @ weights) ** 2))
+def _filtered(signals: np.ndarray, rows: np.ndarray) -> Float[np.ndarray, "row column"]:
+    """The signals' latest values before these rows, and their past through each pole in turn."""
+    from scipy.signal import lfilter
+
+    known = np.nan_to_num(signals)
+    filtered = [lfilter([0, 1.001 - a], [1, -a], known, axis=0)[rows] for a in _CONTROLLER_POLES]
+    return np.c_[_lagged(signals, rows, _CONTROLLER_LAGS), *filtered]
+
+
+def _unpredictable(signal: np.ndarray, lags: int) -> float:
+    """The variance that so many past values leave."""
+    rows = np.arange(8, len(signal))
+    return _residuals(signal[rows], _lagged(signal, rows, lags)).var()
+
+
+def _residuals(targets: np.ndarray, regressors: np.ndarray) -> np.ndarray:
+    """Of a regression with a constant, scaled up for the degrees of freedom that it takes."""
+    known = np.c_[regressors, np.ones(len(targets))]
+    rows, columns = known.shape
+    gram = known.T @ known + 1e-12 * rows * np.eye(columns)
+    errors = targets - known @ np.linalg.solve(gram, known.T @ targets)
+    return errors * (rows / (rows - columns)) ** 0.5
