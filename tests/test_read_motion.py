@@ -6,6 +6,9 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import scipy.io
+from hypothesis import given
+from hypothesis import strategies as st
 
 import lpvjax as lpv
 
@@ -27,7 +30,9 @@ def save_mdf(folder, values, **options):
         return file.save(folder / "log.mf4")
 
 
-@pytest.mark.parametrize("levels", [np.uint8([1, 3, 2, 6, 1]), np.bool_([0, 1, 0, 1, 0])])
+@pytest.mark.parametrize(
+    "levels", [np.uint8([1, 3, 2, 6, 1]), np.float32([1, 3, 2, 6, 1]), np.bool_([0, 1, 0, 1, 0])]
+)
 def test_a_switch_that_is_logged_on_change_holds_to_the_end(tmp_path, levels):
     changes = [0, 0.1, 0.2, 0.3, 30.05]
     np.savez(path := tmp_path / "log.npz", t=TIME, y=Y, t_p=changes, p=levels)
@@ -100,8 +105,67 @@ def test_a_large_step_of_an_angle_is_no_wrap():
 
 
 def test_a_wrap_needs_a_unit_of_angle():
-    heading = [345.5, 355.5, 5.5, 15.5]
+    heading = np.arange(345.5, 430, 10) % 360
     frame = pd.DataFrame({"course": heading, "heading_deg": heading})
     assert lpv.read(frame, y="heading_deg", dt=1, resample=0.5).y[3, 0] == 0.5
-    with pytest.warns(lpv.LPVWarning, match="'course' jumps as an angle.*unit deg"):
+    with pytest.warns(lpv.LPVWarning, match="'course' jumps as an angle.*unwrap=.course."):
         assert lpv.read(frame, y="course", dt=1, resample=0.5).y[3, 0] == 180.5
+
+
+@given(
+    turn=st.sampled_from([2 * np.pi, 360]),
+    low=st.sampled_from([0, -0.5]),
+    turns=st.floats(1, 40) | st.floats(-40, -1),
+)
+def test_an_angle_is_unwrapped_across_missing_samples(turn, low, turns):
+    angle = turn * (0.1 + turns * TIME / 40)
+    angle[[7, 90]] = np.nan
+    frame = pd.DataFrame({"Yaw": (angle - low * turn) % turn + low * turn, "y": Y})
+    data = lpv.read(frame, y=["y", "Yaw"], unwrap="yaw")
+    np.testing.assert_allclose(data.y, np.c_[Y, angle], atol=1e-9)
+
+
+def test_angles_are_unwrapped_before_they_are_resampled():
+    frame = pd.DataFrame({"course": [345.5, 355.5, 5.5], "shaft (deg)": [10.5, 170.5, -29.5]})
+    data = lpv.read(frame, u="shaft", y="course", dt=1, resample=0.5, unwrap=["course", "shaft"])
+    assert data.y[:, 0].tolist() == [345.5, 350.5, 355.5, 360.5, 365.5]
+    assert data.u[:, 0].tolist() == [10.5, 90.5, 170.5, 250.5, 330.5]
+
+
+def test_an_angle_that_never_wraps_is_left_as_it_is():
+    data = lpv.read(pd.DataFrame({"yaw": 100 * Y}), y="yaw", unwrap="yaw")
+    np.testing.assert_array_equal(data.y[:, 0], 100 * Y)
+
+
+@pytest.mark.parametrize("turn", [1, 100, 4096])
+def test_an_unknown_turn_is_refused(turn):
+    with pytest.raises(lpv.DataError, match=r"'shaft' cannot be unwrapped.*2π or 360"):
+        lpv.read(pd.DataFrame({"shaft": turn * (TIME / 7 % 1)}), y="shaft", unwrap="shaft")
+
+
+def test_only_a_signal_that_is_read_can_be_unwrapped():
+    with pytest.raises(lpv.DataError, match=r"'yaw' must be one of the signals read: \['y'\]"):
+        lpv.read(pd.DataFrame({"y": Y, "yaw": Y}), y="y", unwrap="yaw")
+
+
+@pytest.mark.parametrize("kind", ["mf4", "npz", "mat", "h5"])
+@pytest.mark.parametrize("levels", [np.r_[GEARS, 5.0], SLOW % 2], ids=["gear", "flag"])
+def test_a_switch_that_is_stored_as_floats_is_held(tmp_path, kind, levels):
+    arrays, path = {"t": TIME, "y": Y, "t_p": SLOW, "p": levels}, tmp_path / f"log.{kind}"
+    if kind == "mf4":
+        save_mdf(tmp_path, levels)
+    elif kind == "npz":
+        np.savez(path, **arrays)
+    elif kind == "mat":
+        scipy.io.savemat(path, arrays)
+    else:
+        with h5py.File(path, "w") as file:
+            file.update(arrays)
+    found = on_one_grid(path, time=None if kind == "mf4" else ["t", "t_p"])
+    np.testing.assert_array_equal(found, np.repeat(levels[:40], 10))
+
+
+@pytest.mark.parametrize("counts", [SLOW**2, np.round(5 * np.sin(SLOW))])
+def test_whole_floats_that_keep_moving_are_interpolated(tmp_path, counts):
+    found = on_one_grid(save_mdf(tmp_path, counts))
+    np.testing.assert_allclose(found, np.interp(TIME, SLOW, counts), atol=1e-9)

@@ -24,7 +24,7 @@ def given(arguments: Namespace, *names: str) -> dict[str, Any]:
 def reading(arguments: Namespace) -> dict[str, Any]:
     options = given(arguments, "time", "dt", "resample", "sheet", "header", "max_bytes")
     options |= given(arguments, "delimiter", "decimal", "encoding", "date_format")
-    options |= given(arguments, "time_unit", "by_tag")
+    options |= given(arguments, "time_unit", "by_tag", "unwrap")
     if options.get("delimiter") == r"\t":
         options["delimiter"] = "\t"
     return options

@@ -140,9 +140,9 @@ def _doubts(
 
 
 def _channel(signal: Column, values: Series, clock: Clock, lead: Clock) -> _Channel:
-    how = motion.motion_of(signal, values)
-    is_apart = not _are_alike([clock, lead])
-    is_on_change = is_apart and motion.is_logged_on_change(clock.instants, values, clock.dt, how)
+    is_irregular = not (_are_alike([clock, lead]) or sampling.is_even(clock.instants, clock.dt))
+    how = motion.motion_of(signal, values, is_irregular=is_irregular)
+    is_on_change = is_irregular and motion.is_logged_on_change(values, how)
     factor = SECONDS[clock.unit] / SECONDS[lead.unit]
     instants = factor * clock.instants + round(clock.origin - lead.origin, 6)
     moved = Clock(clock.column, lead.origin, instants, factor * clock.dt, lead.unit)

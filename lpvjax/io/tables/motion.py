@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from lpvjax.data import angles
+from lpvjax.errors import DataError
 from lpvjax.io.tables import sampling
 from lpvjax.io.tables.sampling import Series
 from lpvjax.io.tables.table import Column
@@ -17,47 +19,58 @@ _TURNS = {"deg|degs|degrees?|°": 360.0, "rad|radians?": math.tau}
 _LAST_WORD = re.compile(r"([^\W_]+|°)\s*[)\]]?$")
 
 
-class Circle(NamedTuple):
-    """An angle stays within one `turn` from `low`."""
-
-    low: float
-    turn: float
-
-
 class Motion(NamedTuple):
     """A signal that `is_held` keeps each value until the next. A switch also has few levels."""
 
     is_held: bool
     is_switch: bool
-    circle: Circle | None
+    circle: angles.Circle | None
 
 
-def motion_of(column: Column, values: Series) -> Motion:
+def motion_of(column: Column, values: Series, *, is_irregular: bool = False) -> Motion:
+    """A signal that `is_irregular` has uneven stamps of its own, so it may be logged on change."""
     known = values[~np.isnan(values)]
-    is_held = column.cells.dtype.kind in "biu"
-    if column.may_be_integers or column.cells.dtype.kind in "OSU":
-        is_held = bool((known == known.round()).all())
-    is_switch = is_held and len(np.unique(known)) <= _MOST_LEVELS
+    is_held = bool((known == known.round()).all())
+    levels = len(np.unique(known)) if is_held else np.inf
+    if column.cells.dtype.kind == "f" and not column.may_be_integers:
+        # Whole numbers in floats are a measurement if they keep moving.
+        stands = 3 * np.sum(np.diff(known) == 0) >= len(known)
+        is_held &= bool(stands or levels <= (_MOST_LEVELS if is_irregular else 2))
     turn = _turn(column)
-    return Motion(is_held, is_switch, _circle(known, turn) if turn else None)
+    circle = angles.circle_of([known], turn) if turn else None
+    return Motion(is_held, is_held and levels <= _MOST_LEVELS, circle)
 
 
 def doubts_of(column: Column, values: Series, motion: Motion) -> list[str]:
     """What to say of a signal that wraps as an angle does, but has no unit to confirm it."""
-    if motion.circle or motion.is_switch or column.unit:
-        return []
-    if not _circle(values[~np.isnan(values)], 360.0):
+    if motion.circle or motion.is_switch or column.unit or not angles.suspected_circle([values]):
         return []
     return [
         f"{column.name!r} jumps as an angle does at a full turn, and was resampled straight across "
-        "the jumps. If it is an angle, give it the unit deg, as in 'heading (deg)'."
+        f"the jumps. If it is an angle, pass {angles.unwrap_option(column.name)}, or give it the "
+        "unit deg or rad, as in 'heading (deg)'."
     ]
 
 
-def is_logged_on_change(time: Series, values: Series, dt: float, motion: Motion) -> bool:
-    """Whether a switch has samples when it changes, so that no sample means no change."""
+def unwrapped(column: Column, values: Series) -> Series:
+    """An angle without its jumps. The turn follows from its unit, or else from those jumps."""
+    turn = _turn(column) or next((t for t in angles.TURNS if angles.circle_of([values], t)), None)
+    if turn:
+        return angles.unwrapped(values, turn)
+    known = values[~np.isnan(values)]
+    if (abs(np.diff(known)) > np.ptp(known) / 2).any():
+        raise DataError(
+            f"{column.source}: {column.name!r} cannot be unwrapped. It runs from {known.min():g} "
+            f"to {known.max():g}, and its jumps are not turns of 2π or 360. If it is in degrees or "
+            "radians, give it that unit, as in 'heading (deg)'."
+        )
+    return values
+
+
+def is_logged_on_change(values: Series, motion: Motion) -> bool:
+    """Whether an irregular switch has samples when it changes, so that none means no change."""
     mostly_changes = bool((abs(np.diff(values)) > 0).mean() >= 0.5)
-    return motion.is_switch and mostly_changes and not sampling.is_even(time, dt)
+    return motion.is_switch and mostly_changes
 
 
 def resampled(
@@ -71,13 +84,9 @@ def resampled(
 ) -> Float[np.ndarray, " grid"]:
     """As `sampling.resampled`. An angle goes the short way round, and keeps its range."""
     circle = None if motion.is_switch else motion.circle
-    if circle:
-        known = ~np.isnan(values)
-        values = values.copy()
-        values[known] = np.unwrap(values[known], period=circle.turn)
     result = sampling.resampled(
         time,
-        values,
+        angles.unwrapped(values, circle.turn) if circle else values,
         dt=dt,
         step=step,
         span=span,
@@ -94,15 +103,3 @@ def _turn(column: Column) -> float | None:
         if any(re.fullmatch(spelling, word, re.IGNORECASE) for word in words):
             return turn
     return None
-
-
-def _circle(values: Series, turn: float) -> Circle | None:
-    """The range of values that wrap: each jump, taken the short way, is a step like the others."""
-    steps = abs(np.diff(values))
-    is_jump = steps > turn / 2
-    low = 0.0 if values.min() >= 0 else -turn / 2
-    is_within = low <= values.min() and values.max() <= low + turn
-    if not (is_within and is_jump.any()):
-        return None
-    longest = min(3 * steps[~is_jump].max(initial=0), turn / 4)
-    return Circle(low, turn) if (turn - steps[is_jump] < longest).all() else None

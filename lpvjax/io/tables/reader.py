@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from numbers import Real
 from pathlib import PurePath
 from types import SimpleNamespace
@@ -16,10 +16,10 @@ from lpvjax.data.checks import as_count, as_sample_time, check_choice
 from lpvjax.data.record import SECONDS, Data
 from lpvjax.errors import DataError, warn
 from lpvjax.files import SIZE_LIMIT
-from lpvjax.io.tables import clocks, grids, sampling
+from lpvjax.io.tables import clocks, grids, motion, sampling
 from lpvjax.io.tables.cells import as_numbers
 from lpvjax.io.tables.formats import Source, open_table
-from lpvjax.io.tables.table import Column, Key, Request, Table, as_keys, named
+from lpvjax.io.tables.table import Column, Key, Request, Table, as_keys, matches, named
 
 Keys = Key | Iterable[Key] | None
 
@@ -61,6 +61,7 @@ def read(
     max_bytes: int = SIZE_LIMIT,
     time_unit: str | None = None,
     by_tag: Keys = None,
+    unwrap: str | Iterable[str] | None = None,
 ) -> Data:
     """A record from a text table, a workbook, a measurement file or a frame.
 
@@ -89,14 +90,16 @@ def read(
             "min", "h" or "d".
         by_tag: the column of tags and the column of values, in a table with a row for each time
             and tag.
+        unwrap: the names of signals that are angles, whose jumps by a turn of 2π or 360 are taken
+            out.
 
     Returns:
         The record, with the columns' names. Empty cells are missing samples. `dt` is in the unit
         of the time column, and `time_unit` is that unit. Uneven stamps are kept as `time`.
 
     Raises:
-        DataError: if the file is unreadable or too large, a column is missing or ambiguous, or a
-            cell is not a number.
+        DataError: if the file is unreadable or too large, a column is missing or ambiguous, a
+            cell is not a number, or the turn of an angle to unwrap is unknown.
 
     Example:
         >>> np.savez("log.npz", t=[0.0, 0.5, 1.0], volts=[1, 0, 0], speed=[0, 2, 1])
@@ -129,7 +132,10 @@ def read_signals(
         numbers = functools.partial(_numbers, decimal=options.decimal, seen=table.decimal)
         signals = [column for group in columns.values() for column in group]
         timed_by = _timed_by(signals, time_columns, own=dt is None)
-        series, unit = list(map(numbers, signals)), options.time_unit or "s"
+        series = list(map(numbers, signals))
+        for at in _to_unwrap(options.unwrap, signals):
+            series[at] = motion.unwrapped(signals[at], series[at])
+        unit = options.time_unit or "s"
         if isinstance(dt, str):
             dt = _only_value(dt, np.concatenate(list(map(numbers, dt_columns))))
             unit = options.time_unit or clocks.unit_of(dt_columns[0])
@@ -228,6 +234,14 @@ def _timed_by(signals: list[Column], times: list[Column], *, own: bool) -> list[
         if len(group[0].cells) == 0:
             raise DataError(f"{group[0].source} has names but no samples.")
     return found if is_timed else []
+
+
+def _to_unwrap(keys: Keys, signals: list[Column]) -> Iterator[int]:
+    names = [signal.name for signal in signals]
+    for key in as_keys("unwrap", keys):
+        if not (found := matches(str(key), names)):
+            raise DataError(f"To be unwrapped, {key!r} must be one of the signals read: {names}.")
+        yield from found
 
 
 def _numbers(column: Column, *, decimal: str | None, seen: str | None) -> np.ndarray:
