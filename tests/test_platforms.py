@@ -1,5 +1,6 @@
 """What differs between releases of JAX and Python, and between ways of running them."""
 
+import subprocess
 import sys
 import threading
 import time
@@ -100,3 +101,25 @@ def test_one_thread_cannot_silence_another():
     for thread in threads:
         thread.join()
     assert len(raised) == 1 and warnings.filters == filters
+
+
+def test_no_worker_is_the_first_to_import_the_compiler():
+    """In a fresh process, where nothing has been lowered yet."""
+    code = """
+import sys, threading, jax, lpvjax as lpv
+from lpvjax.threads import concurrently
+
+class Watch:
+    def find_spec(self, name, *_):
+        if "mlir" in name and threading.current_thread() is not threading.main_thread():
+            print(name)
+
+def job():
+    model = lpv.LPVSS(A=[[0.5]], B=[[1]], C=[[1]])
+    run = lambda u: jax.numpy.linalg.cholesky(model.simulate(jax.lax.erf(u))[:1] + 1)
+    return jax.jit(run).lower(jax.ShapeDtypeStruct((3,), float))
+
+sys.meta_path.insert(0, Watch())
+print(len(list(concurrently([job, job]))))
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "2\n"
