@@ -5,6 +5,7 @@ from jaxtyping import Float, Int
 
 _LEAST_RUNS = 20
 _REGULAR = 0.95  # the share of the runs that must keep to the sensor's period
+_SHORTER = 0.03  # the share that may be shorter than it
 
 
 def repeats(signal: Float[np.ndarray, " time"]) -> Int[np.ndarray, " samples"]:
@@ -15,7 +16,7 @@ def repeats(signal: Float[np.ndarray, " time"]) -> Int[np.ndarray, " samples"]:
     is_repeat = np.diff(signal, prepend=np.nan) == 0
     firsts = np.flatnonzero(~is_repeat & ~np.isnan(signal))
     lengths = np.diff(firsts)[1:]
-    if len(lengths) < _LEAST_RUNS or (period := int(np.quantile(lengths, 0.25))) < 2:
+    if len(lengths) < _LEAST_RUNS or (period := int(np.quantile(lengths, _SHORTER))) < 2:
         return np.zeros(0, dtype=int)
     # The period need not be a whole number of samples, and two readings may be equal.
     is_regular = (lengths == period + 1) | (lengths % period == 0)
