@@ -10,8 +10,7 @@ import lpvjax as lpv
 from lpvjax.data import faults
 from lpvjax.data.angles import wraps
 from lpvjax.data.dead_time import dead_times
-from lpvjax.data.excitation import feedback
-from lpvjax.data.screening import screen
+from lpvjax.data.excitation import feedback, redundant, weaknesses
 from lpvjax.spelling import as_flags
 
 N = 1000
@@ -67,7 +66,8 @@ def measured(rng, u, *, ny=3, noise=0.03, feedthrough=0.0, delays=None):
 def test_a_clean_record_raises_no_doubt(kind, feedthrough, rng):
     for ny in (2, 3):
         data = measured(rng, INPUTS[kind](rng, 2), ny=ny, feedthrough=feedthrough)
-        assert screen(data)[1] == []
+        assert weaknesses([data]) == []
+        assert list(redundant("input", data.u_names, data.u)) == []
         assert faults.without_plain_faults([data])[1] == []
         assert max(dead_times([data])) <= 1
 
@@ -170,8 +170,8 @@ def test_a_staircase_or_a_sawtooth_is_no_angle(signal):
 def test_an_input_that_two_others_nearly_give_is_named(kind, rng):
     u = INPUTS[kind](rng, 3)
     mixed = u[:, 0] - u[:, 1] / 2 + 0.01 * u.std() * rng.normal(size=N)
-    (sentence,) = screen(measured(rng, np.c_[u, 1e3 * mixed + 50]))[1]
-    assert sentence.startswith("The input u4 duplicates u1 and u2,")
+    (sentence,) = redundant("input", "abcd", np.c_[u, 1e3 * mixed + 50])
+    assert sentence.startswith("The input d duplicates a and b,")
 
 
 @pytest.mark.parametrize("kind", ["white", "coloured", "smooth", "steps"])
