@@ -104,6 +104,12 @@ def test_a_large_step_of_an_angle_is_no_wrap():
     np.testing.assert_allclose(data.y[2:5, 0], [0.6, 175.55, 350.5])
 
 
+def test_a_sharp_turn_elsewhere_hides_no_wrap():
+    frame = pd.DataFrame({"heading (deg)": [200.5, 350.5, 20.5, 25.5]})
+    data = lpv.read(frame, y="heading", dt=1, resample=0.5)
+    np.testing.assert_allclose(data.y[:5, 0], [200.5, 275.5, 350.5, 5.5, 20.5])
+
+
 def test_a_wrap_needs_a_unit_of_angle():
     heading = np.arange(345.5, 430, 10) % 360
     frame = pd.DataFrame({"course": heading, "heading_deg": heading})

@@ -10,7 +10,7 @@ import numpy as np
 from lpvjax.data.record import Data
 from lpvjax.spelling import either, option
 
-TURNS = {math.tau: "2 * np.pi", 360.0: "360"}
+_TURNS = {math.tau: "2 * np.pi", 360.0: "360"}
 
 _ROUNDING = 1e-3  # of a turn
 
@@ -23,34 +23,35 @@ class Circle(NamedTuple):
     jumps: int
 
 
-def circle_of(parts: Sequence[np.ndarray], turn: float) -> Circle | None:
-    """The range of an angle that wraps: its jumps, taken the short way, are steps like the others.
+def circle_of(parts: Sequence[np.ndarray], turn: float, *, is_angle: bool) -> Circle | None:
+    """The range of a signal that wraps: its jumps, taken the short way, are steps like the others.
 
-    `parts` are its samples in each record.
+    `parts` are its samples in each record. Unless it is known that it `is_angle`, it must also
+    differ from noise, from a switch between two levels, and from a staircase that falls back.
     """
     known = [part[~np.isnan(part)] / turn for part in parts]
     steps = np.concat([abs(np.diff(part)) for part in known])
-    jumps = steps[steps > 0.75]
-    # A step of about half a turn may have gone either way.
-    if not len(jumps) or 10 * np.sum(abs(steps - 0.5) <= 0.25) > len(jumps):
+    jumps = steps[steps > 0.5]
+    if not len(jumps):
         return None
-    if np.median(1 - jumps) >= 1.5 * steps[steps < 0.25].max(initial=0):
+    short_way = np.median(1 - jumps)
+    longest = steps[steps <= 0.5].max(initial=0)
+    if short_way >= min((3 if is_angle else 1.5) * longest, 0.25):
         return None
-    values = np.concat(known)
+    levels = np.unique(np.concat(known))
+    is_gradual = 10 * np.sum(abs(steps - 0.5) < 0.2) <= len(jumps)
+    if not (is_angle or (is_gradual and len(levels) >= 8 and np.ptp(levels) > 0.9)):
+        return None
     for low in (0.0, -0.5):
-        if low - _ROUNDING <= values.min() and values.max() <= low + 1 + _ROUNDING:
+        if low - _ROUNDING <= levels[0] and levels[-1] <= low + 1 + _ROUNDING:
             return Circle(low * turn, turn, len(jumps))
     return None
 
 
-def suspected_circle(parts: Sequence[np.ndarray]) -> Circle | None:
-    """The same for a signal that may be no angle. A staircase or a counter also falls back."""
-    circle = next(filter(None, (circle_of(parts, turn) for turn in TURNS)), None)
-    if circle is None:
-        return None
-    values = np.concat(parts)
-    levels = np.unique(values[~np.isnan(values)])
-    return circle if len(levels) >= 8 and np.ptp(levels) > 0.9 * circle.turn else None
+def any_circle(parts: Sequence[np.ndarray], *, is_angle: bool = False) -> Circle | None:
+    """The same in radians or in degrees, whichever fits."""
+    circles = (circle_of(parts, turn, is_angle=is_angle) for turn in _TURNS)
+    return next(filter(None, circles), None)
 
 
 def unwrapped(angle: np.ndarray, turn: float) -> np.ndarray:
@@ -70,8 +71,8 @@ def wraps(records: Sequence[Data]) -> Iterator[str]:
     for role in "upy":
         for channel, name in enumerate(getattr(records[0], f"{role}_names")):
             parts = [getattr(record, role)[:, channel] for record in records]
-            if circle := suspected_circle(parts):
-                by_hand = f", or use np.unwrap(angle, period={TURNS[circle.turn]})"
+            if circle := any_circle(parts):
+                by_hand = f", or use np.unwrap(angle, period={_TURNS[circle.turn]})"
                 yield (
                     f"{name} seems to be an angle that wraps round: it jumps by a whole turn "
                     f"{circle.jumps} times, which no linear model can. Read it with "

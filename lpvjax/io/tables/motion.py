@@ -37,13 +37,13 @@ def motion_of(column: Column, values: Series, *, is_irregular: bool = False) -> 
         stands = 3 * np.sum(np.diff(known) == 0) >= len(known)
         is_held &= bool(stands or levels <= (_MOST_LEVELS if is_irregular else 2))
     turn = _turn(column)
-    circle = angles.circle_of([known], turn) if turn else None
+    circle = angles.circle_of([known], turn, is_angle=True) if turn else None
     return Motion(is_held, is_held and levels <= _MOST_LEVELS, circle)
 
 
 def doubts_of(column: Column, values: Series, motion: Motion) -> list[str]:
     """What to say of a signal that wraps as an angle does, but has no unit to confirm it."""
-    if motion.circle or motion.is_switch or column.unit or not angles.suspected_circle([values]):
+    if motion.circle or motion.is_switch or column.unit or not angles.any_circle([values]):
         return []
     return [
         f"{column.name!r} jumps as an angle does at a full turn, and was resampled straight across "
@@ -54,9 +54,10 @@ def doubts_of(column: Column, values: Series, motion: Motion) -> list[str]:
 
 def unwrapped(column: Column, values: Series) -> Series:
     """An angle without its jumps. The turn follows from its unit, or else from those jumps."""
-    turn = _turn(column) or next((t for t in angles.TURNS if angles.circle_of([values], t)), None)
-    if turn:
+    if turn := _turn(column):
         return angles.unwrapped(values, turn)
+    if circle := angles.any_circle([values], is_angle=True):
+        return angles.unwrapped(values, circle.turn)
     known = values[~np.isnan(values)]
     if (abs(np.diff(known)) > np.ptp(known) / 2).any():
         raise DataError(
