@@ -120,6 +120,12 @@ def test_feedback_is_named_across_missing_outputs(controller, rng):
     assert fed_back(data.with_signals(y=y)) == ["u1", "u2"]
 
 
+@pytest.mark.parametrize("controller", ["P", "PI"])
+def test_feedback_is_named_in_a_log_with_few_digits(controller, rng):
+    data = controlled(rng, controller, 0)
+    assert fed_back(data.with_signals(y=data.y.round(2))) == ["u1", "u2"]
+
+
 @pytest.mark.parametrize("kind", INPUTS)
 def test_a_lag_that_answers_at_once_is_no_controllers_inverse(kind, rng):
     u = INPUTS[kind](rng, 2)
@@ -181,10 +187,14 @@ def test_each_input_has_its_own_dead_time(kind, rng):
         assert dead_times([data]) == delays
 
 
-def test_outputs_that_share_no_sample_show_dead_time(rng):
-    data = measured(rng, steps(rng, 2, hold=5), delays=(17, 4))
-    in_turn = np.where(TIME[:, None] % 3 == np.arange(3), data.y, np.nan)
-    assert dead_times([data.with_signals(y=in_turn)]) == (17, 4)
+@pytest.mark.parametrize(
+    "seen",
+    [TIME[:, None] % 3 == [0, 1, 2], TIME[:, None] % [1, 1, 5] == 0],
+    ids=["in turn", "one slow"],
+)
+def test_outputs_at_different_instants_show_dead_time(seen, rng):
+    data = measured(rng, steps(rng, 2, hold=5), delays=(17, 3))
+    assert dead_times([data.with_signals(y=np.where(seen, data.y, np.nan))]) == (17, 3)
 
 
 def test_a_few_sines_show_no_dead_time(rng):

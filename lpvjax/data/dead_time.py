@@ -32,8 +32,8 @@ def dead_times(records: Sequence[Data]) -> tuple[int, ...]:
     nu, ny = u.shape[1], y.shape[1]
     age = np.concat([np.arange(len(record)) for record in records])
     seen = ~np.isnan(y) & (age > 0)[:, None]
-    # Outputs at different rates may share no sample, and then each has its own regression.
-    is_shared = 2 * seen.all(axis=1).sum() >= seen.sum(axis=0).min()
+    # Outputs at different rates share few samples or none, and then each has its own regression.
+    is_shared = 2 * seen.all(axis=1).sum() > seen.sum(axis=0).max()
     groups = [list(range(ny))] if is_shared else [[output] for output in range(ny)]
     rows = [np.flatnonzero(seen[:, group].all(axis=1)) for group in groups]
     rows = [each[:: 1 + len(each) // _MOST_ROWS] for each in rows]

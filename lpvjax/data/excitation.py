@@ -25,7 +25,7 @@ _CONTROLLER_POLES = (0.4, 0.65, 0.8, 0.92, 1.0)
 # An input's innovation is what this many of its own past values leave.
 _OWN_LAGS = 32
 
-# The shares of that innovation that a controller may leave, and that a real sensor never reaches.
+# The share of that innovation that a controller may leave, and one too small for sensor noise.
 _NOT_FED_BACK = 0.05
 _EXACT = 1e-5
 
@@ -142,7 +142,7 @@ def _is_fed_back(
     # inverse would colour the sensor's noise, where a controller leaves nothing or white noise.
     left = prompt.var()
     is_white = _unpredictable(prompt, 4) > 0.95 * left
-    if left > (_NOT_FED_BACK if is_white else _EXACT) * new:
+    if left > (_NOT_FED_BACK if is_white or is_pi else _EXACT) * new:
         return False
     return bool(is_pi) or not _is_test_signal(u, innovation)
 
