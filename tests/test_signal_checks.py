@@ -134,6 +134,12 @@ def test_a_lag_that_answers_at_once_is_no_controllers_inverse(kind, rng):
         assert fed_back(lpv.Data(u=u, y=y + noise * rng.normal(size=y.shape))) == []
 
 
+@pytest.mark.parametrize("gain", [2, -2])
+def test_a_static_plant_under_white_noise_is_no_controller(gain, rng):
+    u = rng.normal(size=N)
+    assert fed_back(lpv.Data(u=u, y=gain * u + 0.01 * rng.normal(size=N))) == []
+
+
 @given(seed=SEEDS, periods=st.tuples(st.floats(2, 12), st.floats(2, 12)))
 @example(seed=0, periods=(4.8, 2.9))
 def test_each_slow_output_has_its_own_period(seed, periods):

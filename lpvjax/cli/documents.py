@@ -25,15 +25,15 @@ def of_identification(result: Identification | SelfScheduledFit) -> dict[str, ob
     shared: dict[str, object] = {
         name: _of_scores(getattr(result, name)) for name in ("expected", "simulation", "prediction")
     }
+    shared["warnings"] = result.warnings
+    shared["set_aside"] = [fault._asdict() for fault in result.set_aside]
     if isinstance(result, SelfScheduledFit):
-        return shared | {"tried": result.tried, "warnings": result.warnings}
+        return shared | {"tried": result.tried}
     return shared | {
         "expected_time_invariant": _of_scores(result.expected_time_invariant),
         "choices": {name: choice._asdict() for name, choice in result.choices.items()},
         "next_experiment": (advice := result.next_experiment) and advice._asdict(),
         "orders": result.orders and dataclasses.asdict(result.orders),
-        "warnings": result.warnings,
-        "set_aside": [fault._asdict() for fault in result.set_aside],
     }
 
 

@@ -37,13 +37,11 @@ def columns(arguments: Namespace, model: Model, roles: str) -> dict[str, Any]:
 
 def fitting(arguments: Namespace) -> dict[str, Any]:
     """The keywords of `identify`, or those of `fit_self_scheduled`."""
-    shared = given(arguments, "nx", "focus", "effort")
-    plain = given(
-        arguments, "max_nx", "offsets", "ridge", "stable", "pull", "window", "x0", "drift"
-    )
+    shared = given(arguments, "nx", "focus", "effort", "robust", "drift")
+    shared |= {name: _counts(text) for name, text in given(arguments, "delay").items()}
+    plain = given(arguments, "max_nx", "offsets", "ridge", "stable", "pull", "window", "x0")
     plain |= given(arguments, "error_lags")
-    parsers: dict[str, Callable] = {"basis": _basis, "structure": _structure}
-    parsers |= {"delay": _counts, "p_lags": _counts}
+    parsers: dict[str, Callable] = {"basis": _basis, "structure": _structure, "p_lags": _counts}
     texts = given(arguments, *parsers)
     learning = given(arguments, "functions", "width", "output_lags", "seed")
     start = given(arguments, "start")
@@ -53,7 +51,7 @@ def fitting(arguments: Namespace) -> dict[str, Any]:
         return shared | start | {n.removeprefix("output_"): value for n, value in learning.items()}
     _refuse(learning, "needs --self-scheduled")
     parsed = {name: parsers.get(name, _start)(text) for name, text in (texts | start).items()}
-    return shared | plain | given(arguments, "robust") | parsed
+    return shared | plain | parsed
 
 
 def _refuse(flags: dict[str, Any], why: str) -> None:

@@ -144,7 +144,9 @@ def _is_fed_back(
     is_white = _unpredictable(prompt, 4) > 0.95 * left
     if left > (_NOT_FED_BACK if is_white or is_pi else _EXACT) * new:
         return False
-    return bool(is_pi) or not _is_test_signal(u, innovation)
+    if is_pi:  # A plant without dynamics looks like a P controller, but no loop makes u white.
+        return bool(new < 0.95 * u.var())
+    return not _is_test_signal(u, innovation)
 
 
 def _is_test_signal(u: np.ndarray, innovation: np.ndarray) -> bool:

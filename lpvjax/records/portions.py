@@ -8,10 +8,11 @@ from lpvjax.data.record import Data, end_to_end
 from lpvjax.data.scaling import scale_of
 
 
-def portion(records: Sequence[Data], samples: float, length: int) -> list[Data]:
+def portion(records: Sequence[Data], samples: float, length: int, role: str) -> list[Data]:
     """About so many samples, in windows of this length; or all, if an output would be lost.
 
-    Each stratum gives its liveliest window, so that none is spent on a plant at rest.
+    Each stratum gives the window in which the signals of this `role` move most, so that none is
+    spent on a plant at rest.
     """
     windows = [
         (record, own)
@@ -19,7 +20,6 @@ def portion(records: Sequence[Data], samples: float, length: int) -> list[Data]:
         for start in np.linspace(0, max(len(record) - length, 0), max(len(record) // length, 1))
         if not np.isnan(record.y[own := slice(int(start), int(start) + length)]).all()
     ]
-    role = "u" if records[0].nu else "y"
     scale = scale_of(end_to_end(records, role), centred=True)
 
     def liveliness(window: tuple[Data, slice]) -> float:

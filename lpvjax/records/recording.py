@@ -185,7 +185,7 @@ class Recording:
         if len(self) <= 2 * _WINDOWS * _WINDOW_LENGTH:
             return self
         samples = max(_WINDOWS * _WINDOW_LENGTH, _LEAST_SHARE * len(self))
-        chosen = portion(self.records, samples, _WINDOW_LENGTH)
+        chosen = portion(self.records, samples, _WINDOW_LENGTH, "u" if self.nu else "y")
         if sum(map(len, chosen)) == len(self):
             return self
         return Recording(chosen, self.basis, parallel=self.parallel)

@@ -36,7 +36,7 @@ def head(record: Data) -> Data:
 
 
 def portion(records: list[Data], samples: int) -> list[Data]:
-    """About so many samples, in a few stretches."""
+    """About so many samples. What is not linear shows where the outputs swing furthest."""
     if sum(map(len, records)) <= samples * 16 / 15:
         return records
-    return portions.portion(records, samples, samples // _STRETCHES)
+    return portions.portion(records, samples, samples // _STRETCHES, "y")
