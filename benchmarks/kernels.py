@@ -17,6 +17,7 @@ from lpvjax.estimation.pem.normal_equations import normal_equations
 from lpvjax.estimation.pem.sensitivity import trajectory
 from lpvjax.models.linear import LinearPredictor
 from lpvjax.models.lpvss import matrices
+from lpvjax.numerics.compiled import compiled
 from lpvjax.records.chunks import Chunks, chunked
 
 FORMS = {"sequential": False, "parallel": True}
@@ -60,16 +61,18 @@ def normal_equations_benchmark() -> None:
         J = jax.jacfwd(errors)(theta)
         return J.T @ J, errors(theta) @ J
 
-    @jax.jit
-    def in_chunks(predictor: LinearPredictor, x0: jax.Array, chunks: Chunks) -> tuple:
+    @compiled
+    def in_chunks(predictor: LinearPredictor, x0: jax.Array, chunks: Chunks, sketch: bool) -> tuple:
         run = trajectory(predictor, x0, chunks)
-        return normal_equations(predictor, run, chunks, Weights(jnp.eye(3)), 1)
+        return normal_equations(predictor, run, chunks, Weights(jnp.eye(3)), 1, sketch or None)
 
     J = np.random.default_rng(0).normal(size=(data.y.size, len(theta)))
     jobs = {"jacfwd": lambda: by_jacfwd(theta), "BLAS": lambda: J.T @ J}
     for name, parallel in FORMS.items():
         chunks = chunked(data.u, data.p, data.y, [len(data)], parallel=parallel, spare=True)
-        jobs[name] = functools.partial(in_chunks, predictor, x0, chunks)
+        jobs[name] = functools.partial(in_chunks, predictor, x0, chunks, False)
+        if not parallel:
+            jobs["sketched"] = functools.partial(in_chunks, predictor, x0, chunks, True)
     report(f"JᵀJ and Jᵀε, N = 5000, {len(theta)} parameters", medians(jobs), "jacfwd", "BLAS")
 
 

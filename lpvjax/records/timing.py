@@ -28,7 +28,7 @@ def with_dead_time_named(trial: Trial[Fitted]) -> Trial[Fitted]:
     experiment = trial.experiment
     own = experiment.delays.input_delay
     delays = tuple(map(max, dead_times(experiment.records), own)) if trial.leaves_a_pattern else own
-    if delays == own or (gain := _with(delays, trial).gain_over(trial)) <= CLEAR_GAIN:
+    if delays == own or (gain := _with(delays, trial).gain_over(trial.again)) <= CLEAR_GAIN:
         return trial
     return trial.noting(warned_of_delays(delays, experiment, f"{100 * gain:.0f} % off the error"))
 
@@ -39,7 +39,7 @@ def with_best_delays(experiment: Experiment, fitter: Fitter[Fitted]) -> Trial[Fi
     values = int(np.isfinite(experiment.y).sum())
 
     def gain(trial: Trial, other: Trial) -> float:
-        return -values * np.log1p(-min(trial.gain_over(other), 1 - 1e-12))
+        return -values * np.log1p(-min(trial.gain_over(other.again), 1 - 1e-12))
 
     return tuned(delays, fitter.tried(experiment.delayed(delays)), _with, gain)[1]
 

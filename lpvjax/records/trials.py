@@ -46,6 +46,11 @@ class Trial(Generic[Fitted]):
         except LPVError:
             return self
 
+    @cached_property
+    def again(self) -> "Trial[Fitted]":
+        """A fair rival for one that went on from here, and so has had more steps."""
+        return self.on(self.experiment)
+
     def noting(self, experiment: Experiment) -> "Trial[Fitted]":
         """With an experiment that differs only in what it reports."""
         other = copy.copy(self)
