@@ -11,6 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lpvjax as lpv
+from lpvjax.estimation.state_space.problem import Problem
+from lpvjax.models.lpvss import matrices
 from lpvjax.models.network import Network
 from lpvjax.records.drift import trend
 from lpvjax.records.experiment import Experiment
@@ -199,6 +201,16 @@ def test_what_is_chosen_cannot_be_traced(fitter, option):
 def test_a_bad_option_is_named(fitter, option):
     with pytest.raises(lpv.DataError, match=next(iter(option))):
         FITTERS[fitter](measured(0), **option)
+
+
+def test_faults_are_not_judged_by_a_free_run_that_explodes_on_its_way(rng):
+    """The plant is unstable for a while, and its predictor is not."""
+    p, u = 1.0 * (np.arange(600) // 100 == 1), rng.normal(size=600)
+    model = lpv.LPVSS(A=[[[0.5]], [[0.8]]], B=[[1.0]], C=[[1.0]], K=[[[0.5]], [[0.8]]])
+    data = lpv.Data(u=u, p=p, y=rng.normal(size=600))
+    problem = Problem(Experiment.of([data]).recording(None), 1, {})
+    outputs = problem.outputs(problem.point(matrices(jax.device_get(model))))
+    assert np.allclose(outputs, model.predict(u, p, data.y))
 
 
 @given(st.lists(st.integers(0, 59), max_size=8), st.integers(0, 4))

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from lpvjax.annotations import Loss, SameLibrary, Scalar, Tensor
 from lpvjax.data.checks import is_traced, namespace
 from lpvjax.data.scaling import Scale
+from lpvjax.data.scores import diverges
 from lpvjax.errors import DataError
 from lpvjax.estimation.pem.losses import NOISE_FLOOR
 from lpvjax.estimation.pem.normal_equations import can_sketch
@@ -246,14 +247,17 @@ class Problem:
     def outputs(self, point: Point) -> Float[np.ndarray, "time ny"]:
         """Also where y is missing: those of the free run, or of the predictor if that diverges."""
         r, m, frame = self.recording, self.matrices(point), self.frame
-        free = self.run(self.without_gain(point)) if r.nu else None
-        states = (free if free and free.growth < GROWTH_LIMIT else self.run(point)).states
+        size = frame.y.size
+        run = self.run(self.without_gain(point)) if r.nu else None
+        # Where p passes through an unstable stretch, a run explodes and may still end well.
+        if run is None or run.growth >= GROWTH_LIMIT or diverges(r.y, r.y - run.errors * size):
+            run = self.run(point)
         outputs = np.empty(r.y.shape)
         for block in (slice(first, first + _BLOCK) for first in range(0, len(r), _BLOCK)):
-            x, u = states[block], frame.u.apply(r.u[block])
+            x, u = run.states[block], frame.u.apply(r.u[block])
             terms = zip(self.mu(block).T, m.C, m.D, m.d, strict=True)
             y_hat = sum(mu[:, None] * (x @ C.T + u @ D.T + d.T) for mu, C, D, d in terms)
-            outputs[block] = y_hat * frame.y.size + frame.y.centre
+            outputs[block] = y_hat * size + frame.y.centre
         return outputs
 
     def solve(self, objective: Objective, start: Point, free: np.ndarray, **limits: Any) -> Minimum:
