@@ -16,6 +16,7 @@ from lpvjax.estimation.selection.survey import Survey
 from lpvjax.estimation.state_space.contraction import Contraction, barrier_cost
 from lpvjax.estimation.state_space.coordinates import extended
 from lpvjax.estimation.state_space.fits import fitted
+from lpvjax.estimation.state_space.holdout import runs_of
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.models.lpvss import from_matrices, matrices
 from lpvjax.records.folds import Holdout
@@ -233,7 +234,8 @@ def test_each_held_out_error_is_that_of_the_fold_that_did_not_see_it(rng):
     holdout = Holdout(Recording([data], None, parallel=False))
     problems = [Problem(fold, 2, {}) for fold in holdout.folds]
     points = [q.point(jax.device_get(matrices(m))) for q, m in zip(problems, models, strict=True)]
-    errors = holdout.errors([fitted(*pair, 0) for pair in zip(problems, points, strict=True)])
+    fits = [fitted(*pair, 0) for pair in zip(problems, points, strict=True)]
+    errors = holdout.errors(runs_of(holdout, fits, "simulation"))
     assert np.isnan(errors[:50]).all()
     for model, fold in zip(models, holdout.folds, strict=True):
         expected = (data.y - oracles.loop(model, data.u, data.p)) / data.y.std(axis=0)

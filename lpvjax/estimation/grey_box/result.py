@@ -1,5 +1,6 @@
 """What `estimate` returns."""
 
+import dataclasses
 import textwrap
 from typing import Any
 
@@ -60,6 +61,7 @@ class Estimate(eqx.Module, Forecasts):
     indistinguishable: tuple[tuple[str, ...], ...] = eqx.field(static=True, default=())
     warnings: tuple[str, ...] = eqx.field(static=True, default=())
     set_aside: tuple[Fault, ...] = ()
+    _: dataclasses.KW_ONLY
     baselines: tuple[Tensor, ...] | None = None
 
     def __str__(self) -> str:

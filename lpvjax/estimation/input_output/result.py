@@ -56,6 +56,7 @@ class IOFit(Forecasts):
     status: Status
     warnings: tuple[str, ...]
     set_aside: tuple[Fault, ...] = ()
+    _: dataclasses.KW_ONLY
     baselines: tuple[np.ndarray, ...] | None = None
 
     def __repr__(self) -> str:

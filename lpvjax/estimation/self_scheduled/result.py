@@ -50,6 +50,7 @@ class SelfScheduledFit(Forecasts):
     warnings: tuple[str, ...]
     expected: Scores
     tried: Mapping[str, float]
+    _: dataclasses.KW_ONLY
     set_aside: tuple[Fault, ...] = ()
     baselines: tuple[np.ndarray, ...] | None = None
 

@@ -1,5 +1,6 @@
 """`refine`: Levenberg-Marquardt from a given state-space model."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 
@@ -62,6 +63,7 @@ class Refinement(eqx.Module, Forecasts):
     loss: Scalar
     steps: Int[SameLibrary, "*batch"]
     status: Int[SameLibrary, "*batch"]
+    _: dataclasses.KW_ONLY
     warnings: tuple[str, ...] = eqx.field(static=True, default=())
     set_aside: tuple[Fault, ...] = ()
     baselines: tuple[np.ndarray, ...] | None = None
