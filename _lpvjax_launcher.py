@@ -130,10 +130,10 @@ def parser() -> argparse.ArgumentParser:
     _columns(simulate, from_model, for_state)
     _reading(simulate)
 
-    export = command("export", "write a model as C, or for MATLAB or Octave", "MODEL -o OUT")
+    export = command("export", "write a model as C, as an FMU or for MATLAB", "MODEL -o OUT")
     add = export.add_argument
     add("model", metavar="MODEL", help="a saved model")
-    add("-o", "--output", required=True, metavar="OUT", help="NAME.mat, or NAME.c with its NAME.h")
+    add("-o", "--output", required=True, metavar="OUT", help="NAME.mat, .fmu, or .c with its .h")
     add("--precision", choices=("double", "float"), help="of the C code (default: double)")
     add("--at", nargs="+", type=float, metavar="P", help="freeze the model at this value of p")
 

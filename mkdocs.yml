@@ -46,6 +46,7 @@ nav:
       - options.md
       - validation.md
       - forecast.md
+      - control.md
       - export.md
       - command-line.md
   - Going further:

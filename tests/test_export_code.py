@@ -1,7 +1,6 @@
 """The exports that run the model somewhere else: C and CasADi."""
 
 import re
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -13,16 +12,12 @@ import kinds
 import numpy as np
 import oracles
 import pytest
+from compiling import STRICT, needs_gcc, tool
 from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import lpvjax as lpv
-
-STRICT = [
-    *("-std=c99", "-O2", "-Werror", "-Wall", "-Wextra", "-Wpedantic", "-Wconversion", "-Wshadow"),
-    *("-Wdouble-promotion", "-Wmissing-prototypes", "-Wcast-qual", "-Wvla"),
-]
 
 # It reads whether to feed y back and whether an x0 follows, and then rows of u, p and y.
 DRIVER = """
@@ -45,14 +40,6 @@ int main(void)
     return 0;
 }
 """
-
-needs_gcc = pytest.mark.skipif(not shutil.which("gcc"), reason="gcc is absent")
-
-
-def tool(folder, *command):
-    run = subprocess.run(command, cwd=folder, capture_output=True, text=True)
-    assert (run.returncode, run.stderr) == (0, "")
-    return run.stdout
 
 
 def compiled(model, folder, precision):

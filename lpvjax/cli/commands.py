@@ -115,9 +115,14 @@ def export(arguments: Namespace) -> Result:
         lpv.export.to_c(model, path.parent, name=path.stem, **options.given(arguments, "precision"))
         written = f"{path.with_suffix('.h')} and {path.with_suffix('.c')}"
     elif arguments.precision:
-        raise lpv.DataError("--precision is for C. A .mat file is always in double.")
+        raise lpv.DataError("--precision is for C. A .mat file and an FMU are always in double.")
+    elif outputs.ending(arguments.output) == ".fmu":
+        lpv.export.to_fmu(model, path)
+        written = arguments.output
     elif isinstance(model, lpv.SelfScheduled):
-        raise lpv.DataError("A .mat file cannot hold a learned schedule. Export to a .c file.")
+        raise lpv.DataError(
+            "A .mat file cannot hold a learned schedule. Export to a .c file, or .fmu."
+        )
     else:
         lpv.export.to_mat(model, path)
         written = arguments.output

@@ -17,10 +17,10 @@ _FORMATS = {
     *(".csv", ".tsv", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet", ".feather", ".arrow"),
     *(".mat", ".npz", ".npy", ".h5", ".hdf5", ".nc", ".mf4", ".mdf", ".tdms", ".pkl", ".pickle"),
     *(".json", ".xml", ".html", ".htm", ".pdf", ".docx", ".png", ".jpg", ".svg", ".c", ".h", ".m"),
-    *(".zip", ".gz", ".bz2", ".xz", ".zst"),
+    *(".zip", ".gz", ".bz2", ".xz", ".zst", ".fmu"),
 }
 _MODEL, _REPORT = (".json",), (".html", ".htm")
-_OUTPUTS = {"simulate": (".csv", ".tsv", ".xlsx"), "export": (".mat", ".c")}
+_OUTPUTS = {"simulate": (".csv", ".tsv", ".xlsx"), "export": (".mat", ".c", ".fmu")}
 
 _SHEET_ROWS = 1_048_576
 

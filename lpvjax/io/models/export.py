@@ -1,4 +1,4 @@
-"""A state-space model in the forms that controller design takes."""
+"""A model, its filter or its controller in the forms that other tools take."""
 
 import functools
 import importlib
@@ -10,10 +10,15 @@ import numpy as np
 from jaxtyping import Float
 
 from lpvjax.annotations import ArrayLike
+from lpvjax.control.controller import Controller
+from lpvjax.control.tracker import Tracker
 from lpvjax.errors import DataError, LPVError
 from lpvjax.files import PathLike, write_atomically
-from lpvjax.io.models.c_code import write_c
+from lpvjax.io.models.c_code import model_texts
+from lpvjax.io.models.c_control import controller_texts, tracker_texts
+from lpvjax.io.models.c_text import check_options, write_sources
 from lpvjax.io.models.equations import equations_of
+from lpvjax.io.models.fmu import write_fmu
 from lpvjax.io.models.matlab import mat_bytes
 from lpvjax.io.models.symbolic import casadi_function
 from lpvjax.models.input_output import LPVIO
@@ -27,7 +32,16 @@ if TYPE_CHECKING:
     import casadi
     import control
 
-__all__ = ["Vertex", "to_c", "to_casadi", "to_mat", "to_nlsys", "to_statespace", "vertices"]
+__all__ = [
+    "Vertex",
+    "to_c",
+    "to_casadi",
+    "to_fmu",
+    "to_mat",
+    "to_nlsys",
+    "to_statespace",
+    "vertices",
+]
 
 
 class Vertex(NamedTuple):
@@ -131,6 +145,11 @@ def to_nlsys(model: LPVSS | LPVIO) -> "control.NonlinearIOSystem":
 def vertices(model: LPVSS | LPVIO, *, low: Corner = None, high: Corner = None) -> list[Vertex]:
     """Time-invariant models whose convex hull holds the model at every p in a box.
 
+    Beware of a false guarantee. Gains that are designed at the vertices and then interpolated are
+    covered only if B is the same at all of them, and for an observer C. Otherwise the loop holds
+    the products of one vertex's B with another's gain, which need inequalities of their own: it
+    can be slower than at every vertex, or unstable. `design_controller` includes them.
+
     Args:
         model: a state-space model.
         low: the least value of each scheduling signal. By default from the model's `p_range`.
@@ -203,29 +222,61 @@ def to_casadi(model: LPVSS | LPVIO | SelfScheduled) -> "casadi.Function":
 
 
 def to_c(
-    model: LPVSS | LPVIO | SelfScheduled,
+    model: LPVSS | LPVIO | SelfScheduled | Tracker | Controller,
     folder: PathLike,
     *,
     name: str = "plant",
     precision: Literal["double", "float"] = "double",
 ) -> None:
-    """Write the model's `reset` and `step` as C99 that allocates nothing.
+    """Write `reset` and `step` as C99 that allocates nothing.
 
     Args:
-        model: a state-space model.
+        model: a state-space model, a Kalman filter or a controller.
         folder: where to write the header and the source. It is made if it is missing.
         name: that of the two files, and the prefix of all that they declare.
         precision: the C type of every number.
 
     Raises:
-        DataError: if the model's basis or schedule is your own function, `name` is no C
-            identifier, or a file cannot be written or is there already and is no earlier export.
+        DataError: if a function of your own cannot be written as C, float is too coarse, `name` is
+            no C identifier, or a file cannot be written or is there and is no earlier export.
 
     Example:
         >>> model = lpv.LPVSS(A=[[[0.5]], [[0.2]]], B=[[1.0]], C=[[1.0]])
         >>> lpv.export.to_c(model, "firmware", name="motor")  # motor.h and motor.c
     """
-    write_c(equations_of(model), folder, name, precision)
+    check_options(name, precision)
+    if isinstance(model, Tracker):
+        texts = tracker_texts(model, name, precision)
+    elif isinstance(model, Controller):
+        texts = controller_texts(model, name, precision)
+    else:
+        texts = model_texts(equations_of(model), name, precision)
+    write_sources(texts, folder)
+
+
+def to_fmu(model: LPVSS | LPVIO | SelfScheduled, path: PathLike) -> None:
+    """Write the noise-free model as an FMI 2.0 unit for co-simulation.
+
+    Its variables have the signals' names. It holds its C sources, and a binary for this platform
+    if there is a compiler: the one in the environment variable CC, or else cc, gcc or clang.
+    Without any, it warns.
+
+    Args:
+        model: a state-space model.
+        path: the file to write, as "plant.fmu".
+
+    Raises:
+        DataError: if the model is of another kind, its basis or schedule is your own function, or
+            the file cannot be written or is there already and is no earlier export.
+        LPVError: if CC names no compiler, or the compiler fails.
+
+    Example:
+        >>> model = lpv.LPVSS(A=[[[0.5]], [[0.2]]], B=[[1.0]], C=[[1.0]], dt=0.1)
+        >>> lpv.export.to_fmu(model, "plant.fmu")
+    """
+    if isinstance(model, Tracker | Controller):
+        raise DataError(f"An FMU holds a model, not a {type(model).__name__}. Use to_c for that.")
+    write_fmu(equations_of(model), path)
 
 
 def _labels(names: Iterable[str]) -> list[str]:

@@ -1,0 +1,1 @@
+"""A model put to work: a Kalman filter and a scheduled controller."""

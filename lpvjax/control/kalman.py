@@ -1,0 +1,136 @@
+"""`kalman`: a Kalman filter whose noise levels are fitted to data."""
+
+import contextlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from lpvjax.control.calibration import with_tracking
+from lpvjax.control.dynamics import Rule, ruled
+from lpvjax.control.noise import most_likely
+from lpvjax.control.tracker import Tracker
+from lpvjax.data.checks import is_traced
+from lpvjax.data.record import Data, split_at_gaps
+from lpvjax.errors import DataError, LPVError
+from lpvjax.models.state_space import AbstractStateSpace
+
+_FEWEST_SAMPLES = 20
+
+
+def kalman(
+    model: AbstractStateSpace | Any,
+    data: Data | Sequence[Data],
+    *,
+    track: Mapping[str, Rule] | None = None,
+) -> Tracker:
+    """A time-varying Kalman filter for a model, with its noise levels fitted to data.
+
+    It is an extended Kalman filter where the model is nonlinear, or a signal is tracked.
+
+    Args:
+        model: a state-space model of any kind, or the result of a fit.
+        data: one record or several, such as those that the model was fitted to. They must hold
+            every scheduling signal, the tracked ones too.
+        track: for each scheduling signal that will not be measured in use, its name and a function
+            (p, u) → its next value. Write that with `jax.numpy`, for one sample of all of p and u.
+
+    Returns:
+        The filter. Its `run` and `step` work under `jit`, `vmap` and `grad`.
+
+    Raises:
+        DataError: if the model has no state, the data do not fit it, or `track` is not usable.
+        FitError: if the filter diverges on the data.
+
+    Example:
+        >>> cell = lpv.LPVSS(A=[[0.9]], B=[[0.1]], C=[[1]], output_offset=[[3], [1]], p_names="soc")
+        >>> rng = np.random.default_rng(0)
+        >>> u = rng.uniform(-2, 0, 500)
+        >>> soc = 1 + np.r_[0, np.cumsum(u[:-1])] / 600
+        >>> data = lpv.Data(u=u, p=soc, y=cell.simulate(u, soc, e=0.01 * rng.normal(size=500)))
+        >>> tracker = lpv.kalman(cell, data, track={"soc": lambda p, u: p[0] + u[0] / 600})
+        >>> found = tracker.run(data.with_signals(p=soc - 0.3))
+        >>> bool(abs(found.p[-1, 0] - soc[-1]) < 0.005)
+        True
+    """
+    model = getattr(model, "model", model)
+    if not isinstance(model, AbstractStateSpace):
+        raise DataError(
+            f"A Kalman filter needs a model with a state, not a {type(model).__name__}. Pass an "
+            "LPVSS, an LPVIO, a GreyBox or a SelfScheduled. For an LPVMAX, use ho_kalman first."
+        )
+    if is_traced(model, data, jax.device_put(0)):
+        raise DataError(
+            "kalman fits the noise levels, which cannot be traced. Call it outside jit, vmap and "
+            "grad, and use the filter's run or step inside them."
+        )
+    if jax.dtypes.canonicalize_dtype(float) != np.float64:
+        raise LPVError("The noise levels need float64. Unset JAX_ENABLE_X64, or set it to 1.")
+    model = model._bound_to(data)
+    records = _usable(model, data)
+    rules = _as_rules(model, {} if track is None else track, records)
+    tracker = most_likely(model, records)
+    return with_tracking(tracker, rules, records) if rules else tracker
+
+
+def _usable(model: AbstractStateSpace, data: Data | Sequence[Data]) -> list[Data]:
+    """The stretches between the gaps in u and p."""
+    parts = [part for record in model._records(data) for part in split_at_gaps(record)]
+    records = [part for part in parts if len(part) >= _FEWEST_SAMPLES]
+    if not records:
+        raise DataError(
+            f"The noise levels need {_FEWEST_SAMPLES} samples in a row in which all of u and p are "
+            "known. A tracked signal must be known in these data too."
+        )
+    counts = sum(np.isfinite(record.y).sum(axis=0) for record in records)
+    for name, count in zip(model.y_names, np.asarray(counts), strict=True):
+        if count < _FEWEST_SAMPLES // 2:
+            raise DataError(f"{name} is measured at {count} samples, too few for its noise level.")
+    return records
+
+
+def _as_rules(
+    model: AbstractStateSpace, track: Mapping[str, Rule], records: Sequence[Data]
+) -> dict[str, Rule]:
+    if not isinstance(track, Mapping) or not all(map(callable, track.values())):
+        raise DataError(
+            'track takes a function for each signal\'s next value, as {"soc": lambda p, u: p[0]}.'
+        )
+    p = np.concat([record.p for record in records])
+    for name, rule in track.items():
+        if name not in model.p_names:
+            raise DataError(
+                f"{name!r} cannot be tracked: the model's scheduling signals are "
+                f"{list(model.p_names)}."
+            )
+        if not np.ptp(p[:, model.p_names.index(name)]):
+            raise DataError(
+                f"{name} is constant in these data, so they cannot show how to track it."
+            )
+        _check_rule(name, rule, p[0], np.asarray(records[0].u[0]))
+    # Partial keeps a plain function out of the leaves, so that the filter passes through jax.jit.
+    return {
+        name: rule if isinstance(rule, eqx.Module) else jax.tree_util.Partial(rule)
+        for name, rule in track.items()
+    }
+
+
+def _check_rule(name: str, rule: Rule, p: np.ndarray, u: np.ndarray) -> None:
+    try:
+        value = jax.eval_shape(lambda p, u: ruled(rule, p, u), p, u)
+        # JAX clips an index that is out of range, where NumPy objects.
+        with np.errstate(all="ignore"), contextlib.suppress(AttributeError, TypeError):
+            rule(p, u)  # type: ignore[arg-type]
+    except jax.errors.JAXTypeError as error:
+        raise DataError(
+            f"The rule for {name} must be written with jax.numpy, not numpy or math, and must "
+            "choose with jnp.where, not with if."
+        ) from error
+    except (TypeError, ValueError, IndexError) as error:
+        raise DataError(
+            f"The rule for {name} fails on p of shape {p.shape} and u of shape {u.shape}: {error}"
+        ) from error
+    if value.size != 1:
+        raise DataError(f"The rule for {name} gives {value.size} values, not its one next value.")

@@ -1,0 +1,191 @@
+"""The control law: state feedback about a target, with an observer of a constant disturbance.
+
+    innovation = y − C x̂ − D u(t − 1) − d − F ŵ
+    u = clip(uₛ + K (x̂ − xₛ))
+    x̂⁺ = A x̂ + B u + b + E ŵ + Lₓ innovation
+    ŵ⁺ = ŵ + L_w innovation
+
+(xₛ, uₛ) is the steady state that gives y = reference, under ŵ and at this p. ŵ sums the innovation,
+which is the integral action. The observer is told the clipped u, so nothing winds up.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from lpvjax.annotations import SameLibrary, Tensor
+from lpvjax.data.checks import namespace
+from lpvjax.models.linear import frozen
+from lpvjax.models.lpvss import LPVSS
+from lpvjax.models.predictor import Sample, Vector
+from lpvjax.models.stepping import p_memory
+
+# The share of its size by which an input at its limit may still move, while others take over.
+_PINNED = 1e-3
+
+
+class Law(eqx.Module):
+    """The model, the gains and the bounds.
+
+    Attributes:
+        K: on the state as `x0` lays it out, with the inputs on their way.
+        L: on [x̂; ŵ].
+        EF: [E; F].
+        box, limits: the lowest and the highest p, and u.
+        sizes: of [xₛ; uₛ]. With spare inputs, the target is the least in these units.
+        shares: whether spare inputs take over from one that is at its limit.
+    """
+
+    model: LPVSS
+    K: Float[SameLibrary, "terms nu states"]
+    L: Float[SameLibrary, "terms rows ny"]
+    EF: Float[SameLibrary, "rows ny"]
+    box: Float[SameLibrary, "2 np"]
+    limits: Float[SameLibrary, "2 nu"]
+    sizes: Float[SameLibrary, " columns"]
+    shares: bool = eqx.field(static=True)
+
+    def without_limits(self) -> "Law":
+        return dataclasses.replace(self, limits=no_limits(self.model), shares=False)
+
+
+class ControllerState(NamedTuple):
+    """What a controller remembers from one sample to the next.
+
+    Attributes:
+        x: the estimate of the model's state, laid out as `x0` is.
+        disturbance: ŵ.
+        u: the last input. Before the first step it is NaN, unless `reset` was told it.
+        p_past: p at the lags 1, 2, … up to the longest of `p_lags`.
+        started: whether a step has been taken.
+    """
+
+    x: Float[SameLibrary, " states"]
+    disturbance: Float[SameLibrary, " ny"]
+    u: Float[SameLibrary, " nu"]
+    p_past: Float[SameLibrary, "lags np"]
+    started: Bool[SameLibrary, ""]
+
+
+def no_limits(model: LPVSS) -> Float[np.ndarray, "2 nu"]:
+    return np.array([[-np.inf], [np.inf]]).repeat(model.nu, axis=1)
+
+
+def fresh(model: LPVSS, u: Float[Tensor, " nu"]) -> ControllerState:
+    p_past = np.zeros((p_memory(model), model.np))
+    return ControllerState(model._rest, np.zeros(model.ny), u, p_past, np.asarray(False))
+
+
+def stepped(
+    law: Law, state: ControllerState, reference: Vector, p: Vector, y: Vector
+) -> tuple[ControllerState, Vector]:
+    state = lax.cond(state.started, lambda: state, lambda: begun(law, state, reference, p, y))
+    state = advanced(law, state, reference, p, y)
+    return state, state.u
+
+
+def begun(
+    law: Law, state: ControllerState, reference: Vector, p: Vector, y: Vector
+) -> ControllerState:
+    """The plant is taken to be at rest at this y, so that the loop closes without a bump."""
+    model = law.model
+    p = jnp.clip(p, *law.box)
+    y = jnp.where(jnp.isnan(y), reference, y)
+    M, offsets = _steady_at(model, p)
+    known = jnp.pad(y, (model.nx, 0)) - offsets
+    needed = jnp.clip(_target(law, M, known)[model.nx :], *law.limits)
+    u = jnp.where(jnp.isnan(state.u), needed, state.u)
+    unknowns = jnp.concatenate([M[:, : model.nx], law.EF], axis=1)
+    solution = least_solution(unknowns, known - M[:, model.nx :] @ u, _column_sizes(law))
+    x, disturbance = jnp.split(solution, [model.nx])
+    p_past = jnp.broadcast_to(p[None], state.p_past.shape)
+    return ControllerState(_with_line(model, x, u), disturbance, u, p_past, jnp.asarray(True))
+
+
+def advanced(
+    law: Law, state: ControllerState, reference: Vector, p: Vector, y: Vector
+) -> ControllerState:
+    """One sample. The new state's `u` is the input to apply."""
+    model = law.model
+    nx = model.nx
+    p = jnp.clip(p, *law.box)
+    history = jnp.concatenate([p[None], state.p_past])
+    functions = model._functions(history[::-1])[-1]
+    mu = jnp.append(1.0, functions)
+    disturbed = law.EF @ state.disturbance
+
+    M, offsets = _steady_at(model, p)
+    target = _target(law, M, jnp.pad(reference, (nx, 0)) - offsets - disturbed)
+    x_target, u_target = jnp.split(target, [nx])
+    feedback = frozen(law.K, mu) @ (state.x - _with_line(model, x_target, u_target))
+    u = jnp.clip(u_target + feedback, *law.limits)
+
+    _, y_hat = model._predictor.step(state.x, Sample(state.u, functions))
+    y_hat += disturbed[nx:]
+    correction = frozen(law.L, mu) @ (jnp.where(jnp.isnan(y), y_hat, y) - y_hat)
+    x, _ = model._predictor.step(state.x, Sample(u, functions))
+    x += jnp.pad(disturbed[:nx] + correction[:nx], (0, len(x) - nx))
+    return ControllerState(x, state.disturbance + correction[nx:], u, history[:-1], state.started)
+
+
+def steady_terms(model: LPVSS) -> Float[Tensor, "terms rows columns"]:
+    """[[A − I, B], [C, D]], which takes a steady [x; u] to [0; y], less the offsets."""
+    xp = namespace(model)
+    identity = np.eye(len(model.A))[0, :, None, None] * np.eye(model.nx)[None]
+    A, B, C, D = map(xp.asarray, (model.A, model.B, model.C, model.D))
+    return xp.block([[A - identity, B], [C, D]])
+
+
+def least_solution(M: Float[Array, "rows columns"], b: Vector, sizes: Vector) -> Vector:
+    """The w with M w = b that makes ‖w / sizes‖ least, by Gram-Schmidt on the rows.
+
+    It takes no branch, so that it is the same few lines in C.
+    """
+    rows = M * sizes[None]
+    steps = []
+    while len(b):
+        length = jnp.sqrt(rows[0] @ rows[0])
+        direction = rows[0] / length
+        distance = b[0] / length
+        steps.append((direction, distance))
+        overlaps = rows[1:] @ direction
+        b = b[1:] - overlaps * distance
+        rows = rows[1:] - jnp.outer(overlaps, direction)
+    w = jnp.zeros(len(sizes))
+    for direction, distance in reversed(steps):  # this order makes up for lost orthogonality
+        w += (distance - direction @ w) * direction
+    return w * sizes
+
+
+def _steady_at(model: LPVSS, p: Vector) -> tuple[Float[Array, "rows columns"], Vector]:
+    """`steady_terms` and the offsets, while p stands still."""
+    mu = jnp.append(1.0, model._functions(p[None])[0])
+    offsets = jnp.concatenate([model.state_offset, model.output_offset], axis=1)
+    return frozen(steady_terms(model), mu), mu @ offsets
+
+
+def _target(law: Law, M: Float[Array, "rows columns"], b: Vector) -> Vector:
+    """[xₛ; uₛ]."""
+    nx = law.model.nx
+    target = least_solution(M, b, law.sizes)
+    for _ in range(law.model.nu * law.shares):
+        allowed = jnp.concatenate([target[:nx], jnp.clip(target[nx:], *law.limits)])
+        sizes = jnp.where(allowed == target, law.sizes, _PINNED * law.sizes)
+        target = allowed + least_solution(M, b - M @ allowed, sizes)
+    return target
+
+
+def _column_sizes(law: Law) -> Vector:
+    """Those of [x; ŵ]."""
+    return jnp.pad(law.sizes[: law.model.nx], (0, law.model.ny), constant_values=1.0)
+
+
+def _with_line(model: LPVSS, x: Vector, u: Vector) -> Vector:
+    """With every input on its way at its value in u."""
+    lines = (jnp.full(delay, value) for delay, value in zip(model.input_delay, u, strict=True))
+    return jnp.concatenate([x, *lines])

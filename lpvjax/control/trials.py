@@ -1,0 +1,126 @@
+"""The loop of a control law and a plant, along periodic courses of p.
+
+The law's matrices are derivatives of the code that runs it. What is found here is a test at many
+points, and no proof.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from lpvjax.analysis.lyapunov import radius
+from lpvjax.annotations import Tensor
+from lpvjax.control.cells import Box, at
+from lpvjax.control.law import ControllerState, Law, advanced
+from lpvjax.models.lpvss import LPVSS
+from lpvjax.models.stepping import p_memory
+
+_PERIOD = 16
+_HOLDS = (1, 2, 8)  # of p at one corner, before it jumps to another
+_MOST_CORNERS = 8
+_STILL_POINTS = 32
+
+_FREQUENCIES = np.r_[np.geomspace(1e-5, 0.1, 80), np.linspace(0.1, np.pi, 150)]
+
+Courses = Float[np.ndarray, "courses period np"]
+
+
+class Linear(NamedTuple):
+    """x⁺ = A x + B u and y = C x, at each sample of each course."""
+
+    A: Float[np.ndarray, "courses period n n"]
+    B: Float[np.ndarray, "courses period n inputs"]
+    C: Float[np.ndarray, "courses period outputs n"]
+
+
+def courses_in(box: Box) -> Courses:
+    """First those in which p stands still, and then those in which it jumps between two corners."""
+    rng = np.random.default_rng(0)
+    corners = np.array(list(itertools.product(*box.T)))
+    corners = rng.permutation(corners)[:_MOST_CORNERS]
+    strata = np.tile(np.linspace(0, 1, _STILL_POINTS - len(corners))[:, None], box.shape[1])
+    inside = box[0] + (box[1] - box[0]) * rng.permuted(strata, axis=0)
+    still = np.repeat(np.r_[corners, inside][:, None], _PERIOD, axis=1)
+    jumping = [
+        np.array(pair)[np.arange(_PERIOD) // hold % 2]
+        for pair in itertools.combinations(corners, 2)
+        for hold in _HOLDS
+    ]
+    return np.array([*still, *jumping])
+
+
+def linear_law(law: Law, courses: Courses) -> Linear:
+    """From y to u, without limits. Its state is [x̂; ŵ; the last u]."""
+    history = _lagged(courses, range(1 + p_memory(law.model)))
+    A, B = jax.device_get(_slopes(law.without_limits(), history))
+    return Linear(A, B, A[:, :, -law.model.nu :])
+
+
+def linear_plant(model: LPVSS, courses: Courses) -> Linear:
+    """Its state is [x; the last u], since y is measured before the new input acts."""
+    lagged = _lagged(courses, model.p_lags)
+    shape = courses.shape[:2]
+    mu = np.asarray(model._undelayed().mu(lagged.reshape(np.prod(shape), -1))).reshape(*shape, -1)
+    model = model._with_delay_states()
+    A, B, C, D = (at(np.asarray(M), mu) for M in (model.A, model.B, model.C, model.D))
+    remembered = np.broadcast_to(np.eye(model.nu), (*shape, model.nu, model.nu))
+    return Linear(
+        np.pad(A, [(0, 0), (0, 0), (0, model.nu), (0, model.nu)]),
+        np.concat([B, remembered], axis=2),
+        np.concat([C, D], axis=3),
+    )
+
+
+def loop(plant: Linear, law: Linear) -> Float[np.ndarray, "courses period n n"]:
+    """In the plant's state and then the law's."""
+    return np.block([[plant.A, plant.B @ law.C], [law.B @ plant.C, law.A]])
+
+
+@np.errstate(all="ignore")
+def growth(plant: Linear, law: Linear) -> float:
+    """The most that a sample leaves of the loop's state, in the long run, along any course."""
+    steps = loop(plant, law).swapaxes(0, 1)
+    product = steps[0]
+    for step in steps[1:]:
+        product = step @ product
+    return float(radius(product).max() ** (1 / _PERIOD)) if np.isfinite(product).all() else np.inf
+
+
+def peak_sensitivity(plant: Linear, law: Linear, y_sizes: Float[np.ndarray, " ny"]) -> float:
+    """The most that the loop amplifies a disturbance of the outputs, while p stands still."""
+    still = np.s_[:_STILL_POINTS, 0]
+    A = loop(plant, law)[still]
+    B = np.pad(law.B[still], [(0, 0), (plant.A.shape[2], 0), (0, 0)]) * y_sizes
+    C = np.pad(plant.C[still], [(0, 0), (0, 0), (0, law.A.shape[2])]) / y_sizes[:, None]
+    responses = (
+        np.eye(len(y_sizes)) + C @ np.linalg.solve(z * np.eye(A.shape[1]) - A, B)
+        for z in np.exp(1j * _FREQUENCIES)
+    )
+    return float(max(np.linalg.norm(S, 2, axis=(1, 2)).max() for S in responses))
+
+
+def _lagged(courses: Courses, lags: range | tuple[int, ...]) -> np.ndarray:
+    """(courses, period, lags, np)."""
+    return np.stack([np.roll(courses, lag, axis=1) for lag in lags], axis=2)
+
+
+@eqx.filter_jit
+def _slopes(law: Law, history: Float[Tensor, "courses period lags np"]) -> tuple[Array, Array]:
+    model = law.model
+    ends = np.cumsum([len(model._rest), model.ny, model.nu])
+    no_y = jnp.zeros(model.ny)
+
+    def following(c: Array, y: Array, p: Array) -> Array:
+        x, disturbance, u = jnp.split(c, ends[:2])
+        state = ControllerState(x, disturbance, u, p[1:], jnp.asarray(True))
+        return jnp.concatenate(advanced(law, state, no_y, p[0], y)[:3])
+
+    def slopes(p: Array) -> tuple[Array, Array]:
+        return jax.jacfwd(following, argnums=(0, 1))(jnp.zeros(ends[-1]), no_y, p)
+
+    return jax.vmap(jax.vmap(slopes))(jnp.asarray(history))

@@ -1,0 +1,87 @@
+"""Whether a Kalman filter or a controller survives C's float, by a run in both precisions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from lpvjax.control import filtering, law
+from lpvjax.control.controller import Controller
+from lpvjax.control.tracker import Tracker
+from lpvjax.errors import DataError
+from lpvjax.models.predictor import Sample
+from lpvjax.threads import enable_x64
+
+# The most that float may move an estimate, in its own deviations.
+_FILTER_TOLERANCE = 0.1
+
+# The most that it may move an output of the loop, as a share of that output's span.
+_LOOP_TOLERANCE = 1e-3
+
+_JUMPS = 8
+_LONGEST_HOLD = 20_000
+
+
+def check_tracker(tracker: Tracker) -> None:
+    """Along a part of the training data."""
+    arguments = tracker._filter, tracker._fresh, tracker._example
+    exact, rounded = _in_both(filtering.filtered, *arguments)
+    tracked = list(tracker._dynamics.tracked)
+    errors = np.c_[rounded.y_hat - exact.y_hat, (rounded.p - exact.p)[:, tracked]]
+    error = abs(errors / np.c_[exact.y_deviation, exact.p_deviation[:, tracked]]).max()
+    if not error <= _FILTER_TOLERANCE:
+        raise DataError(
+            f"In float, this filter is off by {np.nan_to_num(error, nan=np.inf):.2g} of its own "
+            "deviations in a test run. Export it in double."
+        )
+
+
+def check_controller(controller: Controller) -> None:
+    """In a loop with the model, while p and the reference jump."""
+    model, certificate = controller.model, controller.certificate
+    rng = np.random.default_rng(0)
+    p = rng.uniform(certificate.low, certificate.high, (_JUMPS, model.np))
+    C, d = (np.tensordot(np.asarray(model.mu(p)), M, 1) for M in (model.C, model.output_offset))
+    x = controller._law.sizes[: model.nx] * rng.normal(size=(_JUMPS, model.nx))
+    reference = d + np.einsum("tyx,tx->ty", C, x)
+    hold = min(int(2 * certificate.settling_time / (model.dt or 1)), _LONGEST_HOLD)
+    signals = (np.repeat(signal, hold, axis=0) for signal in (reference, p))
+    # The limits could keep an unstable plant from these references.
+    unlimited = controller._law.without_limits()
+    exact, rounded = _in_both(_loop, unlimited, *signals)
+    error = (abs(rounded - exact).max(axis=0) / np.ptp(exact, axis=0)).max()
+    if not error <= _LOOP_TOLERANCE:
+        raise DataError(
+            f"In float, this controller's loop is off by {np.nan_to_num(error, nan=np.inf):.2g} of "
+            "the output's span in a test run. Export it in double."
+        )
+
+
+def _loop(
+    control: law.Law, reference: Float[Array, "time ny"], p: Float[Array, "time np"]
+) -> Float[Array, "time ny"]:
+    model = control.model
+
+    def advance(carry: tuple, now: tuple) -> tuple[tuple, Array]:
+        x, state = carry
+        reference, p, functions = now
+        _, y = model._predictor.step(x, Sample(state.u, functions))
+        state, u = law.stepped(control, state, reference, p, y)
+        return (model._predictor.step(x, Sample(u, functions))[0], state), y
+
+    start = model._rest, law.fresh(model, np.zeros(model.nu))
+    return jax.lax.scan(advance, start, (reference, p, model._functions(p)))[1]
+
+
+def _in_both(run: Callable, *arguments: Any) -> list[Any]:
+    """The result in double, and then in float."""
+    results = []
+    for real in (np.float64, np.float32):
+        arrays, rest = eqx.partition(arguments, eqx.is_inexact_array)
+        arrays = jax.tree.map(lambda array, real=real: np.asarray(array, real), arrays)
+        with enable_x64(real is np.float64):
+            results.append(jax.device_get(eqx.filter_jit(run)(*eqx.combine(arrays, rest))))
+    return results
