@@ -199,7 +199,8 @@ def _fitting(command: argparse.ArgumentParser) -> None:
 
 def _learning(command: argparse.ArgumentParser) -> None:
     about = (
-        "For a nonlinear plant. Of the flags above it takes --nx, --focus, --effort and --start."
+        "For a nonlinear plant. Of the flags above it takes --nx, --focus, --effort, --start, "
+        "--robust, --drift and --delay."
     )
     add = command.add_argument_group("self-scheduled model", about).add_argument
     add(
@@ -234,6 +235,7 @@ def _reading(command: argparse.ArgumentParser) -> None:
     add("--encoding", help="of a text file, such as cp1252")
     add("--date-format", metavar="FORMAT", help="of the stamps, such as '%%d.%%m.%%Y %%H:%%M'")
     add("--by-tag", nargs=2, metavar=("TAGS", "VALUES"), help="those columns of a long table")
+    add("--unwrap", action="append", metavar="NAME", help="an angle that wraps; once for each")
     add("--max-bytes", type=_count, metavar="N", help="the size limit of a file, unpacked")
 
 

@@ -62,6 +62,7 @@ KINDS = {
     "learned and filtered": lambda rng: learned(rng, 2, 1, error_filter=error_filter(rng, 2)),
     "learned from x": lambda rng: learned(rng, lags=0, measured=1),
     "learned from y": lambda rng: learned(rng, lags=3, measured=0),
+    "learned late": lambda rng: learned(rng, lags=2, measured=1, input_delay=(0, 2)),
     "learned without u": lambda rng: learned(rng, lags=1, measured=2, nu=0),
 }
 

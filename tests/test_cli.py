@@ -291,8 +291,6 @@ def test_every_option_of_the_reader_is_a_flag():
     flags = argparse.Namespace(**dict.fromkeys(vars(arguments), "set"))
     offered = {*options.reading(flags), "source", *"upy"}
     keywords = set(inspect.signature(lpv.read).parameters)
-    if offered ^ keywords == {"unwrap"}:
-        pytest.xfail("The parser has no --unwrap")
     assert offered == keywords
 
 

@@ -1,6 +1,7 @@
 """The exports that run the model somewhere else: C and CasADi."""
 
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -76,6 +77,7 @@ def test_c_follows_a_plain_loop(rng, tmp_path):
 
 
 @needs_gcc
+@pytest.mark.skipif(not shutil.which("nm"), reason="nm is absent")
 def test_c_needs_no_library_and_keeps_nothing_of_its_own(rng, tmp_path):
     for name, kind, calls in [("one", "late basis", []), ("two", "learned from y", ["tanh"])]:
         lpv.export.to_c(kinds.KINDS[kind](rng), tmp_path, name=name)

@@ -175,6 +175,12 @@ def test_a_grey_box_s_delay_is_a_shift_of_its_input(between, rng):
     assert late.frozen(u=1).input_delay == (3,)
 
 
+def test_a_filter_follows_a_grey_box_with_dead_time():
+    data = measured(6, delay=(3, 0), samples=300)
+    tracker = lpv.kalman(fitted("estimate", data, delay=(3, 0)), data)
+    assert np.std((tracker.run(data).y_hat - data.y)[20:]) < 1.1 * NOISE
+
+
 @pytest.mark.parametrize("lags", [0, 2])
 def test_a_self_scheduled_model_s_delay_holds_for_its_schedule(lags, rng, tmp_path):
     lpvss = lpv.LPVSS(A=[[[0.5]], [[0.2]]], B=[[1.0]], C=[[1.0]])

@@ -8,9 +8,10 @@ from jaxtyping import Array, Float
 from lpvjax.annotations import ArrayLike
 from lpvjax.control.certificate import Certificate
 from lpvjax.control.law import ControllerState, Law, fresh, stepped
-from lpvjax.control.signals import check_state, one_sample
+from lpvjax.control.signals import check_state
 from lpvjax.devices import on_any_mesh
 from lpvjax.models.lpvss import LPVSS
+from lpvjax.models.stepping import one_sample
 
 
 class Controller(eqx.Module):

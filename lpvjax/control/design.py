@@ -153,12 +153,12 @@ def _designs(problem: Problem, time: float) -> list[Design]:
     if _samples_after_dead_time(model, time) < math.ceil(model.nx / model.nu):
         return []
     rate = _rate(model, time)
-    courses = trials.courses_in(problem.box)
-    plant = trials.linear_plant(model, courses)
+    paths = trials.paths_in(problem.box)
+    plant = trials.linear_plant(model, paths)
     return [
         design
         for design in designs(problem, rate)
-        if trials.growth(plant, trials.linear_law(design.law, courses)) <= rate
+        if trials.growth(plant, trials.linear_law(design.law, paths)) <= rate
     ]
 
 
@@ -196,12 +196,12 @@ def _most_robust(
     problem: Problem, found: Sequence[Design], time: float, rivals: Sequence[LPVSS]
 ) -> Controller:
     model = problem.model
-    courses = trials.courses_in(problem.box)
-    plant = trials.linear_plant(model, courses)
-    laws = [trials.linear_law(design.law, courses) for design in found]
+    paths = trials.paths_in(problem.box)
+    plant = trials.linear_plant(model, paths)
+    laws = [trials.linear_law(design.law, paths) for design in found]
     peaks = [trials.peak_sensitivity(plant, law, problem.sizes.y) for law in laws]
     best = int(np.argmin(peaks))
-    growths = [trials.growth(trials.linear_plant(rival, courses), laws[best]) for rival in rivals]
+    growths = [trials.growth(trials.linear_plant(rival, paths), laws[best]) for rival in rivals]
     law, root = found[best]
     certificate = Certificate(
         rate=_rate(model, time),

@@ -16,13 +16,14 @@ from lpvjax.control.filtering import (
     filtered,
     stepped,
 )
-from lpvjax.control.signals import check_state, one_sample
+from lpvjax.control.signals import check_state
 from lpvjax.data.checks import is_traced, namespace
 from lpvjax.data.record import Data
 from lpvjax.devices import on_any_mesh
 from lpvjax.errors import DataError, FitError, warn
 from lpvjax.models.predictor import Sample
 from lpvjax.models.state_space import AbstractStateSpace, _lengthened
+from lpvjax.models.stepping import one_sample
 
 
 class Tracker(eqx.Module):

@@ -1,4 +1,4 @@
-"""The loop of a control law and a plant, along periodic courses of p.
+"""The loop of a control law and a plant, along periodic paths of p.
 
 The law's matrices are derivatives of the code that runs it. What is found here is a test at many
 points, and no proof.
@@ -27,18 +27,18 @@ _STILL_POINTS = 32
 
 _FREQUENCIES = np.r_[np.geomspace(1e-5, 0.1, 80), np.linspace(0.1, np.pi, 150)]
 
-Courses = Float[np.ndarray, "courses period np"]
+Paths = Float[np.ndarray, "paths period np"]
 
 
 class Linear(NamedTuple):
-    """x⁺ = A x + B u and y = C x, at each sample of each course."""
+    """x⁺ = A x + B u and y = C x, at each sample of each path."""
 
-    A: Float[np.ndarray, "courses period n n"]
-    B: Float[np.ndarray, "courses period n inputs"]
-    C: Float[np.ndarray, "courses period outputs n"]
+    A: Float[np.ndarray, "paths period n n"]
+    B: Float[np.ndarray, "paths period n inputs"]
+    C: Float[np.ndarray, "paths period outputs n"]
 
 
-def courses_in(box: Box) -> Courses:
+def paths_in(box: Box) -> Paths:
     """First those in which p stands still, and then those in which it jumps between two corners."""
     rng = np.random.default_rng(0)
     corners = np.array(list(itertools.product(*box.T)))
@@ -54,17 +54,17 @@ def courses_in(box: Box) -> Courses:
     return np.array([*still, *jumping])
 
 
-def linear_law(law: Law, courses: Courses) -> Linear:
+def linear_law(law: Law, paths: Paths) -> Linear:
     """From y to u, without limits. Its state is [x̂; ŵ; the last u]."""
-    history = _lagged(courses, range(1 + p_memory(law.model)))
+    history = _lagged(paths, range(1 + p_memory(law.model)))
     A, B = jax.device_get(_slopes(law.without_limits(), history))
     return Linear(A, B, A[:, :, -law.model.nu :])
 
 
-def linear_plant(model: LPVSS, courses: Courses) -> Linear:
+def linear_plant(model: LPVSS, paths: Paths) -> Linear:
     """Its state is [x; the last u], since y is measured before the new input acts."""
-    lagged = _lagged(courses, model.p_lags)
-    shape = courses.shape[:2]
+    lagged = _lagged(paths, model.p_lags)
+    shape = paths.shape[:2]
     mu = np.asarray(model._undelayed().mu(lagged.reshape(np.prod(shape), -1))).reshape(*shape, -1)
     model = model._with_delay_states()
     A, B, C, D = (at(np.asarray(M), mu) for M in (model.A, model.B, model.C, model.D))
@@ -76,14 +76,14 @@ def linear_plant(model: LPVSS, courses: Courses) -> Linear:
     )
 
 
-def loop(plant: Linear, law: Linear) -> Float[np.ndarray, "courses period n n"]:
+def loop(plant: Linear, law: Linear) -> Float[np.ndarray, "paths period n n"]:
     """In the plant's state and then the law's."""
     return np.block([[plant.A, plant.B @ law.C], [law.B @ plant.C, law.A]])
 
 
 @np.errstate(all="ignore")
 def growth(plant: Linear, law: Linear) -> float:
-    """The most that a sample leaves of the loop's state, in the long run, along any course."""
+    """The most that a sample leaves of the loop's state, in the long run, along any path."""
     steps = loop(plant, law).swapaxes(0, 1)
     product = steps[0]
     for step in steps[1:]:
@@ -104,13 +104,13 @@ def peak_sensitivity(plant: Linear, law: Linear, y_sizes: Float[np.ndarray, " ny
     return float(max(np.linalg.norm(S, 2, axis=(1, 2)).max() for S in responses))
 
 
-def _lagged(courses: Courses, lags: range | tuple[int, ...]) -> np.ndarray:
-    """(courses, period, lags, np)."""
-    return np.stack([np.roll(courses, lag, axis=1) for lag in lags], axis=2)
+def _lagged(paths: Paths, lags: range | tuple[int, ...]) -> np.ndarray:
+    """(paths, period, lags, np)."""
+    return np.stack([np.roll(paths, lag, axis=1) for lag in lags], axis=2)
 
 
 @eqx.filter_jit
-def _slopes(law: Law, history: Float[Tensor, "courses period lags np"]) -> tuple[Array, Array]:
+def _slopes(law: Law, history: Float[Tensor, "paths period lags np"]) -> tuple[Array, Array]:
     model = law.model
     ends = np.cumsum([len(model._rest), model.ny, model.nu])
     no_y = jnp.zeros(model.ny)

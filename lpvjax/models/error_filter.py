@@ -40,13 +40,14 @@ class FilteredPredictor(AbstractPredictor):
 
 def side_by_side(F: Filter) -> Float[Tensor, "ny columns"]:
     """[F₁ … Fₙ]."""
-    return namespace(F).concat(list(F), axis=1)
+    return F.swapaxes(0, 1).reshape(F.shape[1], -1)
 
 
 def companion(F: Filter) -> Float[Tensor, "columns columns"]:
     """What moves the past errors on by one sample."""
     lags, ny, _ = F.shape
-    return namespace(F).concat([side_by_side(F), np.eye((lags - 1) * ny, lags * ny)])
+    row = side_by_side(F)
+    return namespace(row).concat([row, np.eye((lags - 1) * ny, lags * ny)])
 
 
 def with_filter_states(m: Matrices, F: Filter) -> Matrices:

@@ -1,6 +1,6 @@
 """A model run one sample at a time, as in a real-time loop."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from lpvjax.annotations import ArrayLike, Tensor
+from lpvjax.annotations import ArrayLike, SameLibrary
 from lpvjax.data.checks import as_real, is_traced
 from lpvjax.data.names import point_by_name
 from lpvjax.errors import DataError
@@ -58,10 +58,8 @@ def step(
             f"step takes the state that reset or step returned, not a {type(state).__name__}. "
             "To start from an array, call reset(x0)."
         )
-    measured = None if y is None else _one_sample("y", y, model.y_names)
-    sample = Sample(
-        _one_sample("u", u, model.u_names), _one_sample("p", p, model.p_names), measured
-    )
+    measured = None if y is None else one_sample("y", y, model.y_names, may_miss=model.y_names)
+    sample = Sample(one_sample("u", u, model.u_names), one_sample("p", p, model.p_names), measured)
     return _step(model, state, sample)
 
 
@@ -92,12 +90,18 @@ def _shapes(state: State) -> list[tuple[int, ...]]:
     return [part.shape for part in (state.x, state.p_past, state.v_past) if part is not None]
 
 
-def _one_sample(name: str, value: ArrayLike | None, names: Sequence[str]) -> Float[Tensor, " _"]:
-    """One value a channel. Only y may hold NaN."""
+def one_sample(
+    name: str, value: ArrayLike | None, names: Sequence[str], *, may_miss: Collection[str] = ()
+) -> Float[SameLibrary, " _"]:
+    """One value a channel. Those in `may_miss` may be NaN, which None stands for."""
+    is_optional = np.array([channel in may_miss for channel in names], dtype=bool)
+    if value is None and is_optional.all():
+        return np.full(len(names), np.nan)
     values = as_real(name, () if value is None else point_by_name(name, value, names))
     if values.ndim > 1 or values.size != len(names):
         given = "is missing" if value is None else f"has shape {values.shape}"
         raise DataError(f"{name} {given}, but a step takes one value for each of {list(names)}.")
-    if not is_traced(values) and (np.isinf(values) if name == "y" else ~np.isfinite(values)).any():
+    values = values.reshape(len(names))
+    if not is_traced(values) and (np.isinf(values) | (np.isnan(values) & ~is_optional)).any():
         raise DataError(f"{name} must be finite, not {values.tolist()}.")
-    return values.reshape(len(names))
+    return values

@@ -20,7 +20,9 @@ def model_texts(equations: Equations, name: str, precision: str) -> dict[str, st
         "rest": np.asarray(model._rest),
         "p_memory": p_memory(model),
         "p_range": None if equations.lpvss.p_range is None else np.asarray(equations.lpvss.p_range),
-        "lines": list(zip(itertools.accumulate(delays, initial=model.nx), delays, strict=False)),
+        "lines": list(
+            zip(itertools.accumulate(delays, initial=len(model._own_rest)), delays, strict=False)
+        ),
         "bounds": [literal(precision, end) for end in equations.functions.bounds or ()],
         "F": None if (F := equations.lpvss.error_filter) is None else np.asarray(F),
         "matrices": _needed_terms(equations),

@@ -50,7 +50,7 @@ def _experiment(equations: Equations) -> tuple[np.ndarray, np.ndarray]:
     shares = np.mean([rng.uniform(size=(_SAMPLES, model.nu))[time // hold] for hold in _HOLDS], 0)
     low, high = np.full(model.nu, -1.0), np.ones(model.nu)
     if model._provenance:
-        low, high = model._provenance.reliability().coverage.u_range[:, 0]
+        low, high = model._provenance.coverage().u_range[:, 0]
     u = low + (high - low) * shares
     low, high = np.zeros((2, lpvss.np)) if lpvss.p_range is None else np.asarray(lpvss.p_range)
     p = rng.uniform(low, high, (_P_VALUES, lpvss.np))[time * _P_VALUES // _SAMPLES]

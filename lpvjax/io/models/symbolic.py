@@ -19,14 +19,16 @@ def casadi_function(equations: Equations, casadi: ModuleType) -> Any:
 
     model, functions, network = equations.model, equations.functions, equations.network
     lpvss, symbol = equations.lpvss._with_delay_states(), casadi.SX.sym
-    x, u, p = symbol("x", lpvss.nx), symbol("u", model.nu), symbol("p", model.np)
+    x, u, p = symbol("x", model.nx), symbol("u", model.nu), symbol("p", model.np)
+    lines = [symbol(f"u_past_{k}", delay) for k, delay in enumerate(model._input_delay)]
     y_past = [symbol(f"y_{lag + 1}", model.ny) for lag in range(equations.output_lags)]
     p_past = [symbol(f"p_{lag + 1}", model.np) for lag in range(p_memory(model))]
 
     history = [p, *p_past]
     signals = [history[lag] for lag in lpvss.p_lags if model.np]
     if network is not None:
-        inputs = casadi.vertcat(*(y_past or [x]), u)
+        acting = [line[0] if line.numel() else u[k] for k, line in enumerate(lines)]
+        inputs = casadi.vertcat(*(y_past or [x]), *acting)
         hidden = casadi.tanh(
             constant(network.hidden_weight) @ inputs + constant(network.hidden_bias)
         )
@@ -38,9 +40,10 @@ def casadi_function(equations: Equations, casadi: ModuleType) -> Any:
         z = [casadi.fmin(casadi.fmax(variable, low), high) for variable in z]
     mu = [1, *(math.prod(z[factor] for factor in factors) for factors in functions.products)]
 
-    known, terms = casadi.vertcat(x, u, 1), np.asarray(plant(matrices(lpvss)))
+    known, terms = casadi.vertcat(x, *lines, u, 1), np.asarray(plant(matrices(lpvss)))
     both = sum(weight * (constant(M) @ known) for weight, M in zip(mu, terms, strict=True))
-    x_next, y = casadi.vertsplit(casadi.densify(both), [0, lpvss.nx, lpvss.nx + model.ny])
-    state = casadi.vertcat(x, *y_past, *p_past)
-    following = casadi.vertcat(x_next, *[y, *y_past][:-1], *history[:-1])
+    ends = [0, model.nx, lpvss.nx, lpvss.nx + model.ny]
+    x_next, lines_next, y = casadi.vertsplit(casadi.densify(both), ends)
+    state = casadi.vertcat(x, *y_past, *lines, *p_past)
+    following = casadi.vertcat(x_next, *[y, *y_past][:-1], lines_next, *history[:-1])
     return casadi.Function("step", [state, u, p], [following, y], ["x", "u", "p"], ["x_next", "y"])
