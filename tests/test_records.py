@@ -116,6 +116,22 @@ def test_drift_is_taken_off(fitter):
 
 
 @every_fitter
+def test_a_sensor_that_was_zeroed_anew_is_named(fitter):
+    parts = [measured(seed, samples=300) for seed in range(3)]
+    zeros = [[-2, 0], [1.5, 0], [0.5, 0]]
+    result = fitted(fitter, [r.with_signals(y=r.y + z) for r, z in zip(parts, zeros, strict=True)])
+    assert said(result, "y1 differs from record to record") and error(result.model) < 0.5
+
+
+def test_a_spare_pole_does_not_hide_a_drift(rng):
+    u = np.repeat(rng.uniform(-1, 1, 200), 5)
+    y = lpv.LPVIO(b=[0, 0.2], f=[-0.9]).simulate(u, e=0.03 * rng.normal(size=1000))[:, 0]
+    with pytest.warns(lpv.LPVWarning, match="y1 drifts"):
+        model = lpv.fit_io(lpv.Data(u=u, y=y + np.linspace(0, 1, 1000)), "oe").model
+    assert abs(lpv.frequency_response(model, (), 0.0).item() - 2) < 0.1
+
+
+@every_fitter
 def test_dead_time_is_named_and_fitted(fitter):
     data = measured(3, delay=(6, 0))
     assert said(fitted(fitter, data), "u1 by about 6 samples of dead time")

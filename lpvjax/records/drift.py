@@ -9,7 +9,9 @@ from lpvjax import progress
 from lpvjax.annotations import Tensor
 from lpvjax.data.record import end_to_end
 from lpvjax.data.scaling import scale_of
+from lpvjax.errors import LPVError
 from lpvjax.records.experiment import Experiment
+from lpvjax.records.timing import CLEAR_GAIN
 from lpvjax.records.trials import Fitted, Trial
 from lpvjax.spelling import option
 
@@ -32,27 +34,47 @@ def without_drift(trial: Trial[Fitted], *, forced: bool) -> Trial[Fitted]:
     given, lengths = trial.experiment, trial.experiment.lengths
     if not (forced or (given.logged[0].nu and trial.leaves_a_pattern)):
         return trial
-    errors = _centred(trial.errors)
-    by_chance = 2 * len(lengths) * np.log(len(errors)) / np.isfinite(errors).sum(axis=0).clip(1)
-    drifts = forced | (share(errors, trend(errors, lengths, 1)) > np.maximum(SUSPECT, by_chance))
+    of_errors = _has_trend(trial.errors, lengths)
+    # A fit can take up the levels of several records in a slow mode, whose x0 are free.
+    of_levels = _has_trend(given.y, lengths) & (len(lengths) > 1)
+    drifts = forced | of_errors | of_levels
     if not drifts.any():
         return trial
     progress.stage("checking for drift")
-    found = _by_turns(trial, drifts)
+    start = _levelled(trial, of_levels) if of_levels.any() else trial
+    found = _by_turns(given, start, drifts)
     w = found.experiment.baseline
     if forced or w is None:
         return found
     is_line = share(_centred(found.errors + w), _centred(w)) > PLAINLY
     p = np.asarray(end_to_end(given.logged, "p"))
     holds = (is_line | (not found.leaves_a_pattern)) & shows(_centred(w), found.errors, p)
-    if not (holds & drifts).any():
+    if not ((holds & drifts).any() and found.gain_over(trial) > CLEAR_GAIN):
         return trial
-    found = found if holds[drifts].all() else _by_turns(trial, holds & drifts)
+    found = found if holds[drifts].all() else _by_turns(given, start, holds & drifts)
     return found.noting(warned_of_drift(found.experiment))
 
 
-def _by_turns(trial: Trial[Fitted], drifts: Bool[np.ndarray, " ny"]) -> Trial[Fitted]:
+def _has_trend(signal: Signal, lengths: Sequence[int]) -> Bool[np.ndarray, " ny"]:
+    signal = _centred(signal)
+    by_chance = 2 * len(lengths) * np.log(len(signal)) / np.isfinite(signal).sum(axis=0).clip(1)
+    return share(signal, trend(signal, lengths, 1)) > np.maximum(SUSPECT, by_chance)
+
+
+def _levelled(trial: Trial[Fitted], outputs: Bool[np.ndarray, " ny"]) -> Trial[Fitted]:
+    """A fresh fit with these outputs at one level in all records, if that is better."""
     given = trial.experiment
+    levels = trend(_centred(given.y), given.lengths, 0) * outputs
+    try:
+        other = trial.fitter.tried(given.but(baseline=levels))
+    except LPVError:
+        return trial
+    return other if other.gain_over(trial) > 0 else trial
+
+
+def _by_turns(
+    given: Experiment, trial: Trial[Fitted], drifts: Bool[np.ndarray, " ny"]
+) -> Trial[Fitted]:
     for _ in range(_ROUNDS):
         before = trial
         errors = given.y - trial.outputs

@@ -28,7 +28,11 @@ def with_dead_time_named(trial: Trial[Fitted]) -> Trial[Fitted]:
     experiment = trial.experiment
     own = experiment.delays.input_delay
     delays = tuple(map(max, dead_times(experiment.records), own)) if trial.leaves_a_pattern else own
-    if delays == own or (gain := _with(delays, trial).gain_over(trial.again)) <= CLEAR_GAIN:
+    if delays == own:
+        return trial
+    # What more steps alone still gain is also how far two such fits may differ by chance.
+    gain = _with(delays, trial).gain_over(trial.again)
+    if gain <= CLEAR_GAIN + abs(trial.again.gain_over(trial)):
         return trial
     return trial.noting(warned_of_delays(delays, experiment, f"{100 * gain:.0f} % off the error"))
 

@@ -12,10 +12,14 @@ from lpvjax.annotations import ArrayLike
 from lpvjax.data.checks import as_count, check_choice, is_traced
 from lpvjax.data.correlation import correlation_time
 from lpvjax.data.record import Data, as_records
-from lpvjax.errors import DataError
+from lpvjax.errors import DataError, LPVError
 from lpvjax.estimation.input_output.problem import PolynomialFit, PolynomialProblem
 from lpvjax.estimation.input_output.result import IOFit, delivered
 from lpvjax.estimation.input_output.starts import searched
+from lpvjax.estimation.selection.drift import slow_poles, without_drift
+from lpvjax.estimation.selection.options import Options
+from lpvjax.estimation.selection.orders import LOW_ORDERS
+from lpvjax.estimation.selection.survey import Survey
 from lpvjax.models.bases import Basis, as_basis
 from lpvjax.models.delays import Counts, Delays
 from lpvjax.models.lags import Lags
@@ -23,7 +27,7 @@ from lpvjax.models.words import check_memory
 from lpvjax.records.checks import Checks
 from lpvjax.records.experiment import Beginning, Experiment
 from lpvjax.records.screening import screened
-from lpvjax.records.trials import Fitter
+from lpvjax.records.trials import Fitter, Trial
 from lpvjax.threads import single_threaded_blas
 
 Kind = Literal["arx", "armax", "oe", "bj"]
@@ -116,11 +120,28 @@ def fit_io(
         trial = checks.examined(
             checks.timed(experiment, delays), Fitter(fit_to, _steadiest_outputs)
         )
+        if drift is not False and trial.experiment.baseline is None:
+            trial = _without_hidden_drift(trial)
         fit = trial.fit
         for name in (name for name, wanted in parts.items() if wanted is None):
             fit = _simplest(fit, name, steps)
         result = delivered(fit, trial.experiment)
     return trial.experiment.warned(*result.warnings).reported(result)
+
+
+def _without_hidden_drift(trial: Trial[PolynomialFit]) -> Trial[PolynomialFit]:
+    """A spare pole near 1 takes up a drift and leaves no trend. A model with fewer shows it."""
+    problem = trial.fit.problem
+    A = problem.lags.matrices(trial.fit.G * ~problem.lags.mask("c", "d")[None, None]).A[0]
+    if not (problem.lags.nu and slow_poles(A, problem.recording)):
+        return trial
+    bar.stage("checking for drift")
+    try:
+        survey = Survey(problem.recording, Options(nx=None, max_nx=LOW_ORDERS))
+        experiment = without_drift(trial.experiment, survey, forced=False)
+    except LPVError:
+        return trial
+    return trial if experiment.baseline is None else trial.on(experiment)
 
 
 def _lags(kind: str, given: dict[str, int | None], record: Data) -> Lags:

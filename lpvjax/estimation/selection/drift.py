@@ -20,7 +20,9 @@ from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.models.linear import Matrices
 from lpvjax.numerics.levenberg import Point
 from lpvjax.numerics.vectors import packed
-from lpvjax.records.drift import PLAINLY, SUSPECT, share, shows, trend
+from lpvjax.records.drift import PLAINLY, SUSPECT, share, shows, trend, warned_of_drift
+from lpvjax.records.experiment import Experiment
+from lpvjax.records.recording import Recording
 
 Baseline = Float[np.ndarray, "time ny"]
 
@@ -28,10 +30,27 @@ Baseline = Float[np.ndarray, "time ny"]
 _SLOW = 20
 
 
-def baseline(survey: Survey, *, forced: bool) -> Baseline | None:
+def without_drift(experiment: Experiment, survey: Survey, *, forced: bool) -> Experiment:
+    """The survey is of the experiment's recording."""
+    w = _baseline(survey, forced=forced)
+    if w is None:
+        return experiment
+    kept = experiment.kept
+    nearest = np.minimum(np.cumsum(kept) - kept, len(w) - 1)
+    experiment = experiment.but(baseline=w[nearest])
+    return experiment if forced else warned_of_drift(experiment)
+
+
+def slow_poles(A: np.ndarray, recording: Recording) -> int:
+    """How many of them may be drift."""
+    return int(np.sum(np.abs(1 - np.linalg.eigvals(A)) < _SLOW / max(recording.lengths)))
+
+
+def _baseline(survey: Survey, *, forced: bool) -> Baseline | None:
     """What to take off the outputs, with a mean of zero; or None if the data do not show any."""
     best, recording = survey.best.fit, survey.recording
-    r, slow = best.problem.recording, _slow_poles(best)
+    r = best.problem.recording
+    slow = slow_poles(best.problem.matrices(best.point).A[0], r)
     if not r.nu or not (forced or slow or (survey.options.nx and _errors_drift(best))):
         return None
     progress.stage("checking for drift")
@@ -80,11 +99,6 @@ def _with_drift(plant: Problem, m: Matrices) -> Fit:
 def _plant_of(fit: Fit, nx: int) -> Matrices:
     first = np.eye(nx, fit.problem.nx)
     return coordinates.transformed(*fit.unscaled, first, first.T)[0]
-
-
-def _slow_poles(fit: Fit) -> int:
-    poles = np.linalg.eigvals(fit.problem.matrices(fit.point).A[0])
-    return int(np.sum(np.abs(1 - poles) < _SLOW / max(fit.problem.recording.lengths)))
 
 
 def _errors_drift(fit: Fit) -> bool:

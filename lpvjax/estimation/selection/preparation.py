@@ -14,7 +14,7 @@ import numpy as np
 from lpvjax import progress
 from lpvjax.data.dead_time import dead_times
 from lpvjax.estimation.selection import timing
-from lpvjax.estimation.selection.drift import baseline
+from lpvjax.estimation.selection.drift import without_drift
 from lpvjax.estimation.selection.options import Options
 from lpvjax.estimation.selection.survey import Survey
 from lpvjax.estimation.state_space.coordinates import fit_from
@@ -22,7 +22,6 @@ from lpvjax.estimation.state_space.fits import fitted, started
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.models.bases import Basis
 from lpvjax.numerics.levenberg import Point
-from lpvjax.records.drift import warned_of_drift
 from lpvjax.records.experiment import Experiment
 from lpvjax.records.robust import without_faults
 from lpvjax.records.timing import Lags, warned_of_delays
@@ -68,7 +67,9 @@ def prepared(state: Preparation) -> Preparation:
         state = _with_rest_confirmed(state)
     if options.robust is not False:
         state = _without_faults(state)
-    return state if options.drift is False else _without_drift(state)
+    if options.drift is False:
+        return state
+    return state.on(without_drift(state.experiment, state.survey, forced=bool(options.drift)))
 
 
 def _with_dead_time(state: Preparation) -> Preparation:
@@ -145,13 +146,3 @@ def _refitted(survey: Survey, experiment: Experiment, before: _Refit | None) -> 
     problem = before.problem.but(recording=recording.with_outputs(experiment.y[experiment.kept]))
     fit = fit_from(problem, *before.problem.unscaled(before.point), steps=20)
     return _Refit(problem, fit.point, best.log_error - fit.log_error > _MISLED)
-
-
-def _without_drift(state: Preparation) -> Preparation:
-    w = baseline(state.survey, forced=bool(state.options.drift))
-    if w is None:
-        return state
-    kept = state.experiment.kept
-    nearest = np.minimum(np.cumsum(kept) - kept, len(w) - 1)
-    experiment = state.experiment.but(baseline=w[nearest])
-    return state.on(experiment if state.options.drift else warned_of_drift(experiment))
