@@ -72,7 +72,8 @@ class Ladder:
         starts = self._starts(rung, fold)
         progress.stage(f"a model with nx = {rung.nx}")
         options = self.survey.options
-        steps = _FIRST_STEPS if rung.terms == Terms.OFFSET else options.budget.steps
+        steps = options.budget.given_steps if rung.nx == options.nx else options.budget.steps
+        steps = _FIRST_STEPS if rung.terms == Terms.OFFSET else steps
         best = lowest(Candidate(s, fit_from(problem, *m, steps=0)) for s, m in starts.items())
         return Candidate(best.start, best.fit.continued_in_windows(steps, options.window))
 

@@ -33,13 +33,14 @@ class Budget(NamedTuple):
     """How hard a search tries."""
 
     steps: int  # for each order, under the blended loss
+    given_steps: int  # for an order that was given, whose fit need not share the time with others
     detours: int  # rounds of further starts, while the best predictor is in doubt
 
 
 BUDGETS = {
-    "quick": Budget(steps=14, detours=0),
-    "normal": Budget(steps=40, detours=4),
-    "thorough": Budget(steps=40, detours=8),
+    "quick": Budget(steps=14, given_steps=14, detours=0),
+    "normal": Budget(steps=40, given_steps=120, detours=4),
+    "thorough": Budget(steps=40, given_steps=120, detours=8),
 }
 
 
