@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 from lpvjax.annotations import Tensor
 from lpvjax.data.record import Data, padded
 from lpvjax.models.predictor import AbstractPredictor, Sample
-from lpvjax.models.state_space import INITIAL_SAMPLES, AbstractStateSpace, run_length
+from lpvjax.models.running import run_length
+from lpvjax.models.state_space import INITIAL_SAMPLES, AbstractStateSpace
 from lpvjax.numerics.recursion import use_parallel
 
 # From the first half of a record to the second, the drift of a double integrator grows twofold.

@@ -22,7 +22,8 @@ from lpvjax.data.record import Data
 from lpvjax.devices import on_any_mesh
 from lpvjax.errors import DataError, FitError, warn
 from lpvjax.models.predictor import Sample
-from lpvjax.models.state_space import AbstractStateSpace, _lengthened
+from lpvjax.models.running import lengthened
+from lpvjax.models.state_space import AbstractStateSpace
 from lpvjax.models.stepping import one_sample
 
 
@@ -88,7 +89,7 @@ class Tracker(eqx.Module):
         state = self.reset(x0)
         if is_traced(self, state, samples, jax.device_put(0)):
             return _filtered(self._filter, state, samples)
-        found = _filtered(self._filter, state, _lengthened(samples))
+        found = _filtered(self._filter, state, lengthened(samples))
         found = Tracking(*(np.asarray(part)[: len(record)] for part in found))
         _check_finite(found)
         measured = np.array([name not in self.tracked for name in self.model.p_names], dtype=bool)

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Float
+from scipy.linalg import solve_banded
 
 from lpvjax.annotations import Tensor
 from lpvjax.data.angles import wraps
@@ -236,11 +237,15 @@ def _lagged(signals: np.ndarray, rows: np.ndarray, lags: int) -> Float[np.ndarra
 
 def _filtered(signals: np.ndarray, rows: np.ndarray) -> Float[np.ndarray, "row column"]:
     """The signals' latest values before these rows, and their past through each pole in turn."""
-    from scipy.signal import lfilter
-
     known = np.nan_to_num(signals)
-    filtered = [lfilter([0, 1.001 - a], [1, -a], known, axis=0)[rows] for a in _CONTROLLER_POLES]
+    filtered = [(1.001 - a) * _through_pole(known, a)[rows - 1] for a in _CONTROLLER_POLES]
     return np.c_[_lagged(signals, rows, _CONTROLLER_LAGS), *filtered]
+
+
+def _through_pole(signals: np.ndarray, pole: float) -> np.ndarray:
+    """x(t) = pole x(t − 1) + s(t). Importing `scipy.signal` for it takes longer than a fit."""
+    bands = np.repeat([[1.0], [-pole]], len(signals), axis=1)
+    return solve_banded((1, 0), bands, signals, check_finite=False)
 
 
 def _unpredictable(signal: np.ndarray, lags: int) -> float:

@@ -17,8 +17,9 @@ from lpvjax.models.delays import DelayedPredictor, behind_delays
 from lpvjax.models.linear import LinearPredictor
 from lpvjax.models.lpvss import LPVSS, matrices
 from lpvjax.models.predictor import AbstractPredictor, Sample
+from lpvjax.models.running import lengthened
 from lpvjax.models.scheduled import Schedule, ScheduledPredictor, evaluated
-from lpvjax.models.state_space import AbstractStateSpace, _lengthened
+from lpvjax.models.state_space import AbstractStateSpace
 
 
 class SelfScheduled(AbstractStateSpace):
@@ -167,7 +168,7 @@ def along_run(model: SelfScheduled, x0: Tensor, samples: Sample) -> Sequence[Arr
     predictors = model._plant, model._input_delay, *model._filtered(x0)
     if is_traced(predictors, samples):
         return _along_run(*predictors, samples)
-    run = _along_run(*predictors, _lengthened(samples))
+    run = _along_run(*predictors, lengthened(samples))
     return [jax.device_put(np.asarray(signal)[: len(samples.u)]) for signal in run]
 
 

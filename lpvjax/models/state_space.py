@@ -20,11 +20,9 @@ from lpvjax.models.base import OTHER_SIGNALS, AbstractModel, as_parameter
 from lpvjax.models.error_filter import FilteredPredictor, error_covariance
 from lpvjax.models.predictor import AbstractPredictor, Sample
 from lpvjax.models.provenance import Provenance
-from lpvjax.numerics.compiled import rounded_up
+from lpvjax.models.running import run, run_in_pieces
 
 INITIAL_SAMPLES = 50
-
-_SHORTEST_RUN = 512
 
 
 class AbstractStateSpace(AbstractModel):
@@ -287,8 +285,8 @@ class AbstractStateSpace(AbstractModel):
 
     def _free_run(self, record: Data, x0: np.ndarray) -> Float[np.ndarray, "time ny"]:
         """`simulate` without its checks and warnings."""
-        samples = self._expanded(_lengthened(self._samples_of(record)._replace(y=None)))
-        return np.asarray(_run(self._predictor, x0, samples, None, 0))[: len(record)]
+        samples = self._samples_of(record)._replace(y=None)
+        return run_in_pieces(self._predictor, x0, samples, self._expanded, None, 0)
 
     @property
     def _rest(self) -> Float[Tensor, " states"]:
@@ -354,12 +352,14 @@ class AbstractStateSpace(AbstractModel):
     ) -> Float[Array, "time _"]:
         for message in self._extrapolation(samples.p):
             warn(message)
-        length, first = len(samples.u), self._x0(x0)
-        samples = samples if is_traced(self, first, samples) else _lengthened(samples)
+        first = self._x0(x0)
         is_free = samples.y is None and samples.e is None
         predictor, state = (self._predictor, first) if is_free else self._filtered(first)
-        run = _run(predictor, state, self._expanded(samples), parallel, len(first) * states)
-        return run[:length] if is_traced(run) else jax.device_put(np.asarray(run)[:length])
+        kept = len(first) * states
+        if is_traced(self, first, samples, jax.device_put(0)):
+            return run(predictor, state, self._expanded(samples), parallel, kept)[0]
+        along = run_in_pieces(predictor, state, samples, self._expanded, parallel, kept)
+        return jax.device_put(along)
 
     def _outputs(
         self, x0: ArrayLike | None, samples: Sample, parallel: bool | None, what: str
@@ -369,26 +369,6 @@ class AbstractStateSpace(AbstractModel):
         if not is_traced(y) and not np.isfinite(np.asarray(y)[-1]).all():
             warn(f"The {what} overflowed: it is unstable along this scheduling signal.")
         return y
-
-
-def run_length(samples: int) -> int:
-    """One of a few, so that many lengths share their programs."""
-    return rounded_up(samples, _SHORTEST_RUN)
-
-
-def _lengthened(samples: Sample) -> Sample:
-    """With the last sample held."""
-    spare = run_length(len(samples.u)) - len(samples.u)
-    return jax.tree.map(lambda signal: np.pad(signal, [(0, spare), (0, 0)], mode="edge"), samples)
-
-
-@eqx.filter_jit
-def _run(
-    predictor: AbstractPredictor, x0: Tensor, samples: Sample, parallel: bool | None, states: int
-) -> Array:
-    """So many of the states, or if none, the outputs. The rest is never stored."""
-    x, y = predictor.run(x0, samples, parallel)
-    return x[:, :states] if states else samples.with_noise(y)
 
 
 _error_covariance = eqx.filter_jit(error_covariance)

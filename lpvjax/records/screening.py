@@ -11,6 +11,7 @@ from lpvjax.data.excitation import feedback, is_constant, redundant, weaknesses
 from lpvjax.data.record import Data, end_to_end
 from lpvjax.errors import DataError, LPVError
 from lpvjax.records.experiment import Experiment
+from lpvjax.threads import single_threaded_blas
 
 
 def screened(
@@ -26,6 +27,7 @@ def screened(
     return experiment.warned(*doubts(experiment.records, is_form_known=is_form_known))
 
 
+@single_threaded_blas()
 def doubts(records: Sequence[Data], *, is_form_known: bool) -> list[str]:
     """Known equations, or a model that knows the rest, can do with a constant or a single sine."""
     sentences: list[str] = []
