@@ -20,6 +20,10 @@ _LEAST_SHARE = 0.002
 _LEAST_NEW = 0.02
 _SHORT_PAST = 8
 
+# A regression on so few lags costs a tenth as much, and settles most records.
+_GLANCE = 16
+_PLAIN_SHARE, _PLAIN_EVIDENCE = 0.05, 100.0
+
 
 def dead_times(records: Sequence[Data]) -> tuple[int, ...]:
     """For each input, the samples by which it first acts later than at the next one.
@@ -46,6 +50,9 @@ def dead_times(records: Sequence[Data]) -> tuple[int, ...]:
     def evidence(lags: int) -> np.ndarray:
         parts = zip(rows, groups, strict=True)
         return np.sum([_evidence(u, y, age, *part, lags) for part in parts], axis=0)
+
+    if lags > 2 * _GLANCE and _act_at_once(evidence(_GLANCE)):
+        return (0,) * nu
 
     def of(channel: int) -> int:
         # A periodic input may still show its effect over a shorter past.
@@ -91,6 +98,12 @@ def _evidence(
         return (evidence / inflation)[::-1]
 
     return np.array([of(channel) for channel in range(nu)])
+
+
+def _act_at_once(evidence: Float[np.ndarray, "nu lag"]) -> bool:
+    """Whether each input plainly shows in the same sample or the next."""
+    least = np.maximum(_PLAIN_SHARE * evidence.sum(axis=1), _PLAIN_EVIDENCE)
+    return bool((evidence[:, :2].sum(axis=1) > least).all())
 
 
 def _onset(evidence: Float[np.ndarray, " lag"], ny: int) -> int:

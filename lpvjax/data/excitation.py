@@ -112,8 +112,10 @@ def feedback(records: Sequence[Data]) -> Iterator[str]:
     feedforward = np.c_[p[rows], _filtered(mu, rows)]
     past = np.c_[feedforward, _filtered(sources, rows)]
     integrals = past[:, -sources.shape[1] :]
-    delayed = _residuals(u[rows], past)
     prompt = _residuals(u[rows], np.c_[past, sources[rows]])
+    if (prompt.var(axis=0) > 2 * _NOT_FED_BACK).all():  # an innovation's variance is at most 1
+        return
+    delayed = _residuals(u[rows], past)
     by_pi = _residuals(u[rows], np.c_[feedforward, integrals, sources[rows]])
     # A P or PI law is no plant's inverse, unless spare outputs give the plant's state away.
     is_pi = (by_pi.var(axis=0) < 1.1 * prompt.var(axis=0) + 1e-9) & (record.ny <= record.nu)
@@ -174,6 +176,7 @@ def _leaks(record: Data) -> Iterator[str]:
         moves = (np.diff(y) != 0) | (np.diff(p) != 0)
         return (
             moves.sum() >= 20
+            and agreement(p[:: 1 + len(p) // 200], y[:: 1 + len(y) // 200]) > 0.9  # a quick look
             and agreement(p, y) > 0.99
             and agreement(np.diff(p)[moves], np.diff(y)[moves]) > 0.9
         )

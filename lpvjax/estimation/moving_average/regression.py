@@ -5,13 +5,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
 from lpvjax.annotations import Scalar
 from lpvjax.estimation.moving_average.loss import MAXProblem, MAXWeights, Ridge, penalties
 from lpvjax.models import words
 from lpvjax.numerics.gram import gram
+from lpvjax.numerics.recursion import times
 
 
 class Direct:
@@ -51,13 +52,12 @@ class Kernel:
 
     def __init__(self, problem: MAXProblem, ridge: Ridge, nb: int) -> None:
         self.problem, self.ridge, self.lags = problem, ridge, range(nb + 1)
-        p, seen = problem.mu[:, 1:], problem.seen
-        scheduling, inputs = 1 + p @ p.T / ridge.p_growth, problem.u @ problem.u.T
-
-        def add_lag(_: Array, total: Array) -> Array:
-            return scheduling * (inputs + jnp.pad(total, (1, 0))[:-1, :-1] / ridge.lag_growth)
-
-        kernel = lax.fori_loop(0, nb, add_lag, scheduling * inputs) * seen * seen.T / ridge.weight
+        p = problem.mu[:, 1:] / jnp.sqrt(ridge.p_growth)
+        total = jnp.zeros((len(p), len(p)))
+        for lag in reversed(self.lags):
+            inputs = _products(words.delayed(problem.u, lag))
+            total = (1 + _products(words.delayed(p, lag))) * (inputs + total / ridge.lag_growth)
+        kernel = total * _products(problem.seen) / ridge.weight
         self.root = lax.linalg.cholesky(kernel + jnp.eye(len(p)), symmetrize_input=False)
 
     def weights(self, z: Array) -> Array:
@@ -82,7 +82,12 @@ class Kernel:
         return solve_triangular(self.root, halfway, lower=True, trans=1)
 
     def inner(self, z: Array, halfway: Array) -> Array:
-        return halfway.T @ halfway
+        return gram(halfway)
+
+
+def _products(signal: Float[Array, "time n"]) -> Float[Array, "time time"]:
+    """s(t)·s(τ), elementwise, so that all the lags fuse into one pass over the kernel."""
+    return times(signal, signal.T)
 
 
 class _Point(NamedTuple):
@@ -132,7 +137,8 @@ def pseudo_linear_regression(
         both = jnp.concatenate([problem.regressors(errors, lags), y], axis=1)
         halfway = process.halfway(both)
         inner = process.inner(both, halfway)
-        noise = jnp.linalg.solve(inner[:size, :size] + jnp.diag(penalty), inner[:size, size:])
+        root = cho_factor(inner[:size, :size] + jnp.diag(penalty), lower=True)
+        noise = cho_solve(root, inner[:size, size:])
         mixture = jnp.concatenate([-noise, jnp.eye(y.shape[1])])
         return _Point(noise, both @ mixture, process.leftover(both @ mixture, halfway @ mixture))
 

@@ -78,9 +78,9 @@ def with_detours(
 
     field = race(problem, models)
     for turn in range(rounds):
-        if _is_settled(field):
-            break
         before = lowest(field)
+        if _is_settled(field) or (turn and _is_out_of_reach(before)):
+            break
         field += _run(jobs(turn, before.fit))
         has_gained = lowest(field).fit.nll < before.fit.nll - _SAME_MINIMUM
         # With slow p, all but random starts tend to share one minimum.
@@ -99,6 +99,11 @@ def _is_reached_twice(field: list[Candidate]) -> bool:
     best = lowest(field)
     margin = _SAME_MINIMUM + (0 if best.is_white else _SAME_ERROR * best.fit.problem.values)
     return sum(c.fit.nll < best.fit.nll + margin for c in field) > 1
+
+
+def _is_out_of_reach(best: Candidate) -> bool:
+    """Whether white errors are. The blended loss then decides, and needs no better predictor."""
+    return bool(np.isfinite(best.fit.nll)) and not best.is_white and best.has_heavy_tails
 
 
 def _is_settled(field: list[Candidate]) -> bool:

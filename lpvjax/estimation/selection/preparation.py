@@ -16,7 +16,7 @@ from lpvjax.data.dead_time import dead_times
 from lpvjax.estimation.selection import timing
 from lpvjax.estimation.selection.drift import without_drift
 from lpvjax.estimation.selection.options import Options
-from lpvjax.estimation.selection.survey import Survey
+from lpvjax.estimation.selection.survey import Predictors, Survey
 from lpvjax.estimation.state_space.coordinates import fit_from
 from lpvjax.estimation.state_space.fits import fitted, started
 from lpvjax.estimation.state_space.problem import Problem
@@ -43,14 +43,16 @@ class Preparation:
     options: Options
     basis: Basis | None
     parallel: bool | None
+    earlier: Predictors | None = None  # see `Survey`
 
     @cached_property
     def survey(self) -> Survey:
-        return Survey(self.experiment.recording(self.basis, parallel=self.parallel), self.options)
+        recording = self.experiment.recording(self.basis, parallel=self.parallel)
+        return Survey(recording, self.options, self.earlier)
 
-    def on(self, experiment: Experiment) -> "Preparation":
+    def on(self, experiment: Experiment, earlier: Predictors | None = None) -> "Preparation":
         """The survey stays if only the report differs."""
-        other = dataclasses.replace(self, experiment=experiment)
+        other = dataclasses.replace(self, experiment=experiment, earlier=earlier)
         if "survey" in vars(self) and experiment.fits_as(self.experiment):
             vars(other)["survey"] = self.survey
         return other
@@ -119,7 +121,9 @@ def _without_faults(state: Preparation) -> Preparation:
         fitter = Fitter(functools.partial(_refitted, state.survey), _Refit.outputs)
         trial = without_faults(fitter.tried(given), eager=bool(state.options.robust))
         is_new = not trial.experiment.fits_as(state.experiment)
-        state = state.on(trial.experiment)
+        state = state.on(
+            trial.experiment, None if trial.fit.was_misled else state.survey.predictors
+        )
         if not (is_new and trial.fit.was_misled):
             break
     return state

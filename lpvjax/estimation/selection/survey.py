@@ -9,7 +9,7 @@ import numpy as np
 from lpvjax import progress
 from lpvjax.errors import DataError, FitError
 from lpvjax.estimation.pem.information import WEAK_RIDGE
-from lpvjax.estimation.selection.candidates import Candidate, most_probable
+from lpvjax.estimation.selection.candidates import Candidate, lowest, most_probable
 from lpvjax.estimation.selection.options import Options, Start
 from lpvjax.estimation.selection.orders import LOW_ORDERS, MOST_STATES, OrderEvidence, choose_order
 from lpvjax.estimation.selection.predictors import race, with_detours
@@ -29,9 +29,14 @@ class Predictors(NamedTuple):
 
 
 class Survey:
-    """Its fits are of a portion of the recording, and are made when they are first needed."""
+    """Its fits are of a portion of the recording, and are made when they are first needed.
 
-    def __init__(self, recording: Recording, options: Options) -> None:
+    The `earlier` predictors are those of nearly the same samples, and may spare it a search.
+    """
+
+    def __init__(
+        self, recording: Recording, options: Options, earlier: Predictors | None = None
+    ) -> None:
         if options.nx is None and has_entries(options.structure):
             raise DataError("Fixed entries set the sizes of the matrices: give nx as well.")
         Problem(
@@ -41,6 +46,7 @@ class Survey:
             raise DataError("Without an input there is nothing to simulate: leave window out.")
         self.recording = recording
         self.options = options
+        self.earlier = earlier
         is_unrefined = options.start is Start.UNREFINED  # whose order is too high for a descent
         self.has_sole_start = options.start is not None and not is_unrefined
         self.nx = None if is_unrefined else options.nx
@@ -52,7 +58,7 @@ class Survey:
             without_entries(options.structure),
             ridge=WEAK_RIDGE if options.ridge is None else options.ridge,
             pull=(options.pull or 0.0) if self.must_predict else 0.0,
-            shared_order=min(self.most, LOW_ORDERS),
+            shared_order=max(self.nx or min(self.most, LOW_ORDERS), 2),
         )
 
     @cached_property
@@ -80,6 +86,8 @@ class Survey:
         if self.own is not None:
             return Predictors(race(self.own[0], {Start.OWN: self.own[1]}))
         sole = start if isinstance(start, Start) and self.has_sole_start else None
+        if sole is None and (confirmed := self._confirmed()):
+            return confirmed
         found = Predictors([])
         if self.nx is None:
             fits, orders = choose_order(problem, source, self.most, persist=self.must_predict)
@@ -95,6 +103,18 @@ class Survey:
             return found._replace(field=race(problem, models))
         more = with_detours(problem, source, models, self.options.budget.detours)
         return found._replace(field=found.field + more)
+
+    def _confirmed(self) -> Predictors | None:
+        """The earlier best and the usual starts at its order, if they leave errors like its own."""
+        if self.earlier is None:
+            return None
+        before = lowest(self.earlier.field)
+        problem = self.problem.but(nx=before.nx)
+        models = self.source.models(problem, self.source.usual)
+        field = race(problem, {Start.PREDICTOR: before.fit.unscaled[0]} | models, steps=12)
+        now = lowest(field)
+        is_alike = now.is_white == before.is_white and now.has_heavy_tails == before.has_heavy_tails
+        return self.earlier._replace(field=field) if is_alike else None
 
     @cached_property
     def own(self) -> tuple[Problem, Matrices] | None:

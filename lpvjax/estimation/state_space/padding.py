@@ -31,7 +31,7 @@ def padding_for(zeros: Matrices, values: int, wished: int = 0) -> "Padding | Non
     def flops(order: int) -> int:
         return values * size(terms, order, nu, ny) ** 2
 
-    for order in (wished, nx + nx % 2):
+    for order in (wished, nx + nx % 2) if wished != nx else ():
         if order > nx and flops(order) - flops(nx) < _SPARE_FLOPS:
             return Padding(zeros, Matrices.zeros(terms, order, nu, ny))
     return None
