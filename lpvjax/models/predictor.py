@@ -1,7 +1,7 @@
 """The one interface between a kind of model and everything that runs or fits it."""
 
 import abc
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -39,6 +39,9 @@ class Sample(NamedTuple):
 
 class AbstractPredictor(eqx.Module):
     """A model's equations on bare arrays. A new kind states `step`, and may speed up the rest."""
+
+    # Whether its runs measure how a change of the state grows, which doubles their cost.
+    is_probed: ClassVar[bool] = True
 
     @abc.abstractmethod
     def step(self, state: Vector, sample: Sample) -> tuple[Vector, Vector]:

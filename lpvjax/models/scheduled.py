@@ -1,7 +1,7 @@
 """The predictor of a model that computes its own scheduling signal."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -28,6 +28,8 @@ class ScheduledPredictor(AbstractPredictor):
     linear: LinearPredictor
     schedule: Schedule
     lags: int = eqx.field(static=True)
+
+    is_probed: ClassVar[bool] = False
 
     @property
     def states(self) -> int:

@@ -45,6 +45,7 @@ def trajectory(
         sample, begins, first = inputs
         x, change = jnp.where(begins, jnp.stack([first, probe(nx)]), columns.T)
         (x_next, y_hat), (change, _) = jax.jvp(lambda x: predictor.step(x, sample), [x], [change])
+        change = change if predictor.is_probed else jnp.zeros(nx)
         return jnp.stack([x_next, change], axis=1), jnp.concatenate([x, change, y_hat])
 
     def advance(c: Array, chunk: Chunks, carry: tuple) -> tuple:

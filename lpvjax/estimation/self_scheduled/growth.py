@@ -90,6 +90,15 @@ def grown(
         )
         return min(trials, key=lambda iterate: iterate.cost)
 
+    def child(parent: Candidate, size: Size, weighted: list[TrainingData]) -> Candidate | None:
+        """None if the records are too short for it."""
+        progress.stage(str(size))
+        drawn = [draws(parent, size, number) for number in range(len(folds))]
+        if not folds[-1].affords(drawn[-1][0], memory if size.full else 1.0):
+            return None
+        leaders = list(map(leader, weighted, drawn))
+        return _fitted(size, weighted, leaders, parent.growths + 1, budget)
+
     first = Size(limits.nx[0])
     tried = {first: _fitted(first, folds, [linear] * len(folds), 0, budget)}
     waiting, idle, is_short = [tried[first]], 0, len(folds) > 1
@@ -102,16 +111,12 @@ def grown(
         waiting.sort(key=lambda each: each.rank)
         parent, least = waiting.pop(0), min(each.rank for each in tried.values())
         weighted = folds if is_short else [pinned(folds[0], parent.iterates[0])]
-        for size in limits.after(parent.size):
-            if size in tried:
-                continue
-            progress.stage(str(size))
-            drawn = [draws(parent, size, number) for number in range(len(folds))]
-            if folds[-1].affords(drawn[-1][0], memory if size.full else 1.0):
-                leaders = list(map(leader, weighted, drawn))
-                tried[size] = _fitted(size, weighted, leaders, parent.growths + 1, budget)
-                if tried[size].is_finite and (is_short or tried[size].load < _MOST_LOAD):
-                    waiting.append(tried[size])
+        sizes = [size for size in dict.fromkeys(limits.after(parent.size)) if size not in tried]
+        jobs = [functools.partial(child, parent, size, weighted) for size in sizes]
+        for candidate in filter(None, concurrently(jobs)):
+            tried[candidate.size] = candidate
+            if candidate.is_finite and (is_short or candidate.load < _MOST_LOAD):
+                waiting.append(candidate)
         idle = 0 if min(each.rank for each in tried.values()) < least else idle + 1
     return sorted(tried.values(), key=lambda each: each.rank)
 

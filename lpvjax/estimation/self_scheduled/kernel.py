@@ -1,7 +1,7 @@
 """The derivatives of a self-scheduled predictor, by those of its parameters that are in use."""
 
 import dataclasses
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -25,9 +25,13 @@ class Restricted(AbstractPredictor):
     whole: ScheduledPredictor
     columns: Int[Tensor, " n"]
 
+    is_probed: ClassVar[bool] = False
+
     @classmethod
-    def to(cls, free: np.ndarray, whole: ScheduledPredictor) -> "Restricted":
-        """With spare columns up to a power of two, or with all if that leaves out only a few."""
+    def to(cls, free: np.ndarray, whole: ScheduledPredictor, *, spare: bool = True) -> "Restricted":
+        """With `spare` columns up to a power of two, or with all if that leaves out only a few."""
+        if not spare:
+            return cls(whole, np.flatnonzero(free))
         room = max(_LEAST_COLUMNS, 1 << int(free.sum() - 1).bit_length())
         return cls(
             whole, np.argsort(~free, kind="stable")[: room if 4 * room < 3 * len(free) else None]

@@ -12,6 +12,7 @@ from lpvjax.data.record import Data
 from lpvjax.errors import DataError, FitError
 from lpvjax.estimation.pem.information import WEAK_RIDGE
 from lpvjax.estimation.selection.options import Options
+from lpvjax.estimation.selection.orders import LOW_ORDERS
 from lpvjax.estimation.selection.search import select
 from lpvjax.estimation.selection.starts import Starts
 from lpvjax.estimation.selection.survey import Survey
@@ -106,7 +107,9 @@ def linear_start(records: list[Data], nx: int | None, focus: Focus) -> Linear:
         return min(n for n, error in errors.items() if error <= _NEAR * min(errors.values()))
 
     for order in [nx] if nx else range(1, MOST_STATES + 1):
-        problem = Problem(recording, order, {}, focus, ridge=WEAK_RIDGE)
+        problem = Problem(
+            recording, order, {}, focus, ridge=WEAK_RIDGE, shared_order=nx or LOW_ORDERS
+        )
         if not fits:
             problem.check()
         elif order > least_order() + _PATIENCE or problem.values < 4 * problem.parameters:

@@ -18,7 +18,7 @@ from lpvjax.estimation.pem.objective import AbstractPenalty, Objective, Prior
 from lpvjax.estimation.pem.sensitivity import Trajectory, trajectory
 from lpvjax.estimation.pem.solver import outputs_along, run_along, solve
 from lpvjax.estimation.self_scheduled.kernel import Restricted
-from lpvjax.estimation.self_scheduled.splits import FOLDS, fold, openings
+from lpvjax.estimation.self_scheduled.splits import FOLDS, SEARCHED, fold, openings
 from lpvjax.estimation.self_scheduled.units import Units
 from lpvjax.models.predictor import AbstractPredictor
 from lpvjax.models.scheduled import ScheduledPredictor
@@ -129,7 +129,10 @@ class TrainingData:
         self, iterate: Iterate, steps: int, focus: Focus | None = None, *, only: str | None = None
     ) -> Iterate:
         """From the damping at which its last descent ended, if that was cut short."""
-        focus, fitted = focus or self.focus, Restricted.to(iterate.free, iterate.predictor)
+        focus = focus or self.focus
+        # Beyond what a search sees, the records need a program of their own, and for one size.
+        is_long = len(self.recording) > 2 * SEARCHED
+        fitted = Restricted.to(iterate.free, iterate.predictor, spare=not is_long)
         free = iterate.free if focus == "prediction" else iterate.free & ~iterate.gain
         prior = Prior.ridge(1.0, iterate.precision[fitted.columns])
         moving = {None: True, "K": iterate.gain, "x0": False}[only]
