@@ -201,7 +201,7 @@ def test_too_short_a_record_is_refused():
 
 
 def cubic(gain):
-    """x⁺ = (0.5 + gain x²) x + u, in a training of inputs that the largest gain just survives."""
+    """x⁺ = (0.5 + gain x²) x + u, under inputs that the largest gain just survives."""
     u = np.repeat(np.tile([0.25, -0.1, 0.1, -0.25], 3), 40)
     lpvss = lpv.LPVSS(A=[[[0.5]], [[gain]]], B=[[1]], C=[[1]])
     model = lpv.SelfScheduled(lpvss, lambda x, u: x**2)

@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 
 import lpvjax as lpv
 from lpvjax.estimation.selection import likelihood
-from lpvjax.estimation.selection.options import Options
+from lpvjax.estimation.selection.options import Options, Start
 from lpvjax.estimation.selection.survey import Survey
 from lpvjax.estimation.state_space.contraction import Contraction, barrier_cost
 from lpvjax.estimation.state_space.coordinates import extended
@@ -347,6 +347,26 @@ def test_white_errors_do_not_decide_for_a_model_that_is_stable_only_along_one_pa
     found = lpv.identify(data, 1)
     assert ("a stable model" in found.choices["focus"].why) == is_slow
     assert found.simulation.fit[0] > 97
+
+
+def test_errors_with_heavy_tails_get_no_random_starts(rng):
+    data = valve(0)
+    bursts = rng.normal(size=1500) * (np.arange(1500) % 300 < 20) / 3
+    data = data.with_signals(y=data.y + lfilter([1], np.poly([0.7, 0.7, 0.7]), bursts)[:, None])
+    survey = Survey(Recording([data], None, parallel=False), Options(1))
+    assert survey.best.has_heavy_tails and not survey.best.is_white
+    assert Start.REDRAWN not in [candidate.start for candidate in survey.predictors.field]
+
+
+def test_a_survey_of_nearly_the_same_samples_keeps_the_order_that_was_found(rng):
+    data = oracles.record(rng, oracles.system(rng), 1000)
+    first = Survey(Recording([data], None, parallel=False), Options())
+    holed = data.with_signals(y=np.where(np.arange(1000)[:, None] % 200, data.y, np.nan))
+    recording = Recording([holed], None, parallel=False)
+    second, anew = Survey(recording, Options(), first.predictors), Survey(recording, Options())
+    assert second.predictors.orders is first.predictors.orders
+    assert second.best.nx == anew.best.nx == 2
+    assert second.best.fit.nll == pytest.approx(anew.best.fit.nll, abs=1)
 
 
 def test_the_detours_end_where_they_agree():

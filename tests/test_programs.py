@@ -9,6 +9,7 @@ import threading
 import weakref
 
 import jax
+import kinds
 import numpy as np
 import oracles
 import pytest
@@ -21,6 +22,7 @@ import lpvjax as lpv
 from lpvjax.estimation.state_space import padding
 from lpvjax.estimation.state_space.fits import fitted
 from lpvjax.estimation.state_space.problem import Problem
+from lpvjax.models import running
 from lpvjax.models.lpvss import matrices
 from lpvjax.numerics.compiled import rounded_up
 from lpvjax.records import recording as recordings
@@ -51,6 +53,21 @@ def test_fifty_lengths_of_a_run_share_a_few_programs(rng, compilations):
     for n in np.geomspace(20, 20_000, 50).astype(int):
         assert_allclose(model.simulate(u[:n], p[:n], e=e[:n]), whole[:n], atol=1e-12)
     assert 0 < len(compilations()) <= 3
+
+
+@pytest.mark.parametrize("kind", ["late and filtered", "learned late"])
+def test_a_run_in_pieces_is_the_run_in_one(rng, kind, monkeypatch):
+    model = kinds.KINDS[kind](rng)
+    u, p, y, x0 = kinds.signals(rng, model, 1300)
+
+    def runs():
+        noisy = model.simulate(u, p, x0=x0, e=np.nan_to_num(y))
+        return noisy, model.predict(u, p, y, x0=x0), model.states(u, p, x0=x0)
+
+    whole = runs()
+    monkeypatch.setattr(running, "_PIECE", 512)
+    for pieces, one in zip(runs(), whole, strict=True):
+        assert_allclose(pieces, one, atol=1e-11)
 
 
 def test_other_lengths_and_counts_of_records_compile_nothing(rng, compilations):

@@ -16,7 +16,7 @@ from lpvjax.records.trials import Fitted, Trial
 from lpvjax.spelling import option
 
 # NaN where there is none.
-Signal = Float[Tensor, "time ny"]
+Outputs = Float[Tensor, "time ny"]
 
 # Shares of a free run's squared errors. A trend with the first raises the question. Unless it
 # leaves white errors, a line needs the second: anything less may be what the model lacks.
@@ -55,7 +55,7 @@ def without_drift(trial: Trial[Fitted], *, forced: bool) -> Trial[Fitted]:
     return found.noting(warned_of_drift(found.experiment))
 
 
-def _has_trend(signal: Signal, lengths: Sequence[int]) -> Bool[np.ndarray, " ny"]:
+def _has_trend(signal: Outputs, lengths: Sequence[int]) -> Bool[np.ndarray, " ny"]:
     signal = _centred(signal)
     by_chance = 2 * len(lengths) * np.log(len(signal)) / np.isfinite(signal).sum(axis=0).clip(1)
     return share(signal, trend(signal, lengths, 1)) > np.maximum(SUSPECT, by_chance)
@@ -86,7 +86,7 @@ def _by_turns(
     return trial
 
 
-def shows(w: Signal, errors: Signal, p: Tensor) -> Bool[np.ndarray, " ny"]:
+def shows(w: Outputs, errors: Outputs, p: Tensor) -> Bool[np.ndarray, " ny"]:
     """Whether a baseline with a mean of zero counts beside the errors, and does not follow p."""
     z = scale_of(p, centred=True).apply(p)
     powers = np.c_[np.ones(len(z)), z, z**2, z**3, z**4]
@@ -109,7 +109,7 @@ def warned_of_drift(experiment: Experiment) -> Experiment:
     return experiment
 
 
-def trend(signal: Signal, lengths: Sequence[int], degree: int) -> Float[np.ndarray, "time ny"]:
+def trend(signal: Outputs, lengths: Sequence[int], degree: int) -> Float[np.ndarray, "time ny"]:
     """The nearest polynomial in time, record by record."""
     trends = []
     for part in np.split(signal, np.cumsum(lengths)[:-1]):
@@ -121,11 +121,11 @@ def trend(signal: Signal, lengths: Sequence[int], degree: int) -> Float[np.ndarr
 
 
 @np.errstate(all="ignore")
-def share(signal: Signal, part: Signal) -> Float[np.ndarray, " ny"]:
+def share(signal: Outputs, part: Outputs) -> Float[np.ndarray, " ny"]:
     """Of each channel's sum of squares, how much the part accounts for."""
     return 1 - np.nansum((signal - part) ** 2, axis=0) / np.nansum(signal**2, axis=0)
 
 
 @np.errstate(all="ignore")
-def _centred(signal: Signal) -> Signal:
+def _centred(signal: Outputs) -> Outputs:
     return signal - scale_of(signal, centred=True).centre
