@@ -4,6 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lpvjax as lpv
+from lpvjax.models.linear import Matrices
+from lpvjax.models.lpvss import from_matrices, matrices
 
 TRUE = lpv.studies.benchmark_system()
 
@@ -26,6 +28,23 @@ def test_95_percent_bands_cover_the_truth_in_90_to_98_percent(rng, focus):
             [np.mean((band.low <= truth) & (truth <= band.high)) for band, truth in bands]
         )
     assert np.all((np.mean(covered, axis=0) > 0.90) & (np.mean(covered, axis=0) < 0.98))
+
+
+def test_the_frequency_band_is_that_of_finite_differences(rng):
+    model = oracles.system(rng, nx=3, ny=1).replace(input_delay=(2, 0), dt=0.1)
+    m = matrices(model)
+    changes = Matrices(*(rng.normal(size=(4, *M.shape)) / 100 for M in m))
+    points, omega = rng.uniform(-1, 1, (3, 2)), np.linspace(1, 30, 40)
+
+    def polar(step, k):
+        moved = Matrices(*(M + step * dM[k] for M, dM in zip(m, changes, strict=True)))
+        G = lpv.frequency_response(model.replace(**from_matrices(moved)), points, omega)
+        return np.array([abs(G), np.unwrap(np.angle(G), axis=1)])
+
+    slopes = [(polar(1e-5, k) - polar(-1e-5, k)) / 2e-5 for k in range(4)]
+    bands = np.array(lpv.Uncertainty(model, changes).frequency_band(points, omega))
+    assert_allclose(bands[:, 1], polar(0, 0), atol=1e-12)
+    assert_allclose(bands[:, 2] - bands[:, 1], 1.959964 * np.linalg.norm(slopes, axis=0), rtol=1e-5)
 
 
 def test_the_covariance_of_a_linear_regression_in_the_users_units(rng):

@@ -1,7 +1,9 @@
 """Poles and frequency responses of a model with its scheduling signal held still."""
 
+from collections.abc import Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -10,7 +12,9 @@ from lpvjax.annotations import ArrayLike, SameLibrary, Tensor
 from lpvjax.data.checks import as_real, namespace
 from lpvjax.data.names import point_by_name
 from lpvjax.errors import DataError
+from lpvjax.models.bases import with_constant
 from lpvjax.models.input_output import LPVIO
+from lpvjax.models.linear import Matrices
 from lpvjax.models.linear_form import as_lpvss
 from lpvjax.models.lpvss import LPVSS, matrices
 
@@ -95,7 +99,8 @@ def points_of(model: LPVSS, p: ArrayLike) -> Float[Any, "points basis"]:
         raise DataError(f"p has shape {p.shape}, not (points, {model.np}).")
     # Repeating the points keeps a few of them from looking like a transposed signal.
     plain = model._undelayed()
-    return plain.mu(np.tile(p, (plain.np, len(model.p_lags))))[: len(p)]
+    (signal,) = plain._signals(p=np.tile(p, (plain.np, len(model.p_lags))))
+    return with_constant(plain._functions(signal))[: len(p)]
 
 
 def on_unit_circle(model: LPVSS, omega: ArrayLike) -> Complex[Tensor, " frequencies"]:
@@ -106,13 +111,40 @@ def on_unit_circle(model: LPVSS, omega: ArrayLike) -> Complex[Tensor, " frequenc
 def response(
     model: LPVSS, mu: Float[Tensor, "points basis"], z: Complex[Tensor, " frequencies"]
 ) -> Complex[SameLibrary, "points frequencies ny nu"]:
+    B, C, D, shifted = _frozen_at(model, mu, z)
+    return (C @ _solved(shifted, B) + D) * _dead_times(model, z)
+
+
+def response_changes(
+    model: LPVSS, mu: Float[Tensor, "points basis"], z: Tensor, changes: Matrices
+) -> Iterator[Complex[np.ndarray, "points frequencies ny nu"]]:
+    """To first order, for each of the `changes` of its matrices along their first axis.
+
+    With R = (z I − A)⁻¹ that is [C R, I] [[δA, δB], [δC, δD]] [R B; I].
+    """
+    model, mu = jax.device_get((model, mu))
+    B, C, _, shifted = _frozen_at(model, mu, z)
+    CR, RB = np.asarray(_solved(shifted.mT, C.mT)).mT, np.asarray(_solved(shifted, B))
+    for dA, dB, dC, dD in zip(*changes[:4], strict=True):
+        dA, dB, dC, dD = (np.tensordot(mu, M, axes=1)[:, None] for M in (dA, dB, dC, dD))
+        yield ((CR @ dA + dC) @ RB + CR @ dB + dD) * _dead_times(model, z)
+
+
+def _frozen_at(model: LPVSS, mu: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """B, C, D and z I − A, with a first axis for the points and a second for the frequencies."""
     xp = namespace(model, mu, z)
     A, B, C, D = (xp.tensordot(mu, M, axes=1)[:, None] for M in matrices(model)[:4])
-    z = xp.asarray(z)[None, :, None, None]
-    resolvent = z * xp.eye(model.nx)[None, None] - A
-    B = xp.broadcast_to(B, (*resolvent.shape[:2], *B.shape[2:]))
+    return B, C, D, xp.asarray(z)[None, :, None, None] * xp.eye(model.nx)[None, None] - A
+
+
+def _solved(shifted: Tensor, M: Tensor) -> Tensor:
+    xp = namespace(shifted, M)
+    M = xp.broadcast_to(M, (*shifted.shape[:2], *M.shape[2:]))
     try:
-        states = xp.linalg.solve(resolvent, B)
+        return xp.linalg.solve(shifted, M)
     except np.linalg.LinAlgError:  # at a pole, where JAX gives a value that is not finite
-        states = jnp.linalg.solve(resolvent, B)
-    return (C @ states + D) * z ** -np.array(model.input_delay, dtype=int)[None, None, None]
+        return jnp.linalg.solve(shifted, M)
+
+
+def _dead_times(model: LPVSS, z: Tensor) -> Tensor:
+    return z[None, :, None, None] ** -np.array(model.input_delay, dtype=int)[None, None, None]

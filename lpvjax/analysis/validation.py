@@ -28,6 +28,7 @@ from lpvjax.models.lpvss import LPVSS, check_state_space
 from lpvjax.models.polytope import sweep
 from lpvjax.models.predictor import Sample
 from lpvjax.models.state_space import AbstractStateSpace
+from lpvjax.threads import single_threaded_blas
 
 SWEEP_POINTS = 7
 
@@ -125,6 +126,7 @@ class Validation:
         return "\n".join(lines)
 
 
+@single_threaded_blas()
 def validate(
     model: AbstractStateSpace,
     data: Data | Sequence[Data],

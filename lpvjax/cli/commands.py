@@ -181,6 +181,7 @@ def _fit(
     result = fit(training, progress=False if arguments.quiet else None, **fitting)
     # The model is saved first, so that nothing that fails later can lose it.
     if arguments.output:
+        _say(arguments, "Finding the model's band")
         lpv.save(result.model, arguments.output)
         _say(arguments, f"Wrote {arguments.output}")
     validation = _judge(arguments, result.model, fresh or training, logs, result)
@@ -206,12 +207,14 @@ def _judge(
     notes = dict.fromkeys(note for log in logs for note in log.notes)
     validation = dataclasses.replace(validation, warnings=(*notes, *validation.warnings))
     if arguments.report:
+        _say(arguments, "Drawing the report")
         lpv.plots.report(
             validation,
             arguments.report,
             identification=result,
             source=_source(arguments),
             warnings=arguments.warnings,
+            progress=False if arguments.quiet else None,
         )
         _say(arguments, f"Wrote {arguments.report}")
     return validation

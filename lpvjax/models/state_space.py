@@ -4,7 +4,6 @@ import abc
 import copy
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +20,7 @@ from lpvjax.models.error_filter import FilteredPredictor, error_covariance
 from lpvjax.models.predictor import AbstractPredictor, Sample
 from lpvjax.models.provenance import Provenance
 from lpvjax.models.running import run, run_in_pieces
+from lpvjax.numerics.compiled import unoptimised
 
 INITIAL_SAMPLES = 50
 
@@ -371,10 +371,10 @@ class AbstractStateSpace(AbstractModel):
         return y
 
 
-_error_covariance = eqx.filter_jit(error_covariance)
+_error_covariance = unoptimised(error_covariance)
 
 
-@eqx.filter_jit
+@unoptimised
 def _initial_state(
     predictor: AbstractPredictor, rest: Tensor, head: Sample, noise: Array, moment: Array | None
 ) -> Array:

@@ -14,24 +14,38 @@ from lpvjax.devices import on_cpu
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+_LEVEL = "xla_backend_optimization_level"
+
 # XLA's older CPU emitters take about half as long to compile, and the program runs as fast. The
-# widest vectors, where there are any, take about a sixth off a step. The level is XLA's default,
-# and holds even where a test suite turns it down: these programs would run five times as long.
+# widest vectors, where there are any, take about a sixth off a step.
 _QUICK = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_prefer_vector_width": 512,
-    "xla_backend_optimization_level": 3,
+    _LEVEL: 3,
 }
 
 
 def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`eqx.filter_jit`, with the quick compiler where JAX allows it: outside any other trace."""
+    """`eqx.filter_jit`, with the quick compiler where JAX allows it: outside any other trace.
+
+    It is optimised even where a test suite turns that off, or it would run five times as long.
+    """
+    return _at_level(3, function)
+
+
+def unoptimised(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """The same for a program that runs on a few samples. It compiles in a third of the time."""
+    return _at_level(0, function)
+
+
+def _at_level(level: int, function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     nested = eqx.filter_jit(function)
 
     @functools.cache
     def quick() -> Callable[Arguments, Result]:
-        return eqx.filter_jit(function, compiler_options=_known_options())  # type: ignore[call-overload]
+        options = {name: level if name == _LEVEL else v for name, v in _known_options().items()}
+        return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:

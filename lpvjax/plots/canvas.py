@@ -19,6 +19,9 @@ Figure: TypeAlias = "matplotlib.figure.Figure"
 GREY, BLUE, RED = "#8a8f98", "#0b62a4", "#c8401e"
 WIDTH = 9.0  # inches
 
+# matplotlib thins a line for a vector file, but not across gaps. With more, it is kept as pixels.
+_MOST_GAPS = 1000
+
 
 def panels(
     figure: "Figure | None", rows: int, columns: int, size: tuple[float, float], **options: Any
@@ -42,8 +45,9 @@ def trace(axes: Axes, time: np.ndarray, signal: np.ndarray, colour: str, width: 
     """A line, with a dot for each sample that has no neighbour to be joined to."""
     missing = np.pad(np.isnan(signal), 1, constant_values=True)
     alone = missing[:-2] & missing[2:]
-    axes.plot(time[alone], signal[alone], ".", color=colour, markersize=3, rasterized=True)
-    return axes.plot(time, signal, color=colour, linewidth=width, rasterized=True)[0]
+    style = {"color": colour, "rasterized": missing.sum() > _MOST_GAPS}
+    axes.plot(time[alone], signal[alone], ".", markersize=3, **style)
+    return axes.plot(time, signal, linewidth=width, **style)[0]
 
 
 def literal(name: str) -> str:

@@ -75,3 +75,4 @@ def _name(axes: Axes, name: str) -> None:
     """Above the panel, since these are too low for a long name at their side."""
     axes.set_title(literal(name), loc="left", fontsize="medium", pad=3)
     axes.ticklabel_format(axis="y", useOffset=False)
+    axes.yaxis.set_offset_position("right")  # a power of ten would lie under the name

@@ -1,10 +1,13 @@
 """The report: one HTML file that needs nothing else to be read."""
 
+import functools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
+from lpvjax import progress as bar
 from lpvjax._version import __version__
 from lpvjax.analysis.response import resting_outputs, steady_gains
 from lpvjax.analysis.runs import run
@@ -13,6 +16,7 @@ from lpvjax.data.scores import Scores, score
 from lpvjax.errors import DataError, FitError
 from lpvjax.estimation.selection.result import Identification
 from lpvjax.estimation.self_scheduled.result import SelfScheduledFit
+from lpvjax.estimation.state_space.uncertainty import Uncertainty
 from lpvjax.files import PathLike, check_output, write_atomically
 from lpvjax.models.input_output import LPVIO
 from lpvjax.models.linear_form import as_lpvss
@@ -20,8 +24,9 @@ from lpvjax.models.lpvss import LPVSS, matrices
 from lpvjax.models.self_scheduled import SelfScheduled
 from lpvjax.plots.canvas import check_kind
 from lpvjax.plots.gains import are_negative, cautions, resting_input, time_constants
-from lpvjax.plots.pictures import pictures
+from lpvjax.plots.pictures import STAGES, bode_pictures, pictures
 from lpvjax.plots.timeline import Timeline
+from lpvjax.threads import concurrently, single_threaded_blas
 
 _DIFFERENT = "The identification and the validation are of different models."
 
@@ -64,11 +69,7 @@ def report(
     more = [warnings] if isinstance(warnings, str) else list(map(str, warnings))
     model, line, notes = validation.model, Timeline.of(validation), [*more, *validation.warnings]
     model = as_lpvss(model) if isinstance(model, LPVIO) else model
-    # The summary is wrapped for a terminal, and the browser wraps it anew.
-    summary = (
-        [] if identification is None else re.sub(r"\n {13}", " ", str(identification)).splitlines()
-    )
-    uncertainty = None
+    described = identification
     if isinstance(identification, SelfScheduledFit):
         if not (
             isinstance(model, SelfScheduled)
@@ -83,10 +84,17 @@ def report(
         notes += identification.warnings
         if _shares_samples(validation, identification):
             notes.insert(0, "The model was fitted to these data. Fresh data are a harder test.")
-        try:
-            uncertainty = identification.uncertainty()
-        except FitError as error:
-            notes.append(f"There are no confidence bands. {error}")
+
+    # Drawing is Python's work and the rest is mostly XLA's, so they run side by side.
+    jobs: list[Callable[[], Any]] = [
+        functools.partial(_uncertainty, identification),
+        functools.partial(_summary, described),
+        functools.partial(pictures, validation, line, identification),
+    ]
+    with single_threaded_blas(), bar.shown("report", STAGES, progress):
+        _ = validation.band  # which would fit the same folds as the summary
+        (uncertainty, doubts), summary, images = concurrently(jobs)
+        images |= bode_pictures(validation, line, uncertainty)
 
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("lpvjax.plots", "."),
@@ -100,16 +108,31 @@ def report(
         source=source or {},
         line=line,
         is_linear=isinstance(model, LPVSS),
-        notes=list(dict.fromkeys(notes)),
+        notes=list(dict.fromkeys(notes + doubts)),
         banded=uncertainty is not None,
         held=_with_p_held(validation, line) if model.np and identification is None else None,
         largest=_largest_errors(line),
         **_linear_facts(model, validation) if isinstance(model, LPVSS) else {},
         summary=summary,
-        pictures=pictures(validation, line, identification, uncertainty, progress),
+        pictures=images,
         version=__version__,
     )
     write_atomically(path, page.encode(errors="backslashreplace"))
+
+
+def _uncertainty(identification: Identification | None) -> tuple[Uncertainty | None, list[str]]:
+    """Or else a note on why there is none."""
+    if identification is None:
+        return None, []
+    try:
+        return identification.uncertainty(), []
+    except FitError as error:
+        return None, [f"There are no confidence bands. {error}"]
+
+
+def _summary(result: Identification | SelfScheduledFit | None) -> list[str]:
+    """It is wrapped for a terminal, and the browser wraps it anew."""
+    return [] if result is None else re.sub(r"\n {13}", " ", str(result)).splitlines()
 
 
 def _shares_samples(validation: Validation, identification: Identification) -> bool:

@@ -14,55 +14,77 @@ from lpvjax.models.input_output import LPVIO
 from lpvjax.models.linear_form import as_lpvss
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.models.self_scheduled import SelfScheduled
+from lpvjax.models.state_space import AbstractStateSpace
 from lpvjax.muffling import muffled
 from lpvjax.plots import evidence, failures, fit, frozen, gains
 from lpvjax.plots.canvas import Figure
 from lpvjax.plots.timeline import Timeline
 
+Images = dict[str, list[str]]
+
+STAGES = 9
+
+_STYLE: dict = {
+    "svg.fonttype": "none",  # the browser's fonts draw any script that matplotlib's lack
+    "axes.titley": 1.0,  # or each title is placed by measuring all the ticks
+    "path.simplify_threshold": 0.3,  # points, by which a trace is thinned
+}
+
 
 def pictures(
-    validation: Validation,
-    line: Timeline,
-    identification: Identification | None,
-    uncertainty: Uncertainty | None,
-    progress: bool | None,
-) -> dict[str, list[str]]:
-    """Data URLs, by section. One that does not apply has none."""
-    model, box = validation.model, validation.stability
-    model = as_lpvss(model) if isinstance(model, LPVIO) else model
+    validation: Validation, line: Timeline, identification: Identification | None
+) -> Images:
+    """Data URLs by section, but for the Bode diagrams. A section that does not apply has none."""
+    model = _drawn(validation)
     records = () if identification is None else identification._experiment.records
     training = np.concat([np.zeros((0, len(line.p_names))), *(record.p for record in records)])
-    is_linear = isinstance(model, LPVSS)
-    sweeps = [{"along": name, "low": box.low, "high": box.high} for name in model.p_names]
-    frozen_sweeps: list[dict] = (sweeps or [{}]) if is_linear else []
-    if isinstance(model, SelfScheduled):
-        data = [run.record for run in validation.runs]
-        frozen_sweeps = [{"along": name, "data": data} for name in _varying(line)]
     orders = identification is not None and identification.orders is not None
     regions = [
         {"signal": signal, "training": values}
         for signal, values in enumerate(training.T)
         if np.isfinite(line.p[:, signal]).any()
     ]
-
-    banded = {"uncertainty": uncertainty}
     sections: dict[str, tuple[Callable[..., Figure], object, list]] = {
         "outputs": (fit.outputs, validation, [{}]),
         "inputs": (failures.inputs, line, [{}] if line.u_names or line.p_names else []),
         "close_up": (failures.close_up, line, [{}]),
         "regions": (failures.errors_against_p, line, regions),
         "residuals": (fit.residuals, validation, [{}] if validation.residuals else []),
-        "gains": (gains.gains, model, sweeps if is_linear else []),
-        "bode": (frozen.bode, model, [one | banded for one in frozen_sweeps if model.nu]),
-        "poles": (frozen.poles, model, frozen_sweeps),
+        "gains": (gains.gains, model, _sweeps(validation) if isinstance(model, LPVSS) else []),
+        "poles": (frozen.poles, model, _frozen_sweeps(validation, line)),
         "orders": (evidence.orders, identification, [{}] if orders else []),
     }
     images = {}
-    with bar.shown("report", len(sections), progress):
-        for done, (name, (plot, subject, options)) in enumerate(sections.items()):
-            bar.stage(name.replace("_", " "), done)
-            images[name] = [_image(plot, subject, one) for one in options]
+    for done, (name, (plot, subject, options)) in enumerate(sections.items()):
+        bar.stage(name.replace("_", " "), done)
+        images[name] = [_image(plot, subject, one) for one in options]
     return images
+
+
+def bode_pictures(
+    validation: Validation, line: Timeline, uncertainty: Uncertainty | None
+) -> Images:
+    bar.stage("bode", STAGES - 1)
+    model, band = _drawn(validation), {"uncertainty": uncertainty}
+    sweeps = _frozen_sweeps(validation, line) if model.nu else []
+    return {"bode": [_image(frozen.bode, model, sweep | band) for sweep in sweeps]}
+
+
+def _drawn(validation: Validation) -> AbstractStateSpace:
+    model = validation.model
+    return as_lpvss(model) if isinstance(model, LPVIO) else model
+
+
+def _sweeps(validation: Validation) -> list[dict]:
+    box = validation.stability
+    return [{"along": name, "low": box.low, "high": box.high} for name in validation.model.p_names]
+
+
+def _frozen_sweeps(validation: Validation, line: Timeline) -> list[dict]:
+    if isinstance(validation.model, SelfScheduled):
+        data = [run.record for run in validation.runs]
+        return [{"along": name, "data": data} for name in _varying(line)]
+    return (_sweeps(validation) or [{}]) if isinstance(validation.model, LPVSS | LPVIO) else []
 
 
 def _varying(line: Timeline) -> list[str]:
@@ -72,12 +94,11 @@ def _varying(line: Timeline) -> list[str]:
 
 
 def _image(plot: Callable[..., Figure], subject: object, options: dict) -> str:
-    """Its labels stay text, so the browser's fonts draw any script that matplotlib's lack."""
     import matplotlib.figure
     from matplotlib.layout_engine import ConstrainedLayoutEngine
 
     file = io.BytesIO()
-    with matplotlib.rc_context({"svg.fonttype": "none"}), muffled():
+    with matplotlib.rc_context(_STYLE), muffled():
         figure = plot(subject, figure=matplotlib.figure.Figure(), **options)
         # With a layout still to do, savefig would draw everything twice.
         ConstrainedLayoutEngine().execute(figure)

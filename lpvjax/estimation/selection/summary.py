@@ -54,7 +54,7 @@ def description(model: LPVSS, choices: Mapping[str, Choice]) -> Iterator[str]:
         yield "Stability  guaranteed" + " within the range of p, however fast p moves" * bool(
             model.np
         )
-    parts = ["the gain K"] * bool(np.any(model.K))
+    parts = ["the gain K"] * bool(np.asarray(model.K).any())
     parts += [f"a filter on the last {choices['error_lags'].value} errors"] * (
         model.error_filter is not None
     )

@@ -1,7 +1,7 @@
 """The covariance of a fitted model's parameters, and confidence bands from it."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import cast
 
 import equinox as eqx
@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from lpvjax.analysis.response import on_unit_circle, points_of, response
-from lpvjax.annotations import LOSSES, ArrayLike, Loss
+from lpvjax.analysis.response import on_unit_circle, points_of, response, response_changes
+from lpvjax.annotations import LOSSES, ArrayLike, Loss, Tensor
 from lpvjax.data.checks import check_choice
 from lpvjax.data.excitation import still_signals
 from lpvjax.data.record import Data
@@ -112,7 +112,11 @@ class Uncertainty:
         for message in self.model._extrapolation(samples.p):
             warn(message)
         x0 = self.model._x0(x0)
-        low, centre, high = self._band(_output, level, x0, self.model._expanded(samples))
+        reach = deviations_for(level)
+        centre, variance = jax.device_get(
+            _output_variance(self.model, self._deviations, x0, self.model._expanded(samples))
+        )
+        low, _, high = _around(centre, reach * np.sqrt(variance))
         if not (self._still and np.ptp(samples.p[:, self._still], axis=0).any()):
             return Band(low, centre, high)
         gaps = extreme_outputs(self.model, samples.u, samples.p, x0, self._still) - centre
@@ -141,35 +145,33 @@ class Uncertainty:
             (1, 3, 2, 2)
         """
         mu, z = points_of(self.model, p), on_unit_circle(self.model, omega)
-        low, centre, high = self._band(_polar, level, mu, z)
-        return Band(np.maximum(low[0], 0), centre[0], high[0]), Band(low[1], centre[1], high[1])
-
-    def _band(self, function: Callable[..., Array], level: float, *arguments: object) -> Band:
         reach = deviations_for(level)
-        centre, variance = jax.device_get(
-            _propagate(function, self.model, self._deviations, arguments)
-        )
-        half = reach * np.sqrt(variance)
-        return Band(centre - half, centre, centre + half)
+        G = np.asarray(response(self.model, mu, z))
+        phase = np.unwrap(np.angle(G), axis=1)
+        back = np.exp(-1j * phase)
+        along, across = np.zeros(G.shape), np.zeros(G.shape)
+        for change in response_changes(self.model, mu, z, self._deviations):
+            along += (back * change).real ** 2
+            across += (back * change).imag ** 2
+        gain = _around(abs(G), reach * np.sqrt(along))
+        turn = reach * np.sqrt(across) / np.maximum(abs(G), 1e-300)
+        return gain._replace(low=np.maximum(gain.low, 0)), _around(phase, turn)
 
 
-def _output(model: LPVSS, x0: Array, samples: Sample) -> Array:
-    return model._predictor.run(x0, samples, use_parallel(None))[1]
-
-
-def _polar(model: LPVSS, mu: Array, z: Array) -> Array:
-    G = response(model, mu, z)
-    return jnp.stack([jnp.abs(G), jnp.unwrap(jnp.angle(G), axis=1)])
+def _around(centre: np.ndarray, half: np.ndarray) -> Band:
+    return Band(centre - half, centre, centre + half)
 
 
 @eqx.filter_jit
-def _propagate(
-    function: Callable[..., Array], model: LPVSS, deviations: Matrices, arguments: tuple
+def _output_variance(
+    model: LPVSS, deviations: Matrices, x0: Tensor, samples: Sample
 ) -> tuple[Array, Array]:
-    """A function of the model, and its variance to first order."""
-    centre, slope = jax.linearize(
-        lambda m: function(model.replace(**from_matrices(m)), *arguments), matrices(model)
-    )
+    """The simulated output, and its variance to first order."""
+
+    def output(m: Matrices) -> Array:
+        return model.replace(**from_matrices(m))._predictor.run(x0, samples, use_parallel(None))[1]
+
+    centre, slope = jax.linearize(output, matrices(model))
     return centre, lax.scan(
         lambda total, change: (total + slope(change) ** 2, None), jnp.zeros_like(centre), deviations
     )[0]
