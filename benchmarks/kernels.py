@@ -44,7 +44,7 @@ def report(title: str, times: dict[str, float], *references: str) -> None:
         ratios = "".join(
             f"  {times[other] / time:6.2f} × as fast as {other}" for other in references
         )
-        print(f"  {name:12}{1e3 * time:9.2f} ms{ratios * (name in FORMS)}")
+        print(f"  {name:12}{1e3 * time:9.2f} ms{ratios * (name not in references)}")
 
 
 def normal_equations_benchmark() -> None:

@@ -9,11 +9,12 @@ A case has `nx`, and `u`, `p` and `y`: as (run, time, channel), or as (time, cha
 """
 
 import argparse
-import functools
+import contextlib
 import os
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
 from pathlib import Path
 
@@ -37,6 +38,9 @@ lpv.identify(
 """
 WAYS = ("given", "chosen", "quick", "cached")
 
+# jax-sysid is stopped after this many times lpvjax's time, which leaves a bound on the ratio.
+PATIENCE = 3
+
 
 def compiled(python: str, path: Path) -> float:
     case = np.load(path)
@@ -58,23 +62,32 @@ def compiled(python: str, path: Path) -> float:
     return theirs / ours
 
 
-def fresh(python: str, path: Path, ways: list[str], repeats: int) -> None:
+def fresh(python: str, path: Path, ways: list[str], repeats: int) -> list[float]:
     """Whole processes, over jax-sysid's. Only "cached" finds compiled code on disk."""
     unset = "JAX_", "PYTHONDONTWRITEBYTECODE"  # an installed package has its bytecode
     plain = {name: value for name, value in os.environ.items() if not name.startswith(unset)}
 
-    def process(*command: object) -> float:
-        run = functools.partial(subprocess.run, env=plain, check=True, stdout=subprocess.DEVNULL)
-        return seconds(lambda: run(list(map(str, command))).returncode)
+    def process(*command: object, limit: float | None = None) -> float:
+        start = time.perf_counter()
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            words = list(map(str, command))
+            subprocess.run(words, env=plain, check=True, stdout=subprocess.DEVNULL, timeout=limit)
+        return time.perf_counter() - start
+
+    def in_turn(commands: list[tuple]) -> list[float]:
+        ours = [process(*command) for command in commands]
+        return [*ours, process(python, PEER, path, 1, limit=PATIENCE * max(ours))]
 
     with tempfile.TemporaryDirectory() as folder:
         commands = [(sys.executable, "-c", FRESH, path, way, folder) for way in ways]
         if "cached" in ways:
             process(*commands[ways.index("cached")])
-        commands.append((python, PEER, path, 1))
-        *ours, theirs = np.median([[process(*c) for c in commands] for _ in range(repeats)], axis=0)
-    ratios = (f"{way} {time / theirs:.2f}" for way, time in zip(ways, ours, strict=True))
-    print(f"{path.stem:22}jax-sysid {theirs:5.1f} s;", ", ".join(ratios), flush=True)
+        *ours, theirs = np.median([in_turn(commands) for _ in range(repeats)], axis=0)
+    ratios = [own / theirs for own in ours]
+    row = ", ".join(f"{way} {ratio:.2f}" for way, ratio in zip(ways, ratios, strict=True))
+    stopped = " (stopped)" * bool(theirs >= PATIENCE * max(ours))
+    print(f"{path.stem:22}jax-sysid {theirs:5.1f} s{stopped}; {row}", flush=True)
+    return ratios
 
 
 if __name__ == "__main__":
@@ -90,8 +103,12 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", lpv.LPVWarning)
     print(machine())
     if arguments.measure == "fresh":
-        for path in arguments.cases:
+        rows = [
             fresh(arguments.python, path, arguments.ways, arguments.repeats)
+            for path in arguments.cases
+        ]
+        print("geometric means", np.exp(np.log(rows).mean(axis=0)).round(2))
+        print("worst", np.max(rows, axis=0).round(2))
     else:
         print(f"{'case':22}{'lpvjax':>10}{'jax-sysid':>10}")
         ratios = [compiled(arguments.python, path) for path in arguments.cases]

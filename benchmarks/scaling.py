@@ -18,7 +18,7 @@ import lpvjax as lpv
 from lpvjax import studies
 from lpvjax.studies.paper import paper_chain
 
-LONG = 100  # seconds, beside which compiling hardly counts
+LONG = 30  # seconds, beside which compiling hardly counts
 
 
 def identify(nx: int = 4, np: int = 2, samples: int = 5000) -> Callable:
@@ -39,6 +39,11 @@ def batch(size: int) -> Callable:
     return lambda: (
         lpv.monte_carlo(system, paper_chain(10.0), seeds=64, snr_db=10, batch_size=size).status
     )
+
+
+def study(runs: int) -> Callable:
+    system, chain = studies.benchmark_system(), lpv.Chain(nx=2, nb=2, nc=1, refine=False)
+    return lambda: lpv.monte_carlo(system, chain, seeds=runs, snr_db=20).status
 
 
 def realization(nb: int, full: bool) -> Callable:
@@ -71,6 +76,10 @@ SERIES = {
     "batch size": (
         "64 runs of the paper's study",
         {n: functools.partial(batch, n) for n in (1, 4, 16, 64)},
+    ),
+    "runs": (
+        "monte_carlo, nb = 2",
+        {n: functools.partial(study, n) for n in (100, 1000, 10_000)},
     ),
     "nb, reduced": (
         "Ho-Kalman, np = 3",
@@ -112,7 +121,7 @@ def chart(results: dict[str, dict[int, tuple[float, float]]], path: str) -> None
             top.set_title(SERIES[name][0], fontsize=9)
             bottom.set(
                 xlabel=variable,
-                xscale="log" if variable in ("samples", "records", "batch size") else "linear",
+                xscale="linear" if variable in ("nx", "np", "nb") else "log",
                 ylim=(0, None),
             )
             if label:

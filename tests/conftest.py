@@ -4,13 +4,15 @@ import subprocess
 import sys
 
 import jax
+import jaxtyping
 import numpy as np
 import pytest
+import shapes
 from hypothesis import settings
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
-from jaxtyping import install_import_hook
 
-install_import_hook("lpvjax", "shapes.checked")
+jaxtyping.jaxtyped = shapes.jaxtyped_where_shaped
+jaxtyping.install_import_hook("lpvjax", "shapes.checked")
 
 import lpvjax  # noqa: E402, F401  (turns on float64 before any array is made)
 
@@ -26,7 +28,9 @@ def pytest_configure(config):
     Most programs run once, on little data, and their machine code is not worth optimising.
     """
     _use_the_quick_emitters()
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads spin on another worker's core
     options = {
+        "jax_traceback_in_locations_limit": 0,
         "jax_disable_most_optimizations": True,
         "jax_compilation_cache_dir": str(config.rootpath / ".pytest_cache" / "jax"),
         "jax_persistent_cache_min_compile_time_secs": 0.2,

@@ -11,14 +11,24 @@ import typing
 
 import jax
 import numpy as np
-from jaxtyping import AbstractArray
+from jaxtyping import AbstractArray, jaxtyped
+
+
+def jaxtyped_where_shaped(*, typechecker):
+    """The hook wraps every function, which is slow, and most have no shape to check."""
+
+    def decorate(function):
+        if inspect.isfunction(function) and not _shapes_of(function):
+            return function
+        return jaxtyped(function, typechecker=typechecker)
+
+    return decorate
 
 
 def checked(function):
-    signature = inspect.signature(function)
-    hints = {name: hint for name, hint in function.__annotations__.items() if _has_shape(hint)}
-    if not hints:
+    if not (hints := _shapes_of(function)):
         return function
+    signature = inspect.signature(function)
 
     @functools.wraps(function)
     def wrapper(*args, **kwargs):
@@ -30,6 +40,15 @@ def checked(function):
         return result
 
     return wrapper
+
+
+def _shapes_of(function):
+    return {name: hint for name, hint in function.__annotations__.items() if _has_shape(hint)}
+
+
+@functools.cache
+def _of_any_library(dtype, axes):
+    return dtype[typing.Any, axes]
 
 
 def _is_array(hint):
@@ -44,7 +63,7 @@ def _fits(value, hint):
     origin, parts = typing.get_origin(hint), typing.get_args(hint)
     if _is_array(hint):
         is_array = isinstance(value, np.ndarray | jax.Array)
-        return not is_array or isinstance(value, hint.dtype[typing.Any, hint.dim_str])
+        return not is_array or isinstance(value, _of_any_library(hint.dtype, hint.dim_str))
     if origin in (typing.Union, types.UnionType):
         shaped = list(filter(_has_shape, parts))
         return not shaped or any(_fits(value, part) for part in shaped)

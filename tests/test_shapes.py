@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 import shapes
-from jaxtyping import Array, Float, TypeCheckError, jaxtyped
+from jaxtyping import Array, Float, TypeCheckError
 
 import lpvjax as lpv
 from lpvjax.models import words
@@ -35,7 +35,7 @@ def test_the_fields_of_a_result_are_checked():
     ],
 )
 def test_a_returned_array_is_checked_wherever_it_is(hint, wrap):
-    @jaxtyped(typechecker=shapes.checked)
+    @shapes.jaxtyped_where_shaped(typechecker=shapes.checked)
     def head(x: Float[Array, " n"], count) -> hint:
         return wrap(x[:count])
 
