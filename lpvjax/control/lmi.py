@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from lpvjax.analysis import lyapunov
 from lpvjax.control.cells import Pairs, Terms, at, closed
-from lpvjax.errors import LPVError
+from lpvjax.extras import optional_import
 from lpvjax.muffling import muffled
 
 # The solver is asked for rate to this power, and its answer must hold at half of that margin.
@@ -35,11 +35,7 @@ class Gain(NamedTuple):
 
 
 def solver() -> ModuleType:
-    try:
-        import cvxpy
-    except ImportError as error:
-        raise LPVError("The design needs cvxpy: pip install 'lpvjax[certify]'.") from error
-    return cvxpy
+    return optional_import("cvxpy", "certify", "The design needs cvxpy")
 
 
 @np.errstate(all="ignore")

@@ -365,7 +365,7 @@ def check_state_space(model: object) -> LPVSS:
 
 def matrices(model: LPVSS) -> Matrices:
     """The model's arrays as the numerical core takes them."""
-    offsets = model.state_offset[..., None], model.output_offset[..., None]
+    offsets = (M.reshape(*M.shape, 1) for M in (model.state_offset, model.output_offset))
     return Matrices(model.A, model.B, model.C, model.D, model.K, *offsets)
 
 

@@ -1,9 +1,7 @@
 """A model, its filter or its controller in the forms that other tools take."""
 
 import functools
-import importlib
 from collections.abc import Iterable
-from types import ModuleType
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
@@ -12,7 +10,8 @@ from jaxtyping import Float
 from lpvjax.annotations import ArrayLike
 from lpvjax.control.controller import Controller
 from lpvjax.control.tracker import Tracker
-from lpvjax.errors import DataError, LPVError
+from lpvjax.errors import DataError
+from lpvjax.extras import optional_import
 from lpvjax.files import PathLike, write_atomically
 from lpvjax.io.models.c_code import model_texts
 from lpvjax.io.models.c_control import controller_texts, tracker_texts
@@ -87,7 +86,7 @@ def to_statespace(
         >>> lpv.export.to_statespace(model, [1.0]).A
         array([[0.7]])
     """
-    control = _optional("control", "python-control")
+    control = optional_import("control", "control", "This export needs python-control")
     at_p = as_lpvss(model).frozen(p)._with_delay_states()
     A, B, C, D, _, b, d = (np.asarray(M)[0] for M in matrices(at_p))
     inputs = model.u_names
@@ -118,7 +117,7 @@ def to_nlsys(model: LPVSS | LPVIO) -> "control.NonlinearIOSystem":
         >>> lpv.export.to_nlsys(model).input_labels
         ['u1', 'p1']
     """
-    control = _optional("control", "python-control")
+    control = optional_import("control", "control", "This export needs python-control")
     model = as_lpvss(model)._with_delay_states()
     terms, past = np.asarray(plant(matrices(model))), max(model.p_lags) * model.np
 
@@ -218,7 +217,9 @@ def to_casadi(model: LPVSS | LPVIO | SelfScheduled) -> "casadi.Function":
         >>> lpv.export.to_casadi(model)(4, 1, 1)
         (DM(4), DM(4))
     """
-    return casadi_function(equations_of(model), _optional("casadi", "CasADi"))
+    equations = equations_of(model)
+    casadi = optional_import("casadi", "casadi", "This export needs CasADi")
+    return casadi_function(equations, casadi)
 
 
 def to_c(
@@ -288,11 +289,3 @@ def _labels(names: Iterable[str]) -> list[str]:
             label += "_"
         labels.append(label)
     return labels
-
-
-def _optional(module: str, title: str) -> ModuleType:
-    """A library that comes with the extra of the same name."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise LPVError(f"This export needs {title}: pip install 'lpvjax[{module}]'.") from error

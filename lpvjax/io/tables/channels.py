@@ -14,9 +14,9 @@ import numpy as np
 
 from lpvjax import progress
 from lpvjax.errors import DataError, warn
+from lpvjax.extras import optional_import
 from lpvjax.files import check_size, parsing
 from lpvjax.io.tables.arrays import settings_of
-from lpvjax.io.tables.extras import optional_import
 from lpvjax.io.tables.table import Column, Request, Table
 
 _TIME = 1  # among what MDF's groups may be sampled by, beside angle and distance
@@ -27,7 +27,7 @@ _CHAINED_LIST = re.compile(rb"##DL\0{4}.{16}(?!\0{8})", re.DOTALL)
 
 def mdf_table(path: Path, request: Request) -> Table:
     """Channels by their name, or as `group2/name` where several groups have that name."""
-    asammdf = optional_import("asammdf", "mdf", f"{path} is an MDF file")
+    asammdf = optional_import("asammdf", "mdf", f"Reading {path} needs asammdf")
     with _opened(asammdf, path) as file:
         lengths = [group.channel_group.cycles_nr for group in file.groups]
         channels = {

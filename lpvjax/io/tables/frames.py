@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lpvjax.extras import optional_import
 from lpvjax.files import check_size, parsing
-from lpvjax.io.tables.extras import optional_import
 from lpvjax.io.tables.table import Column, Request, Table
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ def frame_table(source: object) -> Table | None:
 
 
 def parquet_table(path: Path, request: Request) -> Table:
-    parquet = optional_import("pyarrow.parquet", "parquet", f"{path} is a Parquet file")
+    parquet = optional_import("pyarrow.parquet", "parquet", f"Reading {path} needs pyarrow")
     with parsing(path, "a Parquet file"), parquet.ParquetFile(path) as file:
         names, length = file.schema_arrow.names, file.metadata.num_rows
         kinds = [str(kind) for kind in file.schema_arrow.types]
