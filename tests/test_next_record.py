@@ -360,10 +360,13 @@ def test_errors_with_heavy_tails_get_no_random_starts(rng):
 
 def test_a_survey_of_nearly_the_same_samples_keeps_the_order_that_was_found(rng):
     data = oracles.record(rng, oracles.system(rng), 1000)
-    first = Survey(Recording([data], None, parallel=False), Options())
+    first = Survey(Recording([data], None, parallel=False), Options(None))
     holed = data.with_signals(y=np.where(np.arange(1000)[:, None] % 200, data.y, np.nan))
     recording = Recording([holed], None, parallel=False)
-    second, anew = Survey(recording, Options(), first.predictors), Survey(recording, Options())
+    second, anew = (
+        Survey(recording, Options(None), first.predictors),
+        Survey(recording, Options(None)),
+    )
     assert second.predictors.orders is first.predictors.orders
     assert second.best.nx == anew.best.nx == 2
     assert second.best.fit.nll == pytest.approx(anew.best.fit.nll, abs=1)
