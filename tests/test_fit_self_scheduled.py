@@ -219,6 +219,17 @@ def test_a_model_that_explodes_on_a_stronger_input_is_tamed_no_more_than_it_must
     assert tamed[1] / A[1] == pytest.approx(0.75)
 
 
+def test_a_tamed_model_wins_if_noise_hides_what_it_loses():
+    training, iterate = cubic(0.24)
+    noisy = [
+        r.with_signals(y=r.y + 0.05 * np.sin(np.arange(len(r)) ** 2)[:, None])
+        for r in training.records
+    ]
+    training = TrainingData(noisy, training.units, "simulation")
+    assert training.is_brittle(search.converged(training, iterate, 1))
+    assert not training.is_brittle(search.settled(training, iterate, 1))
+
+
 @pytest.mark.parametrize(
     ("before", "after", "kept"), [(0.0, 0.2, True), (0.0, 5.0, False), (5.0, 4.0, True)]
 )

@@ -106,7 +106,7 @@ def _carried_on(task: Task, searched: TrainingData, iterate: Iterate) -> Outcome
     held_out = whole.scores(whole.run(search.moved(iterate, searched, whole)).errors, whole.aside)
     training = TrainingData(splits.portion(task.records, splits.FITTED), searched.units, task.focus)
     iterate = search.moved(iterate, searched, training)
-    iterate = search.converged(search.pinned(training, iterate), iterate, task.budget.rounds)
+    iterate = search.settled(search.pinned(training, iterate), iterate, task.budget.rounds)
     expected = training.scores(training.run(iterate).errors, training.aside)
     last = search.guardedly(
         search.pinned(training.without(False), iterate), iterate, task.budget.steps

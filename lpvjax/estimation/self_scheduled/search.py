@@ -19,6 +19,7 @@ _NOISE_RATIOS = 1e-4, 1e-2, 1.0, 1e2, 1e5  # of the variance of each state to th
 _BUILDS_UP, _MOST_RATIO = 3.0, 1e3
 
 _TAMING = 0.9, 0.75, 0.5, 0.0  # shares of A's terms in p, tried in turn on a brittle model
+_TAMINGS = 8
 
 _TRIAL_ROUNDS, _PATIENCE = 2, 3
 _PROGRESS = 0.998  # their error must fall to this share to renew the patience
@@ -37,17 +38,24 @@ def raced(training: TrainingData, starts: Iterable[Iterate], rounds: int) -> Ite
             trials.append(converged(training, iterate, _TRIAL_ROUNDS))
             if not training.is_brittle(trials[-1]):
                 break
-    best = converged(training, min(trials, key=training.judged), rounds)
-    if not training.is_brittle(best) or (tame := _tamed(training, best)) is None:
-        return best
-    return min(best, converged(training, tame, rounds), key=training.judged)
+    return settled(training, min(trials, key=training.judged), rounds)
+
+
+def settled(training: TrainingData, iterate: Iterate, rounds: int) -> Iterate:
+    """Converged; or if that is brittle, the best of it and of its tamed forms.
+
+    A guarded descent ends where it first meets the limit. Stepping back lets it go on along it.
+    """
+    ends = [converged(training, iterate, rounds)]
+    if not training.is_brittle(ends[0]):
+        return ends[0]
+    while len(ends) <= _TAMINGS and (tame := _tamed(training, ends[-1])) is not None:
+        ends.append(converged(training, tame, rounds))
+    return min(ends, key=training.judged)
 
 
 def _tamed(training: TrainingData, iterate: Iterate) -> Iterate | None:
-    """With A's terms in p shrunk until it is not brittle.
-
-    A guarded descent ends where it first meets the limit, which from a start can be far from here.
-    """
+    """With A's terms in p shrunk until it is not brittle."""
     shrinks = entries_of(iterate.predictor, "A", first_term=1)
     thetas = (iterate.predictor.theta * np.where(shrinks, share, 1.0) for share in _TAMING)
     iterates = (
