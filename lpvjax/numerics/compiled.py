@@ -17,11 +17,13 @@ Result = TypeVar("Result")
 _LEVEL = "xla_backend_optimization_level"
 
 # XLA's older CPU emitters take about half as long to compile, and the program runs as fast. The
-# widest vectors, where there are any, take about a sixth off a step.
+# widest vectors, where there are any, take about a sixth off a step. The two passes would share
+# each small operation among threads, whose waking and waiting can double a step's CPU time.
 _QUICK = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
     _LEVEL: 3,
 }
 
