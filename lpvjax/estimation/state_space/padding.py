@@ -31,10 +31,12 @@ def padding_for(zeros: Matrices, values: int, wished: int = 0) -> "Padding | Non
     def flops(order: int) -> int:
         return values * size(terms, order, nu, ny) ** 2
 
-    for order in (wished, nx + nx % 2) if wished != nx else ():
-        if order > nx and flops(order) - flops(nx) < _SPARE_FLOPS:
-            return Padding(zeros, Matrices.zeros(terms, order, nu, ny))
-    return None
+    even = nx + nx % 2
+    if wished >= nx and flops(wished) - flops(even) < _SPARE_FLOPS:
+        order = wished
+    else:
+        order = even if flops(even) - flops(nx) < _SPARE_FLOPS else nx
+    return Padding(zeros, Matrices.zeros(terms, order, nu, ny)) if order > nx else None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
