@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpvjax.data.checks import is_traced
+from lpvjax.data.checks import is_tracing
 
 Result = TypeVar("Result")
 
@@ -94,7 +94,7 @@ def joinable(program: Callable[..., Result]) -> Callable[..., Result]:
     @functools.wraps(program)
     def call(*arguments: Any) -> Result:
         group = _group.get()
-        if group is None or is_traced(arguments, jax.device_put(0)):
+        if group is None or is_tracing(arguments):
             return program(*arguments)
         return group.call(program, arguments)
 

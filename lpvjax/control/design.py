@@ -15,7 +15,7 @@ from lpvjax.control.controller import Controller
 from lpvjax.control.law import no_limits
 from lpvjax.control.lmi import solver
 from lpvjax.control.synthesis import Design, Problem, designs, posed
-from lpvjax.data.checks import as_number, as_real, is_traced
+from lpvjax.data.checks import as_number, as_real, is_tracing
 from lpvjax.data.names import point_by_name
 from lpvjax.errors import DataError, FitError, LPVError, warn
 from lpvjax.models.input_output import LPVIO
@@ -93,7 +93,7 @@ def design_controller(
 
 
 def _as_plant(model: object) -> LPVSS:
-    if is_traced(model, jax.device_put(0)):
+    if is_tracing(model):
         raise DataError("A controller cannot be designed inside jit, grad or vmap.")
     if jax.dtypes.canonicalize_dtype(float) != np.float64:
         raise LPVError("The design needs float64. Unset JAX_ENABLE_X64, or set it to 1.")

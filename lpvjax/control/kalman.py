@@ -12,7 +12,7 @@ from lpvjax.control.calibration import with_tracking
 from lpvjax.control.dynamics import Rule, ruled
 from lpvjax.control.noise import most_likely
 from lpvjax.control.tracker import Tracker
-from lpvjax.data.checks import is_traced
+from lpvjax.data.checks import is_tracing
 from lpvjax.data.record import Data, split_at_gaps
 from lpvjax.errors import DataError, LPVError
 from lpvjax.models.state_space import AbstractStateSpace
@@ -61,7 +61,7 @@ def kalman(
             f"A Kalman filter needs a model with a state, not a {type(model).__name__}. Pass an "
             "LPVSS, an LPVIO, a GreyBox or a SelfScheduled. For an LPVMAX, use ho_kalman first."
         )
-    if is_traced(model, data, jax.device_put(0)):
+    if is_tracing(model, data):
         raise DataError(
             "kalman fits the noise levels, which cannot be traced. Call it outside jit, vmap and "
             "grad, and use the filter's run or step inside them."

@@ -17,7 +17,7 @@ from lpvjax.control.filtering import (
     stepped,
 )
 from lpvjax.control.signals import check_state
-from lpvjax.data.checks import is_traced, namespace
+from lpvjax.data.checks import is_tracing, namespace
 from lpvjax.data.record import Data
 from lpvjax.devices import on_any_mesh
 from lpvjax.errors import DataError, FitError, warn
@@ -87,7 +87,7 @@ class Tracker(eqx.Module):
         (record,) = self.model._records(record)
         samples = self._samples_of(record)
         state = self.reset(x0)
-        if is_traced(self, state, samples, jax.device_put(0)):
+        if is_tracing(self, state, samples):
             return _filtered(self._filter, state, samples)
         found = _filtered(self._filter, state, lengthened(samples))
         found = Tracking(*(np.asarray(part)[: len(record)] for part in found))

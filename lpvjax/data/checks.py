@@ -26,6 +26,11 @@ def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_tracing(*trees: object) -> bool:
+    """The same, or whether the caller is inside `jit`, where even constants give traced results."""
+    return is_traced(trees, jax.device_put(0))
+
+
 def namespace(*trees: object) -> ModuleType:
     """`jax.numpy` if any value is traced, and otherwise NumPy, which has nothing to compile."""
     return jax.numpy if is_traced(trees) else np

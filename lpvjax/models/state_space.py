@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lpvjax.annotations import ArrayLike, Tensor
-from lpvjax.data.checks import Signal, as_count, as_real, is_traced, namespace
+from lpvjax.data.checks import Signal, as_count, as_real, is_traced, is_tracing, namespace
 from lpvjax.data.record import Data, arranged, padded
 from lpvjax.devices import on_any_mesh
 from lpvjax.errors import DataError, warn
@@ -187,7 +187,7 @@ class AbstractStateSpace(AbstractModel):
         """
         if not isinstance(record, Data):
             raise DataError("forecast takes one lpvjax.Data record.")
-        if is_traced(self, record, jax.device_put(0)):
+        if is_tracing(self, record):
             raise DataError("forecast cannot be traced. Under jit, use simulate.")
         (record,) = self._records(record)
         count = self._initial_samples if samples is None else as_count("samples", samples, least=1)
@@ -356,7 +356,7 @@ class AbstractStateSpace(AbstractModel):
         is_free = samples.y is None and samples.e is None
         predictor, state = (self._predictor, first) if is_free else self._filtered(first)
         kept = len(first) * states
-        if is_traced(self, first, samples, jax.device_put(0)):
+        if is_tracing(self, first, samples):
             return run(predictor, state, self._expanded(samples), parallel, kept)[0]
         along = run_in_pieces(predictor, state, samples, self._expanded, parallel, kept)
         return jax.device_put(along)

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from lpvjax.data.checks import is_traced
+from lpvjax.data.checks import is_tracing
 from lpvjax.devices import on_cpu
 
 Arguments = ParamSpec("Arguments")
@@ -51,7 +51,7 @@ def _at_level(level: int, function: Callable[Arguments, Result]) -> Callable[Arg
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        on_top = not is_traced(args, kwargs, jax.device_put(0))
+        on_top = not is_tracing(args, kwargs)
         return (quick() if on_top and on_cpu() else nested)(*args, **kwargs)
 
     return call

@@ -11,7 +11,7 @@ import numpy as np
 
 from lpvjax import progress as bar
 from lpvjax.annotations import ArrayLike, Focus
-from lpvjax.data.checks import as_count, check_choice, is_traced
+from lpvjax.data.checks import as_count, check_choice, is_tracing
 from lpvjax.data.record import Data
 from lpvjax.data.scores import score
 from lpvjax.errors import DataError
@@ -103,7 +103,7 @@ def estimate(
     window = 0 if window is None else as_count("window", window, least=0)
     if window and focus == "prediction":
         raise DataError('A window is for free runs: leave it out with focus="prediction".')
-    traced = is_traced(model, data, x0, jax.device_put(0))
+    traced = is_tracing(model, data, x0)
     checks = Checks.of(robust, drift, delay, traced=traced)
     model = model._bound_to(data)
     given = model._records(data)

@@ -3,13 +3,12 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
 from lpvjax import progress as bar
 from lpvjax.annotations import ArrayLike
-from lpvjax.data.checks import as_count, check_choice, is_traced
+from lpvjax.data.checks import as_count, check_choice, is_tracing
 from lpvjax.data.correlation import correlation_time
 from lpvjax.data.record import Data, as_records
 from lpvjax.errors import DataError, LPVError
@@ -93,7 +92,7 @@ def fit_io(
         >>> np.round(model.b.ravel().tolist(), 2).tolist(), round(model.f.item(), 2)
         ([0.0, 1.0], -0.5)
     """
-    if is_traced(data, jax.device_put(0)):
+    if is_tracing(data):
         raise DataError("fit_io chooses as it goes and cannot be traced. Use estimate or train.")
     kind = kind.lower() if isinstance(kind, str) else kind  # type: ignore[assignment]
     check_choice("kind", kind, _POLYNOMIALS)

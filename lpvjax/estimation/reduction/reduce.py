@@ -12,7 +12,7 @@ from lpvjax.analysis.flaws import examined
 from lpvjax.analysis.lyapunov import radius
 from lpvjax.analysis.response import points_of
 from lpvjax.annotations import Loss
-from lpvjax.data.checks import as_count, check_choice, is_traced
+from lpvjax.data.checks import as_count, check_choice, is_tracing
 from lpvjax.data.record import Data
 from lpvjax.data.scaling import scale_of
 from lpvjax.data.scores import Scores, score
@@ -89,7 +89,7 @@ def reduce(
         >>> round(lpv.reduce(model, 1).model.A.item(), 2)
         0.9
     """
-    if is_traced(model, data, jax.device_put(0)):
+    if is_tracing(model, data):
         raise DataError("reduce chooses as it goes and cannot be traced.")
     full = as_lpvss(model)
     check_choice("focus", focus, (None, "prediction", "simulation", "both"))

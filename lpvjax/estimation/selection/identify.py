@@ -4,14 +4,13 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
 from lpvjax import progress as bar
 from lpvjax.analysis.stability import stability
 from lpvjax.annotations import LOSSES, ArrayLike, Loss
-from lpvjax.data.checks import as_count, as_number, as_real, check_choice, is_traced
+from lpvjax.data.checks import as_count, as_number, as_real, check_choice, is_tracing
 from lpvjax.data.record import Data, as_records
 from lpvjax.errors import DataError, FitError, warn
 from lpvjax.estimation.selection.basis import select_with_basis
@@ -132,7 +131,7 @@ def identify(
         >>> lpv.identify(data, nx=2).model.A.shape
         (3, 2, 2)
     """
-    if is_traced(data, jax.device_put(0)):
+    if is_tracing(data):
         raise DataError("identify chooses as it goes and cannot be traced. Use Chain or refine.")
     given = start._records(data) if isinstance(start, LPVSS) else as_records(data)
     check_choice("focus", focus, (None, *LOSSES))

@@ -4,12 +4,11 @@ import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 
-import jax
 import numpy as np
 
 from lpvjax import progress as bar
 from lpvjax.annotations import FOCUSES, Focus
-from lpvjax.data.checks import as_count, check_choice, is_traced
+from lpvjax.data.checks import as_count, check_choice, is_tracing
 from lpvjax.data.record import Data, as_records
 from lpvjax.errors import DataError
 from lpvjax.estimation.selection.options import Effort
@@ -78,7 +77,7 @@ def fit_self_scheduled(
         >>> lpv.fit_self_scheduled(lpv.Data(u=u, y=true.simulate(u)), start=true).model.nx
         1
     """
-    if is_traced(data, jax.device_put(0)):
+    if is_tracing(data):
         raise DataError("fit_self_scheduled chooses as it goes and cannot be traced.")
     check_choice("focus", focus, FOCUSES)
     check_choice("effort", effort, BUDGETS)

@@ -5,12 +5,11 @@ import math
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from lpvjax.annotations import Loss, SameLibrary, Scalar, Tensor
-from lpvjax.data.checks import is_traced, namespace
+from lpvjax.data.checks import is_traced, is_tracing, namespace
 from lpvjax.data.scaling import Scale
 from lpvjax.data.scores import diverges
 from lpvjax.errors import DataError
@@ -298,7 +297,7 @@ class Problem:
         def goes_on(state: tuple) -> Any:
             return state[3] & (state[0] < len(trials))
 
-        traced = is_traced(point, self.chunks, jax.device_put(0))
+        traced = is_tracing(point, self.chunks)
         with np.errstate(all="ignore"):
             _, best, *_ = while_loop(goes_on, attempt, (0, 0, np.inf, True), traced=traced)
         return point._replace(theta=point.theta * namespace(best).asarray(factors)[best])

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from lpvjax import progress as bar
 from lpvjax.annotations import LOSSES, Loss, SameLibrary, Scalar, Tensor
-from lpvjax.data.checks import as_count, as_number, check_choice, is_traced
+from lpvjax.data.checks import as_count, as_number, check_choice, is_traced, is_tracing
 from lpvjax.data.faults import Fault
 from lpvjax.data.record import Data
 from lpvjax.errors import DataError, FitError
@@ -133,7 +133,7 @@ def refine(
     ridge, tolerance = as_number("ridge", ridge), as_number("tolerance", tolerance)
     max_steps = as_count("max_steps", max_steps, least=0)
     # Under jit even a computation on constants is traced.
-    traced = is_traced(model, given, ridge, jax.device_put(0))
+    traced = is_tracing(model, given, ridge)
     checks = Checks.of(robust, drift, delay, traced=traced)
     experiment = screened(given, robust=checks.robust).labelled_as(model)
     experiment = checks.timed(experiment, model._delays).beginning(checks.beginning(x0))

@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from lpvjax import progress as bar
-from lpvjax.data.checks import as_count, as_number, is_traced
+from lpvjax.data.checks import as_count, as_number, is_tracing
 from lpvjax.data.record import Data
 from lpvjax.errors import DataError, FitError, warn
 from lpvjax.estimation.training.optimizer import Optimizer
@@ -108,7 +108,7 @@ def train(
     """
     import optax  # slow to import, and needed nowhere else
 
-    if is_traced(model, data, jax.device_put(0)):
+    if is_tracing(model, data):
         raise DataError("train watches the loss as it goes and cannot be traced.")
     if not callable(loss):
         raise DataError("train takes a model, then a function loss(model, data), then the data.")

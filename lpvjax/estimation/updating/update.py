@@ -19,7 +19,7 @@ from lpvjax.analysis.flaws import examined
 from lpvjax.analysis.response import frozen_poles
 from lpvjax.analysis.runs import Run, run
 from lpvjax.annotations import Loss
-from lpvjax.data.checks import check_choice, is_traced
+from lpvjax.data.checks import check_choice, is_tracing
 from lpvjax.data.coverage import Coverage
 from lpvjax.data.record import Data
 from lpvjax.data.scores import Scores, score
@@ -134,7 +134,7 @@ def update(
     check_choice("robust", robust, (True, False))
     rules = as_structure(structure, None)
     given = check_state_space(model)._records(data)
-    if is_traced(model, given, jax.device_put(0)):
+    if is_tracing(model, given):
         raise DataError("update chooses as it goes and cannot be traced. Use refine.")
     with single_threaded_blas(), bar.shown("update", 2, progress):
         bar.stage("what the model knows")
