@@ -14,7 +14,7 @@ from lpvjax.estimation.selection import likelihood
 from lpvjax.estimation.selection.options import Options, Start
 from lpvjax.estimation.selection.survey import Survey
 from lpvjax.estimation.state_space.contraction import Contraction, barrier_cost
-from lpvjax.estimation.state_space.coordinates import extended
+from lpvjax.estimation.state_space.coordinates import extended, fit_from
 from lpvjax.estimation.state_space.fits import fitted
 from lpvjax.estimation.state_space.holdout import runs_of
 from lpvjax.estimation.state_space.problem import Problem
@@ -319,14 +319,23 @@ def test_the_filter_has_the_length_that_is_asked_for():
     assert lpv.identify(valve(0), 1, structure={"K": "zero"}).model.error_filter is None
 
 
+def slow(key, samples, channels):
+    noise = np.asarray(jax.random.normal(key, (samples + 500, channels)))
+    signal = lfilter([1], np.poly([0.98, 0.98]), noise, axis=0)[500:]
+    return np.sin(signal / signal.std(axis=0))
+
+
+def test_slow_p_gets_no_random_starts_where_a_free_run_finds_the_same_minimum():
+    true = lpv.studies.random_system(0, nx=3, nu=2, ny=1, np=3, poles=(0.9, 0.97))
+    data = lpv.studies.experiment(true, 1, samples=3000, snr_db=20, p=slow)
+    survey = Survey(Recording([data], None, parallel=False), Options(3))
+    starts = [candidate.start for candidate in survey.predictors.field]
+    assert Start.FREE_RUN in starts and Start.REDRAWN not in starts
+    assert survey.best.fit.nll < fit_from(survey.problem, jax.device_get(matrices(true))).nll + 5
+
+
 def test_a_minimum_that_slow_p_hides_is_noticed_and_left():
     """Both starts end where a factor of one mode's gain is in B and not in C, or the reverse."""
-
-    def slow(key, samples, channels):
-        noise = np.asarray(jax.random.normal(key, (samples + 500, channels)))
-        signal = lfilter([1], np.poly([0.98, 0.98]), noise, axis=0)[500:]
-        return np.sin(signal / signal.std(axis=0))
-
     true = lpv.studies.random_system(859497721, nx=3, nu=2, ny=1, np=3, poles=(0.9, 0.97))
     data = lpv.studies.experiment(true, 1980726797, samples=3000, snr_db=30, p=slow)
     hasty, found = (

@@ -52,6 +52,11 @@ def price(problem: Problem) -> float:
     return bic + PRICE * (problem.nx + has_p)
 
 
+def chance(fit: Fit) -> float:
+    """The nats by which the noise alone can set apart two fits that are both right."""
+    return (5 + fit.problem.parameters / 4) * fit.inflation
+
+
 def log_rms(errors: np.ndarray) -> float:
     """The mean over the outputs. NaN is left out."""
     with np.errstate(all="ignore"):
@@ -70,9 +75,9 @@ def most_probable(candidates: Sequence[Candidate]) -> Candidate:
     best = lowest(candidates)
     if not best.is_white:
         return best
-    chance = best.fit.problem.parameters / 2
+    margin = best.fit.problem.parameters / 2
     ended = [c for c in candidates if c.fit.end.status == Status.CONVERGED]
-    rivals = [c for c in ended if 1 < c.fit.nll - best.fit.nll < chance]
+    rivals = [c for c in ended if 1 < c.fit.nll - best.fit.nll < margin]
     return min([best, *rivals], key=_negative_log_evidence) if rivals else best
 
 

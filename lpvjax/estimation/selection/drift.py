@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from lpvjax import progress
-from lpvjax.estimation.selection.likelihood import chance
+from lpvjax.estimation.selection.candidates import chance
 from lpvjax.estimation.selection.starts import Starts
 from lpvjax.estimation.selection.survey import Survey
 from lpvjax.estimation.state_space import coordinates

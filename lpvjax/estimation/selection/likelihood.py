@@ -7,7 +7,7 @@ import numpy as np
 from lpvjax import progress
 from lpvjax.data.scores import Scores
 from lpvjax.estimation.pem.information import WEAK_RIDGE
-from lpvjax.estimation.selection.candidates import Candidate, price
+from lpvjax.estimation.selection.candidates import Candidate, chance, price
 from lpvjax.estimation.selection.chosen import Selection, on_everything
 from lpvjax.estimation.selection.options import Options, Start
 from lpvjax.estimation.selection.pruning import choose_structure
@@ -67,11 +67,6 @@ def _time_invariant(fit: Fit, survey: Survey) -> Scores:
 
 def _runs_freely(fit: Fit) -> bool:
     return bool(fit.problem.recording.nu) and not fit.diverges
-
-
-def chance(fit: Fit) -> float:
-    """By how many nats a fit under a true constraint may be worse than the free one."""
-    return (5 + fit.problem.parameters / 4) * fit.inflation
 
 
 def _simplified(fit: Fit, options: Options) -> tuple[Fit, dict[str, str]]:

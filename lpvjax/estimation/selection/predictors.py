@@ -5,13 +5,14 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from lpvjax.estimation.selection.candidates import Candidate, lowest
+from lpvjax.estimation.selection.candidates import Candidate, chance, lowest
 from lpvjax.estimation.selection.options import Start
 from lpvjax.estimation.selection.starts import Starts, redrawn
 from lpvjax.estimation.state_space.coordinates import fit_from
 from lpvjax.estimation.state_space.fits import Fit
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.models.linear import Matrices
+from lpvjax.numerics.levenberg import Status
 from lpvjax.threads import concurrently
 
 _FIRST_FLOPS = 5e8  # small problems can afford more steps from every start
@@ -37,7 +38,7 @@ def race(problem: Problem, models: Mapping[Start, Matrices], steps: int = 40) ->
     leader = lowest(field)
     winner = Candidate(leader.start, leader.fit.continued(steps))
     field[field.index(leader)] = winner
-    if _is_settled(field):
+    if _is_settled(field) or _is_out_of_reach(winner):
         return field
     return _run(
         [(c.start, functools.partial(c.fit.continued, 0 if c is winner else steps)) for c in field]
@@ -52,6 +53,7 @@ def with_detours(
     A local minimum usually spends a state on the wrong thing. A fit of the free run has none to
     spend on the noise, and random gains forget which input reached which state.
     """
+    free_runs: list[Fit] = []
 
     def from_start(start: Start) -> Fit | None:
         m = source.get(start, problem.nx)
@@ -60,6 +62,7 @@ def with_detours(
     def by_free_run(m: Matrices, steps: int) -> Fit:
         focus = "simulation" if problem.recording.nu else "prediction"
         first = fit_from(problem.but(focus=focus), m, steps=steps)
+        free_runs.append(first)
         return fit_from(problem, *first.unscaled)
 
     def jobs(turn: int, best: Fit) -> list[Job]:
@@ -82,10 +85,14 @@ def with_detours(
         if _is_settled(field) or (turn and _is_out_of_reach(before)):
             break
         field += _run(jobs(turn, before.fit))
-        has_gained = lowest(field).fit.nll < before.fit.nll - _SAME_MINIMUM
-        # With slow p, all but random starts tend to share one minimum.
+        if lowest(field).fit.nll < before.fit.nll - chance(before.fit):
+            continue
+        # With slow p, all but random starts can share a wrong minimum. Free runs then creep.
         is_telling = turn > 0 or problem.recording.p_memory <= _SLOW
-        if is_telling and not has_gained and (before.is_white or _is_reached_twice(field)):
+        is_easy = any(fit.end.status == Status.CONVERGED for fit in free_runs)
+        if before.is_white and (is_telling or is_easy):
+            break
+        if is_telling and _is_reached_twice(field):
             break
     return field
 
