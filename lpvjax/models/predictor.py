@@ -6,11 +6,10 @@ from typing import ClassVar, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from lpvjax.annotations import SameLibrary, Tensor
-from lpvjax.numerics.levenberg import Point, Quadratic, minimise
+from lpvjax.numerics.implicit import least_squares
 from lpvjax.numerics.recursion import Step, linear_scan, scan, times
 from lpvjax.numerics.vectors import packed, unpacked
 
@@ -121,32 +120,13 @@ class AbstractPredictor(eqx.Module):
         centre, root, believed = self.state_prior(rest, samples, variance, moment)
         time = jnp.arange(len(samples.u))
 
-        def residuals(z: Array, horizon: Array | float = jnp.inf) -> Array:
+        def residuals(z: Array, horizon: Array) -> Array:
             errors = self.errors(centre + root @ z, samples, variance)
             return jnp.append(jnp.where(time[:, None] < horizon, errors, 0.0), believed * z)
 
-        def descend(z: Array, horizon: Array) -> tuple[Array, None]:
-            def evaluate(z: Point) -> tuple[Array, Array]:
-                r = residuals(z.theta, horizon)
-                return r @ r / 2, r
-
-            def linearise(z: Point, r: Array) -> Quadratic:
-                J = jax.jacfwd(residuals)(z.theta, horizon)
-                return Quadratic(J.T @ J, J.T @ r)
-
-            free = Point(jnp.ones(len(z), dtype=bool))
-            end = minimise(evaluate, linearise, Point(z), free=free, max_steps=50, tolerance=1e-14)
-            return end.point.theta, None
-
         # The first few outputs are nearly linear in the state, which keeps off the local minima.
         horizons = jnp.array([2 * len(rest), 6 * len(rest), len(time)])
-        z = lax.custom_root(
-            jax.grad(lambda z: jnp.sum(residuals(z) ** 2)),
-            jnp.zeros(len(centre)),
-            solve=lambda _, z: lax.scan(descend, z, horizons)[0],
-            tangent_solve=lambda linear, b: jnp.linalg.pinv(jax.jacfwd(linear)(0 * centre)) @ b,
-        )
-        return centre + root @ z
+        return centre + root @ least_squares(residuals, jnp.zeros(len(centre)), horizons)
 
     def errors(self, x0: Vector, samples: Sample, variance: Vector) -> Float[Array, "time ny"]:
         """The innovations along a measured record, in units of their deviations."""
