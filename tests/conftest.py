@@ -44,10 +44,16 @@ def pytest_configure(config):
 
 
 def _use_the_quick_emitters():
-    """As the solver does. test_sharding and test_loop_mark keep to those that users' code gets."""
+    """As the solver does. test_sharding and test_loop_mark keep to those that users' code gets.
+
+    Without unrolling, a quarter comes off the compilation. Only a whole process can ask for that.
+    """
     if "XLA_FLAGS" in os.environ:
         return
-    flags = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}
+    plain = "xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer"
+    flags = {
+        "XLA_FLAGS": f"--xla_cpu_use_fusion_emitters=false --xla_backend_extra_options={plain}"
+    }
     probe = [sys.executable, "-c", "import jax; jax.numpy.ones(1)"]  # XLA aborts on an unknown flag
     if subprocess.run(probe, env=os.environ | flags, capture_output=True).returncode == 0:
         os.environ.update(flags)
