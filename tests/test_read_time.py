@@ -75,7 +75,7 @@ def test_uneven_stamps_are_reported(time, message):
     ("time", "options", "message"),
     [
         ([0, 1, 0.5, 2], {}, "row 2.*earlier"),
-        ([0, 1, np.nan, 3], {}, "row 2.*missing"),
+        ([0, 1, np.nan, 3], {}, "row 2.*: the time is missing"),
         (pd.to_datetime(["2024-01-01", None, "2024-01-03"]), {}, "row 1.*missing"),
         ([0, 0, 0, 1, 1, 1], {}, "too coarse"),
         (["2024-01-01", "soon"], {}, "row 1.*not a date"),

@@ -21,7 +21,8 @@ _THIS_CENTURY = (36526, 73051)  # as spreadsheets number the days
 def sample_time(time: Series, column: Column) -> float:
     """The mean of the regular steps, with no more digits than the stamps can vouch for."""
     if np.isnan(time).any():
-        column.refuse(np.isnan(time).argmax(), "is missing: every sample needs its time.")
+        place = column.place(np.isnan(time).argmax())
+        raise DataError(f"{place}: the time is missing, and every sample needs one.")
     steps = np.diff(time)
     if len(steps) == 0:
         column.refuse(0, "is the only time stamp. If it is the sample time, give it as dt.")

@@ -63,9 +63,12 @@ class Column:
     def part(self, rows: slice | np.ndarray) -> "Column":
         return dataclasses.replace(self, cells=self.cells[rows], rows=np.asarray(self.rows)[rows])
 
+    def place(self, index: SupportsIndex) -> str:
+        return f"{self.source}, row {self.rows[int(index)]}, column {self.name!r}"
+
     def refuse(self, index: SupportsIndex, problem: str) -> NoReturn:
-        where = f"{self.source}, row {self.rows[int(index)]}, column {self.name!r}"
-        raise DataError(f"{where}: {as_text(self.cells[int(index)])[:60]!r} {problem}")
+        cell = as_text(self.cells[int(index)])[:60]
+        raise DataError(f"{self.place(index)}: {cell!r} {problem}")
 
 
 @dataclasses.dataclass(frozen=True)
