@@ -1,5 +1,6 @@
 """Every fitter takes the same care of its records, on a scheduled plant with two of each signal."""
 
+import functools
 import warnings
 
 import equinox as eqx
@@ -11,6 +12,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lpvjax as lpv
+from lpvjax.data.faults import Suspect
+from lpvjax.estimation.self_scheduled import routes
+from lpvjax.estimation.self_scheduled.fit import _Searches
+from lpvjax.estimation.self_scheduled.growth import BUDGETS
+from lpvjax.estimation.self_scheduled.starts import from_model
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.models.lpvss import matrices
 from lpvjax.models.network import Network
@@ -195,6 +201,24 @@ def test_a_filter_follows_a_grey_box_with_dead_time():
     data = measured(6, delay=(3, 0), samples=300)
     tracker = lpv.kalman(fitted("estimate", data, delay=(3, 0)), data)
     assert np.std((tracker.run(data).y_hat - data.y)[20:]) < 1.1 * NOISE
+
+
+@pytest.mark.parametrize(("dropped", "spike", "searches"), [(3, 0, 1), (80, 0, 2), (3, 30, 2)])
+def test_a_search_is_repeated_only_without_samples_that_shaped_it(dropped, spike, searches):
+    data, samples = measured(0), np.arange(300, 300 + dropped)
+    y = data.y.copy()
+    y[samples, 0] += spike * NOISE
+    whole = Experiment.of([data.with_signals(y=y)])
+    start = self_scheduled_start()
+    starts = functools.partial(from_model, start)
+    made = _Searches(
+        lambda records: routes.given(routes.Task(records, "simulation", BUDGETS["quick"]), starts),
+        start,
+    )
+    made.of(whole)
+    outcome = made.of(whole.but(suspects=[Suspect("stuck", 0, samples)]))
+    assert len(made.made) == searches
+    assert np.array_equal(np.flatnonzero(~outcome.training.seen[:, 0]), samples)
 
 
 @pytest.mark.parametrize("lags", [0, 2])

@@ -29,6 +29,9 @@ from lpvjax.threads import single_threaded_blas
 
 _TRIAL_STEPS = 20
 
+# Samples with less than this share of an output's count and of its squared error shaped no search.
+_NEGLIGIBLE = 0.02
+
 
 def fit_self_scheduled(
     data: Data | Sequence[Data],
@@ -136,6 +139,10 @@ class _Searches:
         for searched, outcome in self.made:
             if searched.fits_as(experiment):
                 return outcome
+        if self.made and _hardly_changes(*self.made[0], experiment):
+            _, outcome = self.made[0]
+            units, focus = outcome.training.units, outcome.training.focus
+            return outcome._replace(training=TrainingData(experiment.aligned[0], units, focus))
         self.made.append((experiment, self.search(experiment.aligned[0])))
         return self.made[-1][1]
 
@@ -150,6 +157,21 @@ class _Searches:
         training = TrainingData(records, units, before.training.focus).without(False)
         iterate = guardedly(training, iterate, _TRIAL_STEPS)
         return before._replace(training=training, iterate=iterate)
+
+
+def _hardly_changes(searched: Experiment, outcome: routes.Outcome, other: Experiment) -> bool:
+    """Whether the other only leaves out a few more samples, which the model fits about as well."""
+    if not searched.but(suspects=other.suspects).fits_as(other):
+        return False
+    seen, left = outcome.training.seen, ~np.isnan(other.y[other.kept])
+    if (left & ~seen).any():
+        return False
+    dropped = seen & ~left
+    errors = searched.y[searched.kept] - _outputs(outcome)
+    squares = np.where(seen, errors, 0.0) ** 2
+    are_few = dropped.sum(axis=0) < _NEGLIGIBLE * seen.sum(axis=0)
+    weigh_little = squares.sum(axis=0, where=dropped) < _NEGLIGIBLE * squares.sum(axis=0)
+    return bool((are_few & weigh_little).all())
 
 
 def _outputs(outcome: routes.Outcome) -> np.ndarray:
