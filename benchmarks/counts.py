@@ -45,7 +45,10 @@ def recorded(function: Callable, *, jit: Callable = eqx.filter_jit, **options: A
     return call
 
 
-with mock.patch.object(eqx, "filter_jit", recorded):
+recording = functools.partial(mock.patch.object, eqx, "filter_jit", recorded)
+
+# Some programs are made on import, and the others when they are first called.
+with recording():
     import lpvjax as lpv
     from lpvjax import threads
     from lpvjax.numerics.levenberg import Minimum
@@ -144,7 +147,7 @@ if __name__ == "__main__":
         for form, (parallel, batched) in FORMS.items():
             CALLS.clear()
             as_accelerator = mock.patch.object(threads, "on_cpu", lambda: False)
-            with as_accelerator if batched else contextlib.nullcontext():
+            with recording(), as_accelerator if batched else contextlib.nullcontext():
                 result = lpv.identify(data, 2, parallel=parallel)
             work, depth, trips = sum(counted(*call) for call in list(CALLS))
             fit = result.expected.fit.mean()
