@@ -86,4 +86,4 @@ def _widest_margin(A: Stack) -> Square:
         raise NotFound(f"The solver failed: {error}") from error
     if P.value is None:
         raise NotFound(_NONE_FOUND)
-    return P.value
+    return np.asarray(P.value)
