@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
-from scipy.signal import butter, lfilter
+from scipy.signal import butter, lfilter, welch
 
 import lpvjax as lpv
 from lpvjax.data import faults
 from lpvjax.data.angles import wraps
 from lpvjax.data.dead_time import dead_times
-from lpvjax.data.excitation import feedback, redundant, weaknesses
+from lpvjax.data.excitation import _spectrum, feedback, redundant, weaknesses
 from lpvjax.spelling import as_flags
 
 N = 1000
@@ -238,3 +238,9 @@ def test_a_burst_is_kept_and_an_outlier_in_it_is_not(cause, seed):
     y = data.y.copy()
     y[[calm, peak], 0] += y[peak, 0]
     assert set_aside(data.with_signals(y=y), y_hat) == sorted([[calm, 0], [peak, 0]])
+
+
+def test_the_spectrum_is_welchs_up_to_a_factor(rng):
+    signal = 3 + lfilter([1], [1, -0.8], rng.normal(size=N + 7))
+    own, scipys = _spectrum(signal), welch(signal, nperseg=32)[1]
+    np.testing.assert_allclose(own / own.max(), scipys / scipys.max(), rtol=1e-10)

@@ -154,14 +154,21 @@ def _is_fed_back(
 
 def _is_test_signal(u: np.ndarray, innovation: np.ndarray) -> bool:
     """Whether it is steps, a band-limited signal, or noise that is white or has passed one lag."""
-    from scipy.signal import welch
-
     is_steps = np.median(innovation**2) < 0.2 * innovation.var()
-    spectrum = welch(u, nperseg=32)[1]
+    spectrum = _spectrum(u)
     is_band_limited = spectrum[-2] < 1e-3 * spectrum.max()
     gain = len(u) * np.log(_unpredictable(u, 1) / _unpredictable(u, 8))
     is_one_lag = gain < 20 and np.mean(u[1:] * u[:-1]) > -0.15
     return bool(is_steps or is_band_limited or is_one_lag)
+
+
+def _spectrum(signal: np.ndarray, length: int = 32) -> np.ndarray:
+    """Welch's, one-sided and up to a factor. Importing `scipy.signal` takes longer than a fit."""
+    segments = np.lib.stride_tricks.sliding_window_view(signal, length)[:: length // 2]
+    centred = segments - segments.mean(axis=1, keepdims=True)
+    power = np.mean(np.abs(np.fft.rfft(centred * np.hanning(length + 1)[None, :-1])) ** 2, axis=0)
+    power[1:-1] *= 2
+    return power
 
 
 def _leaks(record: Data) -> Iterator[str]:
