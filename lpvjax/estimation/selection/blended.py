@@ -19,7 +19,6 @@ from lpvjax.estimation.state_space.fits import Fit
 from lpvjax.estimation.state_space.holdout import runs_of
 from lpvjax.lazy import Once
 from lpvjax.records.folds import FOLDS
-from lpvjax.threads import concurrently
 
 # A fit to fewer values than this can flatter a model much, and folds of it cost little.
 SHORT = 3000
@@ -38,8 +37,8 @@ _REASONS = dict.fromkeys(
 def by_blended_loss(survey: Survey) -> Selection:
     ladder = Ladder(survey)
     options = survey.options
-    scores = {rung: score(ladder, rung) for rung in _first_rungs(ladder)}
-    scores |= {rung: score(ladder, rung) for rung in _further_rungs(ladder, scores)}
+    scores = _scores(ladder, _first_rungs(ladder))
+    scores |= _scores(ladder, _further_rungs(ladder, scores))
     ranking = sorted(scores, key=scores.__getitem__)
     best = ranking[0]
     if not np.isfinite(scores[best]):
@@ -58,6 +57,11 @@ def by_blended_loss(survey: Survey) -> Selection:
         time_invariant=Once(_expected, ladder, Rung(best.nx, Terms.NONE) if has_p else best),
         by_likelihood=False,
     )
+
+
+def _scores(ladder: Ladder, rungs: list[Rung]) -> dict[Rung, float]:
+    ladder.fit_all(rungs, [None, *range(FOLDS)] if ladder.problem.values < SHORT else [None])
+    return {rung: score(ladder, rung) for rung in rungs}
 
 
 def score(ladder: Ladder, rung: Rung) -> float:
@@ -125,8 +129,8 @@ def _is_open(ladder: Ladder, nx: int) -> bool:
 
 
 def _folds(ladder: Ladder, rung: Rung) -> list[Fit]:
-    jobs = [functools.partial(ladder.fit, rung, fold) for fold in range(FOLDS)]
-    return [candidate.fit for candidate in concurrently(jobs)]
+    ladder.fit_all([rung], range(FOLDS))
+    return [ladder.fit(rung, fold).fit for fold in range(FOLDS)]
 
 
 def _held_out_runs(ladder: Ladder, rung: Rung) -> list[np.ndarray]:

@@ -1,7 +1,10 @@
 """Fits of the free run and the one-step errors together, each order from the one below it."""
 
 import enum
+import functools
+import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from lpvjax import progress
@@ -14,6 +17,7 @@ from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.coordinates import fit_from
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.structure import has_entries
+from lpvjax.threads import concurrently
 
 # What a model cannot describe does not average out. However long the record, its errors weigh
 # against the ridge and the barrier as about this many independent samples would.
@@ -65,6 +69,17 @@ class Ladder:
             self._fits[rung, fold] = self._fitted(rung, fold)
         return self._fits[rung, fold]
 
+    def fit_all(self, rungs: Sequence[Rung], folds: Sequence[int | None]) -> None:
+        """Side by side, but a rung with all terms waits for those before it, which it builds on."""
+        stages: list[list[Rung]] = [[]]
+        for rung in rungs:
+            if rung.terms == Terms.ALL:
+                stages.append([])
+            stages[-1].append(rung)
+        for stage in stages:
+            missing = (key for key in itertools.product(stage, folds) if key not in self._fits)
+            list(concurrently(functools.partial(self.fit, *key) for key in missing))
+
     def _fitted(self, rung: Rung, fold: int | None) -> Candidate:
         problem = self._problem(rung, fold)
         if rung.terms == Terms.SUBSPACE:
@@ -74,6 +89,9 @@ class Ladder:
         options = self.survey.options
         steps = options.budget.given_steps if rung.nx == options.nx else options.budget.steps
         steps = _FIRST_STEPS if rung.terms == Terms.OFFSET else steps
+        if len(starts) == 1 and not options.window:
+            ((start, m),) = starts.items()
+            return Candidate(start, fit_from(problem, *m, steps=steps))
         best = lowest(Candidate(s, fit_from(problem, *m, steps=0)) for s, m in starts.items())
         return Candidate(best.start, best.fit.continued_in_windows(steps, options.window))
 
