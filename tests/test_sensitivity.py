@@ -160,6 +160,16 @@ def test_tiles_add_up_to_the_gram_matrix(rng, columns):
     assert_allclose(gram.mirrored(tiles), J[0].T @ J[0] + J[1].T @ J[1], atol=1e-12)
 
 
+@pytest.mark.parametrize("needed", [0, 1, 64, 65, 130, 200])
+def test_the_gram_matrix_is_right_in_the_needed_columns_and_spares_whole_tiles(rng, needed):
+    J, is_needed = rng.normal(size=(40, 200)), rng.permutation(200) < needed
+    columns = gram.Columns.of(is_needed)
+    found = np.asarray(gram.mirrored(gram.with_rows(gram.no_tiles(200), J, columns), columns))
+    own = np.ix_(is_needed, is_needed)
+    assert_allclose(found[own], (J.T @ J)[own], atol=1e-12)
+    assert np.count_nonzero(found.diagonal()) == min(n for n in (64, 128, 200) if n >= needed)
+
+
 @pytest.mark.parametrize("share", [0.0, 0.4])
 def test_a_sketch_has_the_exact_gradient_and_nearly_the_hessian_in_every_direction(rng, share):
     lengths, model = (5000, 3100), oracles.system(rng, nx=2, nu=1, n_p=1, ny=2)

@@ -9,7 +9,7 @@ from lpvjax.annotations import Scalar
 from lpvjax.estimation.pem.losses import Weights
 from lpvjax.estimation.pem.sensitivity import Rows, Trajectory, fold_rows
 from lpvjax.models.predictor import AbstractPredictor
-from lpvjax.numerics.gram import Tiles, mirrored, no_tiles, with_rows
+from lpvjax.numerics.gram import Columns, Tiles, mirrored, no_tiles, with_rows
 from lpvjax.numerics.levenberg import Quadratic
 from lpvjax.records.chunks import BLOCK, Chunks
 
@@ -31,10 +31,12 @@ def normal_equations(
     weights: Weights,
     records: int,
     is_sketched: Scalar | None = None,
+    columns: Columns | None = None,
 ) -> Quadratic:
     """Jᵀε is always exact, so a descent has the same minima with a sketch.
 
     The JᵀJ of a sketch is right on average, and in every direction to about √(columns / rows).
+    With `columns`, it is right only in those.
     """
     n, nx = len(predictor.theta), run.states.shape[-1]
     blocks = chunks.record.shape[1]
@@ -44,7 +46,8 @@ def normal_equations(
 
         def of(J: Array, tiles: Tiles, own: Array) -> tuple[Tiles, Array]:
             J = J.reshape(blocks, -1, n + nx)
-            return with_rows(tiles, J.reshape(-1, n + nx)), own + J[..., n:].mT @ J
+            tiles = with_rows(tiles, J.reshape(-1, n + nx)[:, :n], columns)
+            return tiles, own + J[..., n:].mT @ J
 
         def of_part(is_filtered: Array, sums: tuple) -> tuple[Tiles, Array]:
             return of(lax.cond(is_filtered, rows.filtered, rows.plain, rows.J), *sums)
@@ -64,9 +67,9 @@ def normal_equations(
         gradient += pull.ravel() @ rows.J.reshape(-1, n + nx)
         return tiles, _added_by_record(border, own, chunk.record[0]), gradient
 
-    zeros = no_tiles(n + nx), jnp.zeros((records + blocks, nx, n + nx + 1)), jnp.zeros(n + nx)
+    zeros = no_tiles(n), jnp.zeros((records + blocks, nx, n + nx + 1)), jnp.zeros(n + nx)
     tiles, border, gradient = fold_rows(add, zeros, predictor, run, chunks, weights)
-    return Quadratic(mirrored(tiles)[:n, :n], gradient[:n], border[:records])
+    return Quadratic(mirrored(tiles, columns), gradient[:n], border[:records])
 
 
 def _sketch(rows: Rows, c: Array) -> Float[Array, "blocks rows ny columns"]:

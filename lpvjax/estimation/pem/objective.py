@@ -17,6 +17,7 @@ from lpvjax.estimation.pem.normal_equations import normal_equations
 from lpvjax.estimation.pem.rest import Rest
 from lpvjax.estimation.pem.sensitivity import Trajectory, trajectory
 from lpvjax.models.predictor import AbstractPredictor
+from lpvjax.numerics.gram import Columns
 from lpvjax.numerics.levenberg import Bounds, Point, Quadratic
 from lpvjax.records.chunks import Chunks
 
@@ -94,6 +95,7 @@ class Objective(eqx.Module):
     bounds: Bounds | None = None
     share: Scalar | None = None  # of the whitened errors in the loss: see `losses.blended`
     is_sketched: Scalar | None = None  # see `normal_equations`
+    columns: Columns | None = None  # the entries of θ whose Hessian is needed; by default all
 
     def settled(self, point: Point) -> Point:
         """With the x0 that follow from θ."""
@@ -120,7 +122,7 @@ class Objective(eqx.Module):
         predictor = self.predictor.at(point.theta)
         point = self.settled(point)
         data = normal_equations(
-            predictor, run, self.chunks, weights, len(point.x0), self.is_sketched
+            predictor, run, self.chunks, weights, len(point.x0), self.is_sketched, self.columns
         )
         total = jax.tree.map(jnp.add, data, self.prior.quadratic(point))
         if self.rest is not None:

@@ -47,7 +47,6 @@ def _gain_from_constants(fit: Fit) -> float:
     """What the quadratic model of the loss promises for a constant on each output."""
     if not np.isfinite(fit.nll):
         return 0.0
-    free = fit.problem.free.copy()
-    free[fit.problem.places.d[0]] = True
+    free = fit.problem.free_with_constants
     found = information(fit.end, fit.prior, free, fit.problem.gauge(fit.point))
     return found.gradient @ inverse(found.hessian) @ found.gradient / 2

@@ -51,9 +51,9 @@ class Padding:
     ) -> Minimum:
         (nx, states), prior = self._orders, objective.prior
         directions = max(states * (states + 1) - len(prior.gauge), 0)
-        gauge = np.pad(self._widened(prior.gauge), [(0, directions), (0, 0)])
-        precision = self._widened(self._widened(prior.precision).T)
-        anchor, centre = self._widened(prior.anchor), self._widened(prior.centre)
+        gauge = np.pad(self.widened(prior.gauge), [(0, directions), (0, 0)])
+        precision = self.widened(self.widened(prior.precision).T)
+        anchor, centre = self.widened(prior.anchor), self.widened(prior.centre)
         objective = dataclasses.replace(
             objective,
             predictor=LinearPredictor(self.larger),
@@ -62,7 +62,7 @@ class Padding:
         )
         movable = (np.arange(states) < nx) & free_x0
         end = solver.solve(
-            objective, self._padded(start), self._widened(free), free_x0=movable, **limits
+            objective, self._padded(start), self.widened(free), free_x0=movable, **limits
         )
         (hessian, gradient, border), own = end.quadratic, self._places
         columns = np.r_[own, len(gradient) + np.arange(nx), -1]
@@ -97,9 +97,9 @@ class Padding:
 
     def _padded(self, point: Point) -> Point:
         nx, states = self._orders
-        return Point(self._widened(point.theta), np.pad(point.x0, [(0, 0), (0, states - nx)]))
+        return Point(self.widened(point.theta), np.pad(point.x0, [(0, 0), (0, states - nx)]))
 
-    def _widened(self, array: Any) -> np.ndarray:
+    def widened(self, array: Any) -> np.ndarray:
         """Along its last axis, which is θ's."""
         wide = np.zeros((*array.shape[:-1], sum(M.size for M in self.larger)), array.dtype)
         wide[..., self._places] = array

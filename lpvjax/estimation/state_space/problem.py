@@ -26,6 +26,7 @@ from lpvjax.estimation.state_space.structure import Structure, has_entries, held
 from lpvjax.models.bases import with_constant
 from lpvjax.models.linear import LinearPredictor, Matrices
 from lpvjax.models.words import check_memory
+from lpvjax.numerics.gram import Columns
 from lpvjax.numerics.levenberg import Minimum, Point
 from lpvjax.numerics.loops import while_loop
 from lpvjax.numerics.vectors import packed, unpacked
@@ -217,14 +218,33 @@ class Problem:
             rest=self._rest,
             share=share if self.recording.spare or share else None,
             is_sketched=self._is_sketched,
+            columns=self._columns,
         )
 
     @property
+    def _may_branch(self) -> bool:
+        """Not where fits run in batches, which would take both branches."""
+        return self.recording.spare and not self.recording.parallel
+
+    @property
     def _is_sketched(self) -> np.ndarray | None:
-        """None where fits run in batches, which would take both branches."""
-        if self.recording.parallel or not self.recording.spare:
+        if not self._may_branch:
             return None
         return np.array(self.is_rough and can_sketch(self.values, len(self.free)))
+
+    @cached_property
+    def free_with_constants(self) -> np.ndarray:
+        """What is free, and each output's constant. A fit's Hessian is known in these alone."""
+        free = self.free.copy()
+        free[self.places.d[0]] = True
+        return free
+
+    @cached_property
+    def _columns(self) -> Columns | None:
+        if not self._may_branch:
+            return None
+        needed = self.free_with_constants
+        return Columns.of(self._padding.widened(needed) if self._padding else needed)
 
     @cached_property
     def _rest(self) -> Rest | None:
