@@ -46,12 +46,18 @@ def race(problem: Problem, models: Mapping[Start, Matrices], steps: int = 40) ->
 
 
 def with_detours(
-    problem: Problem, source: Starts, models: Mapping[Start, Matrices], rounds: int
+    problem: Problem,
+    source: Starts,
+    models: Mapping[Start, Matrices],
+    rounds: int,
+    *,
+    persist: bool,
 ) -> list[Candidate]:
     """The race, and then up to so many rounds of other starts.
 
     A local minimum usually spends a state on the wrong thing. A fit of the free run has none to
     spend on the noise, and random gains forget which input reached which state.
+    Where white errors are out of reach, there is one round if it is to `persist`, and else none.
     """
     free_runs: list[Fit] = []
 
@@ -82,7 +88,7 @@ def with_detours(
     field = race(problem, models)
     for turn in range(rounds):
         before = lowest(field)
-        if _is_settled(field) or (turn and _is_out_of_reach(before)):
+        if _is_settled(field) or ((turn or not persist) and _is_out_of_reach(before)):
             break
         field += _run(jobs(turn, before.fit))
         if lowest(field).fit.nll < before.fit.nll - chance(before.fit):

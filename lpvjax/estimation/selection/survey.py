@@ -101,7 +101,8 @@ class Survey:
             raise FitError(f"That start cannot give nx = {problem.nx} here. Leave start out.")
         if sole:
             return found._replace(field=race(problem, models))
-        more = with_detours(problem, source, models, self.options.budget.detours)
+        rounds = self.options.budget.detours
+        more = with_detours(problem, source, models, rounds, persist=self.must_predict)
         return found._replace(field=found.field + more)
 
     def _confirmed(self) -> Predictors | None:
