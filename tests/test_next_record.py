@@ -358,13 +358,16 @@ def test_white_errors_do_not_decide_for_a_model_that_is_stable_only_along_one_pa
     assert found.simulation.fit[0] > 97
 
 
-def test_errors_with_heavy_tails_get_no_random_starts(rng):
+@pytest.mark.parametrize("focus", [None, "prediction"])
+def test_heavy_tails_get_no_random_starts_and_detours_only_for_a_predictor(rng, focus):
     data = valve(0)
     bursts = rng.normal(size=1500) * (np.arange(1500) % 300 < 20) / 3
     data = data.with_signals(y=data.y + lfilter([1], np.poly([0.7, 0.7, 0.7]), bursts)[:, None])
-    survey = Survey(Recording([data], None, parallel=False), Options(1))
+    survey = Survey(Recording([data], None, parallel=False), Options(1, focus=focus))
+    starts = [candidate.start for candidate in survey.predictors.field]
     assert survey.best.has_heavy_tails and not survey.best.is_white
-    assert Start.REDRAWN not in [candidate.start for candidate in survey.predictors.field]
+    assert Start.REDRAWN not in starts
+    assert (Start.FREE_RUN in starts) == (focus == "prediction")
 
 
 def test_a_survey_of_nearly_the_same_samples_keeps_the_order_that_was_found(rng):
