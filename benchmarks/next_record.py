@@ -1,6 +1,6 @@
 """`identify` on physical plants outside its model class, whole and with one rule taken out.
 
-python benchmarks/next_record.py [--seeds 71 72 73 74] [--rules all] [--processes 2]
+python benchmarks/next_record.py [--plants cell car] [--seeds 71 72] [--rules all] [--processes 2]
 """
 
 import argparse
@@ -48,12 +48,13 @@ def outcome(case: tuple[str, int, list[str]]) -> list[tuple[float, float, bool, 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--plants", nargs="+", choices=plants.PLANTS, default=plants.PLANTS)
     parser.add_argument("--seeds", type=int, nargs="+", default=[71, 72, 73, 74])
     parser.add_argument("--rules", choices=("all", "none"), default="all", help="to take out")
     parser.add_argument("--processes", type=int, default=2)
     arguments = parser.parse_args()
     rules = list(RULES)[: None if arguments.rules == "all" else 1]
-    cases = list(itertools.product(plants.PLANTS, arguments.seeds, [rules]))
+    cases = list(itertools.product(arguments.plants, arguments.seeds, [rules]))
     outcomes = in_processes(outcome, cases, arguments.processes)
     fits, expected, warned, one_step = np.transpose(outcomes)
     print(machine(), f"{len(cases)} plants", sep="\n")
