@@ -20,8 +20,12 @@ from jax.sharding import (
 )
 from jaxtyping import Array
 
+from lpvjax.errors import DataError
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+
+_ROOM_IF_UNKNOWN = 2**31
 
 
 def on_cpu() -> bool:
@@ -30,6 +34,41 @@ def on_cpu() -> bool:
         return device.device_kind == "cpu"
     chosen = jax.default_device.value
     return (getattr(chosen, "platform", chosen) or jax.default_backend()) == "cpu"
+
+
+def preferring_cpu(is_sequential: bool = True) -> contextlib.AbstractContextManager:
+    """Work that goes sample by sample is far quicker on a CPU. The user's own choice stands."""
+    is_chosen = jax.default_device.value is not None or not get_abstract_mesh().empty
+    if not is_sequential or is_chosen or on_cpu():
+        return contextlib.nullcontext()
+    try:
+        return jax.default_device(jax.local_devices(backend="cpu")[0])
+    except RuntimeError:  # JAX_PLATFORMS names no CPU
+        return contextlib.nullcontext()
+
+
+def free_memory(device: jax.Device | None = None) -> int | None:
+    """The bytes that an accelerator has left, by default the current one. A CPU does not tell."""
+    if device is None:
+        chosen = jax.default_device.value
+        device = chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+    statistics = device.memory_stats() or {}
+    if "bytes_limit" not in statistics:
+        return None
+    return statistics["bytes_limit"] - statistics["bytes_in_use"]
+
+
+def room(device: jax.Device | None = None) -> int:
+    """The bytes that one program may plan for. Free memory is seldom in one piece."""
+    free = free_memory(device)
+    return _ROOM_IF_UNKNOWN if free is None else free // 2
+
+
+def too_large(what: str) -> DataError:
+    return DataError(
+        f"{what} would need more memory than the device has free. Use fewer samples or a smaller "
+        'model, or work on the CPU: with jax.default_device("cpu").'
+    )
 
 
 def by_device(*, cpu: Callable[[], Result], accelerator: Callable[[], Result]) -> Result:

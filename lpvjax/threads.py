@@ -3,7 +3,6 @@
 import contextlib
 import contextvars
 import functools
-import itertools
 import os
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -14,7 +13,6 @@ import jax
 import jax.experimental
 from threadpoolctl import ThreadpoolController
 
-from lpvjax import lockstep
 from lpvjax.devices import on_cpu
 
 T = TypeVar("T")
@@ -44,24 +42,7 @@ _limits: list[contextlib.ExitStack] = []
 
 
 def concurrently(jobs: Iterable[Callable[[], T]]) -> Generator[T]:
-    """The jobs' results in order. JAX compiles and computes without holding Python's lock.
-
-    On an accelerator they go in groups, whose descents run as one batch: see `lockstep`.
-    """
-    if on_cpu():
-        # A thread more than there are cores, so that three folds on two do not end with one idle.
-        yield from _in_threads(jobs, min(4, 1 + (os.cpu_count() or 1)))
-        return
-    waiting = iter(jobs)
-    while members := list(itertools.islice(waiting, lockstep.WIDTH)):
-        group = lockstep.Group(len(members))
-        with lockstep.excused():
-            joined = [functools.partial(group.run, job) for job in members]
-            results = list(_in_threads(joined, len(members)))
-        yield from results
-
-
-def _in_threads(jobs: Iterable[Callable[[], T]], threads: int) -> Generator[T]:
+    """The jobs' results in order. JAX compiles and computes without holding Python's lock."""
     settings = [(setting, setting.value) for setting in _THREAD_LOCAL]
     settings.append((enable_x64, jax.config.values["jax_enable_x64"]))
 
@@ -74,12 +55,20 @@ def _in_threads(jobs: Iterable[Callable[[], T]], threads: int) -> Generator[T]:
             return job()
 
     _import_the_compiler()
-    pool = ThreadPoolExecutor(threads)
+    # A thread more than there are cores, so that three folds on two do not end with one idle.
+    pool = ThreadPoolExecutor(1 + _cores())
     try:
         for future in [pool.submit(contextvars.copy_context().run, run, job) for job in jobs]:
             yield future.result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def _cores() -> int:
+    """Those that this process may use, which in a container can be few of the machine's."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 @functools.cache

@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 import subprocess
@@ -28,6 +29,7 @@ def pytest_configure(config):
     Most programs run once, on little data, and their machine code is not worth optimising.
     """
     _use_the_quick_emitters()
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # many processes share a GPU
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads spin on another worker's core
     options = {
         "jax_traceback_in_locations_limit": 0,
@@ -59,6 +61,49 @@ def _use_the_quick_emitters():
         os.environ.update(flags)
 
 
+EXTRAS = {
+    "asammdf",
+    "casadi",
+    "control",
+    "cvxpy",
+    "fmpy",
+    "nbclient",
+    "nbformat",
+    "polars",
+    "pyarrow",
+}
+
+
+@contextlib.contextmanager
+def skipped_without_extras():
+    try:
+        yield
+    except Exception as error:
+        cause = error if isinstance(error, ModuleNotFoundError) else error.__cause__
+        if isinstance(cause, ModuleNotFoundError) and cause.name in EXTRAS:
+            pytest.skip(f"{cause.name} is not installed.", allow_module_level=True)
+        raise
+
+
+class Module(pytest.Module):
+    def collect(self):
+        with skipped_without_extras():
+            return super().collect()
+
+
+def pytest_pycollect_makemodule(module_path, parent):
+    return Module.from_parent(parent, path=module_path)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    with skipped_without_extras():
+        return (yield)
+
+
+pytest_runtest_setup = pytest_runtest_call
+
+
 def pytest_collection_finish():
     """JAX's caches grow to millions of objects, which each full collection goes through."""
     gc.freeze()
@@ -68,6 +113,13 @@ def pytest_collection_finish():
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture
+def on_cpu():
+    """For a test of what only a CPU does, where JAX may have found a GPU."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield
 
 
 @pytest.fixture

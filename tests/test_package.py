@@ -78,8 +78,8 @@ def test_the_loops_can_be_left_unmarked():
     lowered = f"jax.jit(lambda u: {model}.simulate(u)).lower(jax.numpy.ones(3)).as_text()"
     output = f"{model}.simulate([1, 1, 1]).ravel()"
     code = f"import jax, lpvjax as lpv; print('small_call' in {lowered}, *{output})"
-    assert python(code, LPVJAX_PLAIN_LOOPS="1").stdout == "False 0.0 1.0 1.5\n"
-    assert python(code, LPVJAX_PLAIN_LOOPS="").stdout == "True 0.0 1.0 1.5\n"
+    assert python(code, LPVJAX_PLAIN_LOOPS="1", JAX_PLATFORMS="cpu").stdout == "False 0.0 1.0 1.5\n"
+    assert python(code, LPVJAX_PLAIN_LOOPS="", JAX_PLATFORMS="cpu").stdout == "True 0.0 1.0 1.5\n"
 
 
 def test_worker_threads_follow_the_settings_of_a_with_block():
@@ -93,5 +93,5 @@ print(result.model.A.dtype, result.expected.fit.dtype)
 with jax.default_device(jax.devices()[1]):
     print(*concurrently([lambda: jax.numpy.ones(1).device.id]))
 """
-    run = python(code, JAX_ENABLE_X64="0", JAX_NUM_CPU_DEVICES="2")
+    run = python(code, JAX_ENABLE_X64="0", JAX_NUM_CPU_DEVICES="2", JAX_PLATFORMS="cpu")
     assert run.stdout == "float64 float64\n1\n", run.stderr

@@ -117,7 +117,7 @@ def test_a_plant_that_is_sampled_fast_reaches_its_noise(records, rng):
         return lpv.Data(u=u, y=lfilter([0, f.sum()], f, u) + 1e-4 * rng.normal(size=1500))
 
     fit = lpv.fit_io([record() for _ in range(records)], "oe", nb=1, nf=4)
-    assert fit.simulation.rmse[0] < 1.1e-4
+    assert fit.simulation.rmse[0] < 1.05e-4
 
 
 @pytest.mark.parametrize(("low", "turn"), [(-np.pi, 2 * np.pi), (0, 360), (-180, 360)])

@@ -39,11 +39,11 @@ def test_a_record_outside_the_model_class_is_fitted_and_described(rng):
     assert validation.simulation.fit > 80 and validation.band.held > 90
 
 
-def test_an_unknown_compiler_option_is_dropped_alone(monkeypatch):
-    known = compiled._known_options()
-    monkeypatch.setattr(compiled, "_QUICK", compiled._QUICK | {"xla_no_such_option": True})
-    assert compiled._known_options.__wrapped__() == known
-    assert len(known) >= 3
+def test_an_unknown_compiler_option_is_dropped_alone():
+    ours = tuple((compiled._QUICK | compiled._ACCELERATOR).items())
+    known = compiled._known(ours)
+    assert compiled._known((*ours, ("xla_no_such_option", True))) == known
+    assert len(known) >= 3 and "xla_gpu_autotune_level" in known
 
 
 def test_a_bound_method_can_be_jitted_and_is_still_a_tree(rng):

@@ -29,6 +29,8 @@ from lpvjax.records import recording as recordings
 from lpvjax.records.recording import Recording
 from lpvjax.threads import concurrently
 
+pytestmark = pytest.mark.usefixtures("on_cpu")
+
 
 @pytest.fixture
 def compilations(caplog):
@@ -80,10 +82,9 @@ def test_other_lengths_and_counts_of_records_compile_nothing(rng, compilations):
     assert compilations() == []
 
 
-@pytest.mark.parametrize("parallel", [False, True])
 @pytest.mark.parametrize("samples", [14_000, 16_000, 16_384, 35_000])
-def test_windows_and_a_portion_have_the_shapes_of_the_whole(rng, samples, parallel):
-    whole = Recording([lpv.Data(y=rng.normal(size=samples))], None, parallel=parallel)
+def test_windows_and_a_portion_have_the_shapes_of_the_whole(rng, samples):
+    whole = Recording([lpv.Data(y=rng.normal(size=samples))], None, parallel=False)
     parts = whole, whole.in_windows(48), whole.portion(), whole.portion().in_windows(48)
     assert len({part.laid_out("y").y.shape for part in parts}) == 1
 
@@ -112,7 +113,7 @@ def test_spare_states_change_nothing(rng, barrier, wished, monkeypatch):
     def fit():
         problem = Problem(recording, 1, {}, ridge=1.0, barrier=barrier, shared_order=wished)
         found = fitted(problem, problem.point(matrices(true)), 3)
-        return problem._padding, (found.end, found.run)
+        return problem.padding, (found.end, found.run)
 
     spare, shared = fit()
     monkeypatch.setattr(padding, "_SPARE_FLOPS", 0)

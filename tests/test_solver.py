@@ -151,7 +151,7 @@ def test_small_factorizations_equal_numpys(rng):
     assert np.isnan(inverse_root(jnp.array([[[1.0, 2.0], [2.0, 1.0]]]))).any()
 
 
-def test_a_descent_hands_no_batch_to_lapack():
+def test_a_descent_hands_no_batch_to_lapack(on_cpu):
     """Fits run side by side, and two such calls at once can deadlock JAX's thread pool."""
     data = lpv.studies.experiment(lpv.studies.benchmark_system(), 0)
     problem = Problem(Recording([data], None, parallel=False), 2, {}, barrier=1.0)

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lpvjax as lpv
 from lpvjax import studies
-from lpvjax.studies import batching, checkpoint
+from lpvjax.studies import checkpoint
 from lpvjax.studies.chain import ChainResult
 
 SYSTEM = studies.benchmark_system()
@@ -46,10 +46,10 @@ def test_refinement_improves_on_the_realization(study):
     assert "SNR 20 dB: 0 failed" in study.table()
 
 
-def test_a_run_depends_on_its_seed_alone_and_nothing_is_compiled_again(study):
-    compiled = batching._spread._cache_size()
-    alone = lpv.monte_carlo(SYSTEM, CHAIN, batch_size=2, seeds=[2], snr_db=20, samples=400)
-    assert batching._spread._cache_size() == compiled
+def test_a_run_depends_on_its_seed_alone_and_nothing_is_compiled_again(study, caplog):
+    with jax.log_compiles():
+        alone = lpv.monte_carlo(SYSTEM, CHAIN, batch_size=2, seeds=[2], snr_db=20, samples=400)
+    assert "Compiling" not in caplog.text
     assert alone.values["refined simulation"][0, 0] == study.values["refined simulation"][1, 2]
 
 
@@ -148,6 +148,7 @@ def test_a_batch_of_records_survives_a_bad_one(rng):
 
 WORKER = """
 import json, sys, jax
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
 if len(sys.argv) > 3:
     address, rank = sys.argv[3:]

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +10,11 @@ from jaxtyping import Array, Float
 
 from lpvjax.annotations import Tensor
 from lpvjax.data.record import Data, padded
+from lpvjax.devices import preferring_cpu
 from lpvjax.models.predictor import AbstractPredictor, Sample
 from lpvjax.models.running import run_length
 from lpvjax.models.state_space import INITIAL_SAMPLES, AbstractStateSpace
+from lpvjax.numerics.compiled import program
 from lpvjax.numerics.recursion import use_parallel
 
 # From the first half of a record to the second, the drift of a double integrator grows twofold.
@@ -44,19 +45,16 @@ class Run(NamedTuple):
 def run(model: AbstractStateSpace, record: Data, horizon: int) -> Run:
     """The three outputs. Those that diverge may hold NaN, and nothing is warned of."""
     x0 = model._first_state(record)
-    samples = model._expanded(model._samples_of(_padded(record, model._initial_samples)))
-    steps = np.array(min(horizon, len(record)))
-    outputs = _outputs(*model._filtered(x0), samples, steps, use_parallel(None))
+    outputs = _outputs_along(model, record, x0, min(horizon, len(record)))
     return Run(record, x0, *(np.asarray(y)[: len(record)] for y in outputs))
 
 
 def predictor_diverges(model: AbstractStateSpace, run: Run) -> bool:
     """Whether a change of the initial state grows in the predictions, instead of dying out."""
-    samples = model._expanded(model._samples_of(_padded(run.record, model._initial_samples)))
     moved = run.x0 + 1e-4 * (abs(run.x0) + abs(run.x0).max() + 1e-3) * np.cos(
         np.arange(len(run.x0))
     )
-    other = _outputs(*model._filtered(moved), samples, np.array(1), use_parallel(None))[1]
+    other = _outputs_along(model, run.record, moved, 1)[1]
     with np.errstate(all="ignore"):
         change = abs(np.asarray(other)[: len(run.record)] - run.prediction)
     half = max(len(change) // 2, INITIAL_SAMPLES)
@@ -64,7 +62,18 @@ def predictor_diverges(model: AbstractStateSpace, run: Run) -> bool:
     return not change[half:].max(initial=0) <= _GROWTH * change[:half].max() + rounding
 
 
-@eqx.filter_jit
+def _outputs_along(
+    model: AbstractStateSpace, record: Data, x0: Tensor, horizon: int
+) -> tuple[Array, Array, Array]:
+    """They go on beyond the record's end."""
+    length = run_length(max(len(record), model._initial_samples))
+    samples = model._expanded(model._samples_of(padded(record, length)))
+    predictor, state = model._filtered(x0)
+    with preferring_cpu(not predictor.is_linear):
+        return _outputs(predictor, state, samples, np.array(horizon), use_parallel(None))
+
+
+@program
 def _outputs(
     predictor: AbstractPredictor, x0: Tensor, samples: Sample, horizon: Tensor, parallel: bool
 ) -> tuple[Array, Array, Array]:
@@ -78,7 +87,3 @@ def _outputs(
     filtered = predictor.run(x0, samples, parallel)
     k_step = lax.fori_loop(0, horizon, one_step_on, filtered)[1]
     return predictor.run(x0, blind, parallel)[1], filtered[1], k_step
-
-
-def _padded(record: Data, least: int) -> Data:
-    return padded(record, run_length(max(len(record), least)))

@@ -53,6 +53,10 @@ class Dynamics(eqx.Module):
     def is_continuous(self) -> bool:
         return getattr(self.model, "continuous", False)
 
+    @property
+    def is_linear(self) -> bool:
+        return not self.tracked and self.model._predictor.is_linear
+
     def with_still_past(self, z: Vector, p: Vector) -> Vector:
         """z, with p taken to have stood still until now."""
         now = self.scheduling(z, p)[: self.model.np]

@@ -91,13 +91,16 @@ class Filter(NamedTuple):
 
 
 def stepped(f: Filter, state: TrackerState, sample: Sample) -> tuple[TrackerState, Tracking]:
+    state, (found, _) = advanced(f, begun_if_new(f, state, sample), sample)
+    return state, found
+
+
+def begun_if_new(f: Filter, state: TrackerState, sample: Sample) -> TrackerState:
     """A filter that tracks a signal begins anew at its first output, if that comes late."""
     begins = ~state.started
     if f.dynamics.tracked:
         begins |= ~state.has_seen & ~jnp.isnan(sample.y).all()
-    state = lax.cond(begins, lambda: _begun(f, state, sample), lambda: state)
-    state, (found, _) = _advanced(f, state, sample)
-    return state, found
+    return lax.cond(begins, lambda: _begun(f, state, sample), lambda: state)
 
 
 def filtered(f: Filter, state: TrackerState, samples: Sample) -> Tracking:
@@ -107,7 +110,7 @@ def filtered(f: Filter, state: TrackerState, samples: Sample) -> Tracking:
 def from_an_output(f: Filter, state: TrackerState, samples: Sample) -> tuple[Tracking, Array]:
     """The same, with all of z, if the first sample has an output. It stays quick under `vmap`."""
     state = _begun(f, state, jax.tree.map(lambda signal: signal[0], samples))
-    return lax.scan(lambda state, sample: _advanced(f, state, sample), state, samples)[1]
+    return lax.scan(lambda state, sample: advanced(f, state, sample), state, samples)[1]
 
 
 def _begun(f: Filter, state: TrackerState, sample: Sample) -> TrackerState:
@@ -150,7 +153,7 @@ def first_z(f: Filter, z: Vector, sample: Sample) -> Vector:
     return dynamics.with_still_past(z, sample.p)
 
 
-def _advanced(
+def advanced(
     f: Filter, state: TrackerState, sample: Sample
 ) -> tuple[TrackerState, tuple[Tracking, Vector]]:
     """The next state, the estimates, and all of z.

@@ -14,6 +14,7 @@ from lpvjax.control.noise import most_likely
 from lpvjax.control.tracker import Tracker
 from lpvjax.data.checks import is_tracing
 from lpvjax.data.record import Data, split_at_gaps
+from lpvjax.devices import preferring_cpu
 from lpvjax.errors import DataError, LPVError
 from lpvjax.models.state_space import AbstractStateSpace
 
@@ -71,8 +72,9 @@ def kalman(
     model = model._bound_to(data)
     records = _usable(model, data)
     rules = _as_rules(model, {} if track is None else track, records)
-    tracker = most_likely(model, records)
-    return with_tracking(tracker, rules, records) if rules else tracker
+    with preferring_cpu():  # the noise levels are tried on a few short windows, many times over
+        tracker = most_likely(model, records)
+        return with_tracking(tracker, rules, records) if rules else tracker
 
 
 def _usable(model: AbstractStateSpace, data: Data | Sequence[Data]) -> list[Data]:

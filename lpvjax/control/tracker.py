@@ -1,5 +1,7 @@
 """A Kalman filter as its user meets it: along a record, or one sample at a time."""
 
+import functools
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -16,15 +18,17 @@ from lpvjax.control.filtering import (
     filtered,
     stepped,
 )
+from lpvjax.control.linear_filtering import filtered_in_blocks
 from lpvjax.control.signals import check_state
 from lpvjax.data.checks import is_tracing, namespace
 from lpvjax.data.record import Data
-from lpvjax.devices import on_any_mesh
+from lpvjax.devices import by_device, on_any_mesh, preferring_cpu
 from lpvjax.errors import DataError, FitError, warn
 from lpvjax.models.predictor import Sample
 from lpvjax.models.running import lengthened
 from lpvjax.models.state_space import AbstractStateSpace
 from lpvjax.models.stepping import one_sample
+from lpvjax.numerics.compiled import program
 
 
 class Tracker(eqx.Module):
@@ -60,13 +64,16 @@ class Tracker(eqx.Module):
     _example: Sample  # a part of the training data, for an export to try its precision on
 
     @on_any_mesh
-    def run(self, record: Data, *, x0: ArrayLike | None = None) -> Tracking:
+    def run(
+        self, record: Data, *, x0: ArrayLike | None = None, parallel: bool | None = None
+    ) -> Tracking:
         """Filter a whole record.
 
         Args:
             record: the record. NaN in y is skipped. Of a tracked signal only the first value is
                 read, as a rough guess, and it may be NaN too.
             x0: as for `reset`.
+            parallel: whether a linear filter runs parallel in time. It does on an accelerator.
 
         Returns:
             The estimates, each (time, ...).
@@ -88,8 +95,9 @@ class Tracker(eqx.Module):
         samples = self._samples_of(record)
         state = self.reset(x0)
         if is_tracing(self, state, samples):
-            return _filtered(self._filter, state, samples)
-        found = _filtered(self._filter, state, lengthened(samples))
+            return _filtered(self._filter, state, samples, parallel)
+        with preferring_cpu(not self._dynamics.is_linear):
+            found = _filtered(self._filter, state, lengthened(samples), parallel)
         found = Tracking(*(np.asarray(part)[: len(record)] for part in found))
         _check_finite(found)
         measured = np.array([name not in self.tracked for name in self.model.p_names], dtype=bool)
@@ -197,7 +205,17 @@ class Tracker(eqx.Module):
 
 
 _stepped = eqx.filter_jit(stepped)
-_filtered = eqx.filter_jit(filtered)
+
+
+@program
+def _filtered(f: Filter, state: TrackerState, samples: Sample, parallel: bool | None) -> Tracking:
+    in_turn = functools.partial(filtered, f, state, samples)
+    at_once = functools.partial(filtered_in_blocks, f, state, samples)
+    if not f.dynamics.is_linear:
+        return in_turn()
+    if parallel is None:
+        return by_device(cpu=in_turn, accelerator=at_once)
+    return at_once() if parallel else in_turn()
 
 
 def _check_finite(found: Tracking) -> None:

@@ -29,6 +29,10 @@ def circle_of(parts: Sequence[np.ndarray], turn: float, *, is_angle: bool) -> Ci
     `parts` are its samples in each record. Unless it is known that it `is_angle`, it must also
     differ from noise, from a switch between two levels, and from a staircase that falls back.
     """
+    highest = max(np.fmax.reduce(part, initial=-np.inf) for part in parts)
+    lowest = min(np.fmin.reduce(part, initial=np.inf) for part in parts)
+    if not 0.5 < (highest - lowest) / turn <= 1 + 2 * _ROUNDING:
+        return None
     known = [part[~np.isnan(part)] / turn for part in parts]
     steps = np.concat([abs(np.diff(part)) for part in known])
     jumps = steps[steps > 0.5]

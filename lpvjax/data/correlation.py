@@ -54,7 +54,11 @@ def correlation_time(errors: Float[Tensor, "time ny"]) -> SameLibrary:
 
 def is_uncorrelated(errors: Float[Tensor, "time ny"]) -> SameLibrary:
     """Box and Pierce's test of each output's errors against their own past. It can be traced."""
-    rho = _autocorrelation(errors)[: min(_LAGS, 1 + len(errors) // 4)]
+    xp = namespace(errors)
+    centred = errors - errors.mean(axis=0, keepdims=True)
+    lags = range(1 + min(_LAGS, 1 + len(errors) // 4, len(errors) - 1))
+    products = [xp.einsum("ty,ty->y", centred[lag:], centred[: len(errors) - lag]) for lag in lags]
+    rho = xp.stack(products)[1:] / (products[0][None] + 1e-300)
     return len(errors) * (rho**2).sum() <= chdtri(max(rho.size, 1), _FALSE_ALARMS)
 
 

@@ -35,7 +35,9 @@ _STILL = 0.03
 
 
 def is_constant(signal: np.ndarray) -> bool:
-    return np.nanmax(signal) - np.nanmin(signal) <= 1e-12 * np.nanmax(np.abs(signal))
+    low = np.nanmin(signal)
+    high = np.nanmax(signal)
+    return high - low <= 1e-12 * max(high, -low)
 
 
 def redundant(kind: str, names: Sequence[str], signals: np.ndarray) -> Iterator[str]:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from lpvjax.annotations import Tensor
-from lpvjax.data.record import Data
+from lpvjax.data.record import Data, end_to_end
 from lpvjax.data.repeats import repeats
 from lpvjax.spelling import option
 
@@ -29,6 +29,9 @@ _WILD_OUTPUT, _WILD_INPUT = 5.0, 50.0
 
 _WINDOW = 11  # of the running median, which passes over bursts of up to half as many samples
 _REACTION = 50  # samples within which a plant is taken to answer
+
+# So many samples give a quantile to about a percent of the signal's standard deviation.
+_SPOT_CHECKS = 2**16
 
 
 class Fault(NamedTuple):
@@ -87,7 +90,7 @@ def _without_wild_inputs(records: Sequence[Data]) -> tuple[list[Data], list[Faul
     """With a gap wherever u or p has a wild value to which the outputs do not answer."""
     cleaned, faults = list(records), []
     for number, record in enumerate(records):
-        signals = np.c_[record.u, record.p]
+        signals = np.concat([record.u, record.p], axis=1)
         for channel, name in enumerate(record.u_names + record.p_names):
             runs = [
                 run
@@ -104,7 +107,7 @@ def _without_wild_inputs(records: Sequence[Data]) -> tuple[list[Data], list[Faul
 
 def wild_outputs(records: Sequence[Data]) -> list[Suspect]:
     """Values that would ruin even a first fit, and that nothing in u or p accounts for."""
-    u, p, y = (np.concat([getattr(record, name) for record in records]) for name in "upy")
+    u, p, y = (np.asarray(end_to_end(records, role)) for role in "upy")
     longest = max(min(map(len, records)) // 2, _WINDOW)  # a whole record may lie at another level
     return [
         Suspect("outlier", channel, run)
@@ -153,8 +156,9 @@ def confirmed(
         signal, model, first = (signals[:, channel] for signals in (y, y_hat, first_y_hat))
         floor, errors, is_left = _resolution(signal), signal - model, np.ones(len(y), dtype=bool)
         clear = np.flatnonzero(is_clear[:, channel])
-        swings = signal - np.median(signal[clear])
-        limit = _STRETCH * max(_DEVIATION * np.median(np.abs(errors[clear])), floor)
+        checked = _spot_checks(clear)
+        swings = signal - np.median(signal[checked])
+        limit = _STRETCH * max(_DEVIATION * np.median(np.abs(errors[checked])), floor)
         for suspect in (s for s in suspects if s.channel == channel):
             own = suspect.samples[is_left[suspect.samples]]
             if not len(own) or (suspect.cause == "stuck" and _is_calm(errors, own, limit)):
@@ -230,15 +234,28 @@ def of_plain_faults(faults: Sequence[Fault]) -> list[str]:
 
 def _wild_runs(signal: np.ndarray, distance: float, share: float) -> list[np.ndarray]:
     """Runs far outside the signal's middle, which it enters and leaves at a jump."""
-    time = np.flatnonzero(~np.isnan(signal))
-    if len(time) < 2 * _WINDOW:
+    some = _spot_checks(signal)
+    if len(some) < 2 * _WINDOW:
         return []
-    low, high = np.quantile(signal[time], [share, 1 - share])
+    low, high = np.quantile(some, [share, 1 - share])
+    limit = distance * (high - low)
+    if not 0 < limit < max(np.nanmax(signal) - high, low - np.nanmin(signal)):
+        return []
+    time = np.flatnonzero(~np.isnan(signal))
     excess = np.maximum(signal[time] - high, low - signal[time])
-    is_far = (excess > distance * (high - low)) & (high > low)
+    is_far = excess > limit
     runs = np.flatnonzero(np.diff(is_far, prepend=False, append=False)).reshape(-1, 2)
     jumps = np.abs(np.diff(signal[time], prepend=np.inf, append=np.inf))
     return [time[a:b] for a, b in runs if min(jumps[a], jumps[b]) > excess[a:b].max() / 2]
+
+
+def _spot_checks(signal: np.ndarray) -> np.ndarray:
+    """The known values; or if they are many, a random part, which no period of theirs can bias."""
+    is_known = ~np.isnan(signal)
+    known = signal if is_known.all() else signal[is_known]
+    if len(known) <= _SPOT_CHECKS:
+        return known
+    return known[np.random.default_rng(0).integers(len(known), size=_SPOT_CHECKS)]
 
 
 def _is_unusual(signals: Tensor, during: slice) -> bool:
@@ -272,22 +289,23 @@ def _spikes(
     if len(errors) < 2 * _WINDOW:
         return np.zeros(len(errors), dtype=bool)
     size = np.abs(errors - median_filter(errors, _WINDOW, mode="mirror"))
-    pace = np.abs(np.diff(y_hat, prepend=y_hat[0]))
-    usual = np.max([_by_steps(errors), _by_pace(pace, size), _in_bursts(pace, size)], axis=0)
-    spikes = size > _OUTLIER * np.maximum(_DEVIATION * usual, floor)
-    return spikes & (eager or np.sum(size[spikes] ** 2) > _MATTERS * np.sum(errors**2))
-
-
-def _by_steps(errors: np.ndarray) -> np.ndarray:
-    """The size of error to expect from the steps between its neighbours."""
-    from scipy.ndimage import median_filter
-
     steps = np.abs(np.diff(errors, prepend=errors[1])) / 2**0.5
-    return np.maximum(np.median(steps), median_filter(steps, 4 * _WINDOW + 1, mode="mirror"))
+
+    def above(usual: np.ndarray) -> Bool[np.ndarray, " time"]:
+        spikes = size > _OUTLIER * np.maximum(_DEVIATION * usual, floor)
+        return spikes & (eager or np.sum(size[spikes] ** 2) > _MATTERS * np.vdot(errors, errors))
+
+    overall = np.median(_spot_checks(steps))
+    spikes = above(overall)
+    if not spikes.any():  # the scales below can only excuse errors
+        return spikes
+    nearby = np.maximum(overall, median_filter(steps, 4 * _WINDOW + 1, mode="mirror"))
+    pace = np.abs(np.diff(y_hat, prepend=y_hat[0]))
+    return above(np.max([nearby, _by_pace(pace, size), _in_bursts(pace, size)], axis=0))
 
 
 def _by_pace(pace: np.ndarray, size: np.ndarray) -> np.ndarray:
-    """The same from how fast the output moves, given the `size` of each error."""
+    """The size of error to expect from how fast the output moves, given the `size` of each."""
     from scipy.ndimage import maximum_filter1d
 
     pace = maximum_filter1d(pace, 3)
@@ -312,7 +330,7 @@ def _is_calm(errors: np.ndarray, run: np.ndarray, limit: float) -> bool:
 
 def _resolution(signal: np.ndarray) -> float:
     """An error that means nothing: half a step of a quantised signal, or else next to none."""
-    levels = np.unique(signal[~np.isnan(signal)])
+    levels = np.unique(_spot_checks(signal))
     if len(levels) < 2:
         return np.inf
     return max(

@@ -267,6 +267,15 @@ def end_to_end(records: Sequence[Data], role: str) -> Signal:
     return namespace(records).concat(signals) if signals[1:] else signals[0]
 
 
+def by_channel(record: Data) -> Data:
+    """A copy with each channel in one piece of memory, which NumPy goes along ten times as fast.
+
+    A user's record stays sample by sample, as C code expects.
+    """
+    signals = tuple(np.asfortranarray(signal) for signal in (record.u, record.p, record.y))
+    return eqx.tree_at(lambda record: (record.u, record.p, record.y), record, signals)
+
+
 def with_outputs(records: Sequence[Data], y: Tensor) -> list[Data]:
     """The records with other outputs, which are given end to end."""
     parts = np.split(y, np.cumsum([len(record) for record in records])[:-1])

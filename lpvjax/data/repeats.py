@@ -14,6 +14,8 @@ def repeats(signal: Float[np.ndarray, " time"]) -> Int[np.ndarray, " samples"]:
     A coarse sensor on a slow plant repeats itself too, but for any length, and by single steps.
     """
     is_repeat = np.diff(signal, prepend=np.nan) == 0
+    if not is_repeat.any():
+        return np.zeros(0, dtype=int)
     firsts = np.flatnonzero(~is_repeat & ~np.isnan(signal))
     lengths = np.diff(firsts)[1:]
     if len(lengths) < _LEAST_RUNS or (period := int(np.quantile(lengths, _SHORTER))) < 2:

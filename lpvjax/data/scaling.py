@@ -31,10 +31,11 @@ def scale_of(signal: Signal, *, centred: bool) -> Scale:
     """
     xp = signal.__array_namespace__()
     known = ~xp.isnan(signal)
-    signal, count = xp.where(known, signal, 0.0), known.sum(axis=0)
-    centre = signal.sum(axis=0) / count * centred
-    power = (signal**2).sum(axis=0) / count
-    variance = (known * (signal - centre[None]) ** 2).sum(axis=0) / count
+    count = xp.count_nonzero(known, axis=0)
+    centre = xp.where(known, signal, 0.0).sum(axis=0) / count * centred
+    changes = xp.where(known, signal - centre[None], 0.0)
+    variance = xp.einsum("tc,tc->c", changes, changes) / count
+    power = variance + centre**2
     variance = xp.where(variance > 1e-24 * power, variance, power)
     return Scale(centre, xp.sqrt(xp.where(variance > 0, variance, 1.0)))
 

@@ -34,6 +34,10 @@ class FilteredPredictor(AbstractPredictor):
         x_next = self.inner.step(x, known._replace(e=v))[0]
         return jnp.concatenate([x_next, v, past[:-ny]]), y_hat
 
+    @property
+    def is_linear(self) -> bool:
+        return self.inner.is_linear
+
     def scan(self, step: Step, state: Array, samples: PyTree, parallel: bool | None) -> tuple:
         return self.inner.scan(step, state, samples, parallel)
 

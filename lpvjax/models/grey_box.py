@@ -23,7 +23,7 @@ from lpvjax.data.checks import (
 )
 from lpvjax.data.names import labels_of, point_by_name
 from lpvjax.data.record import Data, arranged, as_records, intervals
-from lpvjax.devices import on_any_mesh
+from lpvjax.devices import on_any_mesh, preferring_cpu
 from lpvjax.errors import DataError, warn
 from lpvjax.models import stepping
 from lpvjax.models.base import OTHER_SIGNALS, as_covariance, as_parameter
@@ -277,7 +277,8 @@ class GreyBox(AbstractStateSpace):
         model = self._bound_to(data)
         head = model._records(data[:count])[0]
         model._signals(u=head.u, p=head.p)
-        return _initial_state(model, model._samples_of(head))
+        with preferring_cpu():
+            return _initial_state(model, model._samples_of(head))
 
     @on_any_mesh
     def step(

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from lpvjax.annotations import SameLibrary, Tensor
 from lpvjax.data.checks import namespace
 from lpvjax.models.linear import Matrices, frozen
 from lpvjax.models.predictor import AbstractPredictor, Sample, Vector
-from lpvjax.numerics.recursion import Step, linear_scan, times
+from lpvjax.numerics.recursion import times
 
 Weights = Float[SameLibrary, "terms ny columns"]
 
@@ -132,5 +132,6 @@ class LagPredictor(AbstractPredictor):
         shifted = (jnp.append(new, old)[: len(old)] for new, old in zip(newest, pasts, strict=True))
         return jnp.concatenate(list(shifted)), y_hat
 
-    def scan(self, step: Step, state: Array, samples: PyTree, parallel: bool | None) -> tuple:
-        return linear_scan(step, state, samples, parallel=parallel)
+    @property
+    def is_linear(self) -> bool:
+        return True

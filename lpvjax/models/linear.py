@@ -7,11 +7,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from lpvjax.annotations import SameLibrary, Tensor
-from lpvjax.models.predictor import AbstractPredictor, Sample, Vector, restarted
-from lpvjax.numerics.recursion import Step, linear_scan, times
+from lpvjax.models.predictor import AbstractPredictor, Sample, Vector
+from lpvjax.numerics.recursion import sensitivity_scan, times
 
 
 class Matrices(NamedTuple):
@@ -60,8 +60,9 @@ class LinearPredictor(AbstractPredictor):
         e = sample.innovation(y_hat)
         return x if e is None else x + times(frozen(m.K, mu), e[:, None])[:, 0], y_hat
 
-    def scan(self, step: Step, state: Array, samples: PyTree, parallel: bool | None) -> tuple:
-        return linear_scan(step, state, samples, parallel=parallel)
+    @property
+    def is_linear(self) -> bool:
+        return True
 
     def jacobian(
         self,
@@ -89,13 +90,13 @@ class LinearPredictor(AbstractPredictor):
         regressor = times(mu, term) * times(signals, signal)
 
         def step(X: Array, sample: tuple) -> tuple[Array, Array]:
-            F, K, WC, W, regressor, begins = sample
-            X, forcing = restarted(X, begins), (owner[:nx] - times(K, owner[nx:])) * regressor[None]
+            F, K, WC, W, regressor = sample
+            forcing = (owner[:nx] - times(K, owner[nx:])) * regressor[None]
             return times(F, X) + forcing, times(WC, X) + times(W, owner[nx:]) * regressor[None]
 
         C, K = frozen(m.C, mu), frozen(m.K, mu) * ~jnp.isnan(samples.y)[:, None, :]
-        along = frozen(m.A, mu) - times(K, C), K, times(W, C), W, regressor, begins
-        return linear_scan(step, X, along, parallel=parallel)
+        along = frozen(m.A, mu) - times(K, C), K, times(W, C), W, regressor
+        return sensitivity_scan(step, X, along, begins, parallel=parallel)
 
     def initial_state(
         self, rest: Vector, samples: Sample, variance: Vector, moment: Array | None

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from lpvjax.annotations import ArrayLike, Part
+from lpvjax.annotations import ArrayLike, Part, Tensor
 from lpvjax.data.checks import as_count, as_names, as_real, as_sample_time, check_choice
 from lpvjax.devices import on_any_mesh
 from lpvjax.errors import DataError
 from lpvjax.models import words
 from lpvjax.models.base import AbstractModel, as_covariance, as_parameter
 from lpvjax.models.bases import with_constant
+from lpvjax.numerics.compiled import program
 from lpvjax.numerics.recursion import linear_scan, times
 
 
@@ -220,7 +221,8 @@ class LPVMAX(AbstractModel):
             >>> print(model.predict([1, 0, 0], None, [2, 2.5, 0]).ravel())
             [1.  2.5 0. ]
         """
-        return _predict(self, *self._signals(u=u, p=p, y=y), parallel)
+        inputs, scheduling, outputs = self._signals(u=u, p=p, y=y)
+        return _predict(self, inputs, scheduling, outputs, parallel)
 
     def noise_filter(self, p: ArrayLike | None) -> Float[Array, "time nc ny ny"]:
         """The noise model's coefficients along a scheduling signal.
@@ -322,8 +324,8 @@ def invert(
     return linear_scan(step, rest, (rows, signal, seen), parallel=parallel)[1]
 
 
-@functools.partial(jax.jit, static_argnames="parallel")
-def _predict(model: LPVMAX, u: Array, p: Array, y: Array, parallel: bool | None) -> Array:
+@program
+def _predict(model: LPVMAX, u: Tensor, p: Tensor, y: Tensor, parallel: bool | None) -> Array:
     mu, seen = with_constant(p), ~jnp.isnan(y)
     y = jnp.where(seen, y, 0.0)
     disturbance = y - convolve(model.process, mu, u, range(model.nb + 1))

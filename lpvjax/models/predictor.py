@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from lpvjax.annotations import SameLibrary, Tensor
 from lpvjax.numerics.implicit import least_squares
-from lpvjax.numerics.recursion import Step, linear_scan, scan, times
+from lpvjax.numerics.recursion import Step, linear_scan, scan, sensitivity_scan, times
 from lpvjax.numerics.vectors import packed, unpacked
 
 Vector = Float[Array, " _"]
@@ -46,6 +46,11 @@ class AbstractPredictor(eqx.Module):
     def step(self, state: Vector, sample: Sample) -> tuple[Vector, Vector]:
         """The next state, and this sample's output before its innovation."""
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether its step is affine in the state. If not, it can only run sample by sample."""
+        return False
+
     def split(self) -> tuple[Self, Self]:
         """The parameters, and all else. By default every floating-point array is a parameter."""
         return eqx.partition(self, eqx.is_inexact_array)
@@ -61,6 +66,8 @@ class AbstractPredictor(eqx.Module):
 
     def scan(self, step: Step, state: Array, samples: PyTree, parallel: bool | None) -> tuple:
         """`lax.scan` of a function that is built on `self.step`, with states as columns."""
+        if self.is_linear:
+            return linear_scan(step, state, samples, parallel=parallel)
         return scan(step, state, samples)
 
     def run(
@@ -93,14 +100,13 @@ class AbstractPredictor(eqx.Module):
             return self.at(theta[: -len(x)]).step(x, sample)
 
         def advance(X: Array, derivatives: tuple) -> tuple[Array, Array]:
-            (F, G), (H, direct), begins = derivatives
-            X = restarted(X, begins)
+            (F, G), (H, direct) = derivatives
             return times(F, X) + G, times(H, X) + direct
 
         derivatives = jax.vmap(jax.jacrev(step, argnums=(0, 1)), in_axes=(0, None, 0))
         of_state, of_output = derivatives(states, jnp.pad(self.theta, (0, len(X))), samples)
         whitened = tuple(times(W, part) for part in of_output)
-        return linear_scan(advance, X, (of_state, whitened, begins), parallel=parallel)
+        return sensitivity_scan(advance, X, (of_state, whitened), begins, parallel=parallel)
 
     def state_prior(
         self, rest: Vector, samples: Sample, variance: Vector, moment: Array | None
@@ -131,9 +137,3 @@ class AbstractPredictor(eqx.Module):
     def errors(self, x0: Vector, samples: Sample, variance: Vector) -> Float[Array, "time ny"]:
         """The innovations along a measured record, in units of their deviations."""
         return samples.innovation(self.run(x0, samples)[1]) * variance[None] ** -0.5
-
-
-def restarted(X: Float[Array, "nx columns"], begins: Array) -> Float[Array, "nx columns"]:
-    """∂x/∂[θ, x0], which is [0, I] where a record begins."""
-    nx, columns = X.shape
-    return jnp.where(begins, jnp.eye(nx, columns, columns - nx), X)

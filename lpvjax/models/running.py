@@ -3,14 +3,14 @@
 import operator
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from lpvjax.annotations import Tensor
+from lpvjax.devices import preferring_cpu
 from lpvjax.models.predictor import AbstractPredictor, Sample
-from lpvjax.numerics.compiled import rounded_up
+from lpvjax.numerics.compiled import program, rounded_up
 
 _SHORTEST_RUN = 512
 
@@ -31,7 +31,7 @@ def lengthened(samples: Sample) -> Sample:
     return jax.tree.map(lambda signal: np.pad(signal, [(0, spare), (0, 0)], mode="edge"), samples)
 
 
-@eqx.filter_jit
+@program
 def run(
     predictor: AbstractPredictor, x0: Tensor, samples: Sample, parallel: bool | None, states: int
 ) -> tuple[Float[Array, "time _"], Float[Array, " _state"]]:
@@ -55,6 +55,7 @@ def run_in_pieces(
     state, runs = x0, []
     for first in range(0, length, _PIECE):
         piece = jax.tree.map(operator.itemgetter(slice(first, first + _PIECE)), samples)
-        along, state = run(predictor, state, lengthened(piece), parallel, states)
+        with preferring_cpu(not predictor.is_linear):
+            along, state = run(predictor, state, lengthened(piece), parallel, states)
         runs.append(along)
     return np.concat(runs)[:length]

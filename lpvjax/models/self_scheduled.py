@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from lpvjax.annotations import ArrayLike, Tensor
 from lpvjax.data.checks import as_count, is_traced
-from lpvjax.devices import on_any_mesh
+from lpvjax.devices import on_any_mesh, preferring_cpu
 from lpvjax.errors import DataError, warn
 from lpvjax.models.base import as_parameter
 from lpvjax.models.delays import DelayedPredictor, behind_delays
@@ -168,7 +168,8 @@ def along_run(model: SelfScheduled, x0: Tensor, samples: Sample) -> Sequence[Arr
     predictors = model._plant, model._input_delay, *model._filtered(x0)
     if is_traced(predictors, samples):
         return _along_run(*predictors, samples)
-    run = _along_run(*predictors, lengthened(samples))
+    with preferring_cpu():
+        run = _along_run(*predictors, lengthened(samples))
     return [jax.device_put(np.asarray(signal)[: len(samples.u)]) for signal in run]
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from lpvjax.annotations import ArrayLike, Tensor
 from lpvjax.data.checks import Signal, as_count, as_real, is_traced, is_tracing, namespace
 from lpvjax.data.record import Data, arranged, padded
-from lpvjax.devices import on_any_mesh
+from lpvjax.devices import on_any_mesh, preferring_cpu
 from lpvjax.errors import DataError, warn
 from lpvjax.models import forecast, stepping
 from lpvjax.models.base import OTHER_SIGNALS, AbstractModel, as_parameter
@@ -155,7 +155,8 @@ class AbstractStateSpace(AbstractModel):
         data = arranged(data, self.labels, OTHER_SIGNALS)
         head = self._samples(data.u[:count], data.p[:count], data.y[:count])
         arguments = self._rest, self._expanded(head), self._error_covariance, self._state_moment
-        return _initial_state(self._predictor, *arguments)
+        with preferring_cpu():
+            return _initial_state(self._predictor, *arguments)
 
     def forecast(
         self, record: Data, *, samples: int | None = None, level: float = 0.95

@@ -1,4 +1,4 @@
-"""`jit` for the large programs of a fit, whose first call is mostly compiling."""
+"""`jit` for our own programs, whose first call is mostly compiling. No global setting changes."""
 
 import functools
 from collections.abc import Callable
@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from lpvjax.data.checks import is_tracing
-from lpvjax.devices import on_cpu
+from lpvjax.devices import on_cpu, too_large
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -24,35 +24,55 @@ _QUICK = {
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
-    _LEVEL: 3,
 }
+
+# XLA would time several kernels for each operation, which takes longer than a fit.
+_ACCELERATOR = {"xla_gpu_autotune_level": 0}
 
 
 def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`eqx.filter_jit`, with the quick compiler where JAX allows it: outside any other trace.
+    """`program`, with the quick compiler on a CPU.
 
     It is optimised even where a test suite turns that off, or it would run five times as long.
     """
-    return _at_level(3, function)
+    return _with_options(function, _QUICK | {_LEVEL: 3})
 
 
 def unoptimised(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """The same for a program that runs on a few samples. It compiles in a third of the time."""
-    return _at_level(0, function)
+    return _with_options(function, _QUICK | {_LEVEL: 0})
 
 
-def _at_level(level: int, function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def program(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`eqx.filter_jit`, with our compiler options where JAX allows them: outside any other trace.
+
+    On an accelerator, a call that does not fit into its memory raises a `DataError`.
+    """
+    return _with_options(function, {})
+
+
+def _with_options(
+    function: Callable[Arguments, Result], for_cpu: dict[str, Any]
+) -> Callable[Arguments, Result]:
     nested = eqx.filter_jit(function)
 
     @functools.cache
-    def quick() -> Callable[Arguments, Result]:
-        options = {name: level if name == _LEVEL else v for name, v in _known_options().items()}
-        return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
+    def outermost(is_cpu: bool) -> Callable[Arguments, Result]:
+        options = _known(tuple((for_cpu if is_cpu else _ACCELERATOR).items()))
+        return eqx.filter_jit(function, compiler_options=options) if options else nested  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        on_top = not is_tracing(args, kwargs)
-        return (quick() if on_top and on_cpu() else nested)(*args, **kwargs)
+        if is_tracing(args, kwargs):
+            return nested(*args, **kwargs)
+        if on_cpu():
+            return outermost(True)(*args, **kwargs)
+        try:
+            return jax.block_until_ready(outermost(False)(*args, **kwargs))
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" in str(error):
+                raise too_large("This call") from error
+            raise
 
     return call
 
@@ -64,16 +84,21 @@ def rounded_up(count: int, least: int, *, per_octave: int = 2) -> int:
     """
     if count <= 64 * least:
         return next(size for size in least * 4 ** np.arange(4) if count <= size).item()
-    step = (1 << int(count - 1).bit_length()) // (2 * per_octave)
+    return next_size(count, per_octave)
+
+
+def next_size(count: int, per_octave: int) -> int:
+    """The least that holds the count, of so many sizes from each power of two to the next."""
+    step = max((1 << int(count - 1).bit_length()) // (2 * per_octave), 1)
     return int(-(-count // step) * step)
 
 
 @functools.cache
-def _known_options() -> dict[str, Any]:
-    """Those of the quick compiler that this XLA accepts."""
-    if _accepts(_QUICK):
-        return _QUICK
-    return {name: value for name, value in _QUICK.items() if _accepts({name: value})}
+def _known(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
+    """Those that this XLA accepts."""
+    if not options or _accepts(dict(options)):
+        return dict(options)
+    return {name: value for name, value in options if _accepts({name: value})}
 
 
 def _accepts(options: dict[str, Any]) -> bool:

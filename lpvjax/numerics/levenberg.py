@@ -17,7 +17,9 @@ from lpvjax.numerics.batched import inverse_root
 from lpvjax.numerics.gram import gram
 
 FIRST_DAMPING, NEAR_DAMPING = 1e-3, 1e-6
-_LEAST_DAMPING, _MOST_DAMPING = 1e-12, 1e8
+
+# The least is rounding. The curvatures of a polynomial with several slow poles span that much.
+_LEAST_DAMPING, _MOST_DAMPING = 1e-16, 1e8
 
 Reusable = TypeVar("Reusable")
 

@@ -10,13 +10,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from lpvjax.devices import by_device, by_partition, loop_start, on_cpu
-from lpvjax.numerics.doubling import all_states
+from lpvjax.numerics.blocks import BLOCK, all_states, end_to_end, in_blocks
 
 State = Float[Array, "n columns"]
 Step = Callable[[State, Any], tuple[State, Any]]
+
+# Steps of a sensitivity that are compiled together, and so need not store the state between them.
+_UNROLL = 4
 
 
 def use_parallel(parallel: bool | None) -> bool:
@@ -63,6 +66,50 @@ def _parallel_scan(step: Step, x0: State, samples: PyTree) -> tuple[State, PyTre
     F, w = jax.vmap(affine_map)(samples)
     states = all_states(F, w, x0)
     return states[-1], jax.vmap(step)(states[:-1], samples)[1]
+
+
+def sensitivity_scan(
+    step: Step, X: State, samples: PyTree, begins: Bool[Array, " time"], *, parallel: bool
+) -> tuple[State, Float[Array, "time rows columns"]]:
+    """`linear_scan` of X = ∂x/∂[θ, x0], which is [0, I] where a record `begins`.
+
+    The step gives rows that are affine in X, and adds nothing to the columns of x0. A record begins
+    at a multiple of `BLOCK`.
+    """
+    nx, columns = X.shape
+    fresh = jnp.eye(nx, columns, columns - nx)
+    if parallel:
+        return _sensitivities_in_blocks(step, X, fresh, samples, begins)
+
+    def advance(X: State, inputs: tuple) -> tuple[State, Array]:
+        sample, begins = inputs
+        return step(jnp.where(begins, fresh, X), sample)
+
+    return linear_scan(advance, X, (samples, begins), parallel=False)
+
+
+def _sensitivities_in_blocks(
+    step: Step, X: State, fresh: State, samples: PyTree, begins: Array
+) -> tuple[State, Array]:
+    """Each block runs as a record does, so its last columns are derivatives by its first state.
+
+    That state's own X then follows from block to block, and J = J_block + J_first X_first.
+    """
+    nx = len(X)
+
+    def without_first(rows: Array) -> Array:
+        return jnp.pad(rows[..., :-nx], [(0, 0)] * (rows.ndim - 1) + [(0, nx)])
+
+    def run(block: PyTree) -> tuple[State, Array]:
+        return lax.scan(step, fresh, block, unroll=_UNROLL)
+
+    ends, J = jax.vmap(run)(in_blocks(samples))
+    is_last = jnp.append(begins[BLOCK::BLOCK], False)[:, None, None]
+    F = jnp.where(is_last, 0.0, ends[..., -nx:])
+    forcing = jnp.where(is_last, fresh[None], without_first(ends))
+    firsts = all_states(F, forcing, jnp.where(begins[0], fresh, X))
+    J = without_first(J) + times(J[..., -nx:], firsts[:-1, None])
+    return firsts[-1], end_to_end(J, len(begins))
 
 
 def _on_cpu(plain: Callable[[], tuple[State, PyTree]]) -> tuple[State, PyTree]:

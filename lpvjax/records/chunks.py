@@ -6,23 +6,25 @@ from typing import TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from lpvjax.annotations import SameLibrary, Tensor
 from lpvjax.data.checks import Signal, namespace
+from lpvjax.devices import free_memory, too_large
 from lpvjax.models.predictor import Sample
-from lpvjax.numerics.compiled import rounded_up
+from lpvjax.numerics.blocks import BLOCK
+from lpvjax.numerics.compiled import next_size, rounded_up
 
-# Long enough for an efficient product JᵀJ. On the CPU a chunk's Jacobian should stay in the cache;
-# an accelerator wants few, large kernels.
-_LENGTH = {False: 256, True: 4096}
+# Long enough for an efficient product JᵀJ, and short enough for J to stay in a CPU's cache.
+_LENGTH = 256
 _LEAST_SAMPLES = 2**14
 _HUGE = 2**22  # samples, beside whose fit a compilation hardly counts, but spare room does
 
-# A record begins at a multiple of this, so that sums over a record are sums over whole blocks.
-BLOCK = 32
+# In the parallel form spare room costs time, so there is less of it.
+_LEAST_BLOCKS = 32
 
 # Up to this many records share a program, so a recording can be cut into windows at no compilation.
 FEW_RECORDS = 64
@@ -36,6 +38,9 @@ class Chunks(eqx.Module):
     Together `samples.y` and `weight` make the loss: an output is fed back unless it is NaN there,
     and its squared error counts by its weight. So a free run feeds nothing back, a held-out sample
     has no weight, and an outlier little.
+
+    A record begins at a multiple of `BLOCK`, so sums over it are sums over whole blocks. In the
+    `parallel` form there is one chunk, unless the device's memory asks for pieces.
     """
 
     samples: Sample
@@ -49,6 +54,12 @@ class Chunks(eqx.Module):
     count: Int[SameLibrary, ""] | None  # of the chunks in use; None if all are
     parallel: bool = eqx.field(static=True)
 
+    @property
+    def samples_in_use(self) -> int:
+        """With their padding."""
+        is_whole = self.parallel or self.count is None
+        return (len(self.y) if is_whole else int(np.asarray(self.count))) * self.y.shape[1]
+
     def fold(self, add: Callable[[Array, "Chunks", Carry], Carry], start: Carry) -> Carry:
         """Go through the chunks in use. Spare ones cost no time, but rule out reverse mode."""
 
@@ -57,7 +68,19 @@ class Chunks(eqx.Module):
             return add(c, chunk, carry)
 
         whole = dataclasses.replace(self, count=None)
-        return lax.fori_loop(0, len(self.y) if self.count is None else self.count, body, start)
+        if self.parallel and len(self.y) == 1:
+            return add(jnp.array(0), whole, start)
+        are_all_used = self.parallel or self.count is None
+        return lax.fori_loop(0, len(self.y) if are_all_used else self.count, body, start)
+
+    def in_pieces(self, pieces: int) -> "Chunks":
+        """The one chunk of the parallel form as so many, which must divide its blocks."""
+
+        def cut(array: Tensor) -> Tensor:
+            return array.reshape(pieces, array.shape[1] // pieces, *array.shape[2:])
+
+        pieced = jax.tree.map(cut, dataclasses.replace(self, count=None))
+        return dataclasses.replace(pieced, count=None if self.count is None else np.array(pieces))
 
     def joined(self, signal: Shaped[Tensor, "chunk time *n"]) -> Shaped[SameLibrary, "samples *n"]:
         """Without the padding."""
@@ -95,14 +118,16 @@ def chunked(
 
     With `spare` the room is rounded up, so that many lengths share their compiled programs.
     """
-    length, sizes = _LENGTH[parallel], np.asarray(lengths)
+    sizes = np.asarray(lengths)
     blocks = -(-sizes // BLOCK)
-    count = -(-blocks.sum() * BLOCK // length)
-    if parallel and not spare:  # a short record in a batch would be mostly padding
-        length = BLOCK * int(-(-blocks.sum() // count))
-    per_octave = 2 if count * length < _HUGE else 8
-    cut_up = max(count, -(-(sizes.sum() + FEW_RECORDS * BLOCK) // length))
-    room = rounded_up(cut_up, _LEAST_SAMPLES // length, per_octave=per_octave) if spare else count
+    if parallel:
+        room = count = 1
+        length = BLOCK * _parallel_blocks(int(blocks.sum()), spare=spare)
+        _check_memory(length, u.shape[1] + p.shape[1] + 3 * y.shape[1] + 1)
+    else:
+        length = _LENGTH
+        count = -(-blocks.sum() * BLOCK // length)
+        room = _shared_room(count, sizes.sum()) if spare else count
     record = np.repeat(np.arange(len(sizes), dtype=np.int32), blocks)
     record = np.pad(record, (0, room * length // BLOCK - len(record)), mode="edge")
     first = (np.arange(len(record)) - (blocks.cumsum() - blocks)[record]).astype(np.int32) * BLOCK
@@ -127,10 +152,34 @@ def chunked(
     return placed(chunks)
 
 
+def _shared_room(count: int, samples: int) -> int:
+    """For so many chunks, and for the same samples cut into `FEW_RECORDS` windows."""
+    per_octave = 2 if count * _LENGTH < _HUGE else 8
+    cut_up = max(count, -(-(samples + FEW_RECORDS * BLOCK) // _LENGTH))
+    return rounded_up(cut_up, _LEAST_SAMPLES // _LENGTH, per_octave=per_octave)
+
+
+def _parallel_blocks(blocks: int, *, spare: bool) -> int:
+    """A small number times a power of two, so that a long record divides into pieces."""
+    if not spare:
+        return next_size(blocks, per_octave=16)
+    return next_size(max(blocks, _LEAST_BLOCKS), per_octave=2 if blocks * BLOCK < _HUGE else 8)
+
+
+def _check_memory(samples: int, channels: int) -> None:
+    """A fit needs the signals twice, and as much again for a run along them."""
+    free = free_memory()
+    if free is not None and 4 * 8 * samples * channels > free:
+        raise too_large(f"The signals of {samples:,} samples")
+
+
 def _laid_out(signal: Tensor, age: np.ndarray, padding: Tensor | float) -> Tensor:
-    xp, shape = namespace(signal), (*age.shape, signal.shape[1])
-    if xp is not np:
-        return xp.full(shape, padding).at[age >= 0].set(signal)
-    result = np.full(shape, padding)
-    result.reshape(age.size, shape[-1])[np.flatnonzero(age >= 0)] = signal
-    return result
+    xp = namespace(signal)
+    is_sample = age.ravel() >= 0
+    result = xp.full((age.size, signal.shape[1]), padding)
+    places = slice(len(signal)) if is_sample[: len(signal)].all() else np.flatnonzero(is_sample)
+    if xp is np:
+        result[places] = signal
+    else:
+        result = result.at[places].set(signal)
+    return result.reshape(*age.shape, signal.shape[1])

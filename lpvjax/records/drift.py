@@ -36,7 +36,7 @@ def without_drift(trial: Trial[Fitted], *, forced: bool) -> Trial[Fitted]:
         return trial
     of_errors = _has_trend(trial.errors, lengths)
     # A fit can take up the levels of several records in a slow mode, whose x0 are free.
-    of_levels = _has_trend(given.y, lengths) & (len(lengths) > 1)
+    of_levels = _has_trend(given.y, lengths) if lengths[1:] else np.zeros_like(of_errors)
     drifts = forced | of_errors | of_levels
     if not drifts.any():
         return trial
@@ -113,11 +113,15 @@ def trend(signal: Outputs, lengths: Sequence[int], degree: int) -> Float[np.ndar
     """The nearest polynomial in time, record by record."""
     trends = []
     for part in np.split(signal, np.cumsum(lengths)[:-1]):
-        powers = np.vander(np.linspace(-1, 1, len(part)), degree + 1)
-        pairs = zip(part.T, np.isfinite(part.T), strict=True)
-        weights = [np.linalg.lstsq(powers[seen], channel[seen])[0] for channel, seen in pairs]
-        trends.append(powers @ np.transpose(weights))
+        powers = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(part)), degree)
+        trends.append(np.transpose([_projected(channel, powers) for channel in part.T]))
     return np.concat(trends)
+
+
+def _projected(signal: np.ndarray, powers: np.ndarray) -> np.ndarray:
+    seen = np.isfinite(signal)
+    known = powers if seen.all() else powers[seen]
+    return powers @ np.linalg.lstsq(known.T @ known, signal[seen] @ known)[0]
 
 
 @np.errstate(all="ignore")

@@ -8,7 +8,7 @@ import numpy as np
 from lpvjax.data.angles import wraps
 from lpvjax.data.checks import is_traced
 from lpvjax.data.excitation import feedback, is_constant, redundant, weaknesses
-from lpvjax.data.record import Data, end_to_end
+from lpvjax.data.record import Data, by_channel, end_to_end
 from lpvjax.errors import DataError, LPVError
 from lpvjax.records.experiment import Experiment
 from lpvjax.threads import single_threaded_blas
@@ -20,9 +20,9 @@ def screened(
     """The experiment, with a warning for each reason that its signals give to doubt it."""
     if jax.dtypes.canonicalize_dtype(float) != np.float64:
         raise LPVError("Identification needs float64. Unset JAX_ENABLE_X64, or set it to 1.")
-    experiment = Experiment.of(given, robust=robust)
     if is_traced(given):
-        return experiment
+        return Experiment.of(given, robust=robust)
+    experiment = Experiment.of(list(map(by_channel, given)), robust=robust)
     _check_sizes(experiment.logged)
     return experiment.warned(*doubts(experiment.records, is_form_known=is_form_known))
 
@@ -44,7 +44,7 @@ def doubts(records: Sequence[Data], *, is_form_known: bool) -> list[str]:
 def _check_sizes(records: Sequence[Data]) -> None:
     first = records[0]
     u, p, y = (np.asarray(end_to_end(records, role)) for role in "upy")
-    sizes = np.concat([np.abs(np.nan_to_num(signal)).max(axis=0) for signal in (u, p, y)])
+    sizes = np.concat([np.fmax.reduce(np.abs(signal), axis=0, initial=0.0) for signal in (u, p, y)])
     for name, size in zip(first.u_names + first.p_names + first.y_names, sizes, strict=True):
         if size and not 1e-100 < size < 1e100:
             raise DataError(f"{name} reaches {size:.0e}, too extreme to square. Change its unit.")

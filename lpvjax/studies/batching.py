@@ -1,20 +1,29 @@
 """Run one function over many items, a batch at a time, on every device of every host."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Generator, Sequence
 
 import jax
 import numpy as np
 from jax import lax
+from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from lpvjax.data.checks import as_count
+from lpvjax.devices import room
 from lpvjax.errors import DataError
+from lpvjax.numerics.compiled import program
+from lpvjax.numerics.memory import peak_bytes
 from lpvjax.threads import concurrently, single_threaded_blas
 
-_RUNS_A_DEVICE = 10
+# A CPU takes the runs in turn, and a batch only spreads the cost of a call.
+_RUNS_ON_A_CPU = 10
+
+# So many keep a large accelerator busy. With more, progress would be shown and saved too seldom.
+_MOST_RUNS = 1024
 
 
 def in_batches(
@@ -32,13 +41,16 @@ def in_batches(
     devices = jax.devices() if devices is None else list(devices)
     if not devices:
         raise DataError("devices is empty.")
-    size = (
-        len(devices) * _RUNS_A_DEVICE
-        if batch_size is None
-        else as_count("batch_size", batch_size, least=1)
-    )
-    size = -(-size // len(devices)) * len(devices)
     mesh = Mesh(np.array(devices), ("runs",))
+    asked = None
+    if batch_size is not None:
+        asked = math.ceil(as_count("batch_size", batch_size, least=1) / len(devices))
+    if len(items) and _is_accelerator(devices[0]):
+        most = _runs_that_fit(function, mesh, shared, items[0])
+        runs = min(asked or _even_share(len(items) / len(devices), most), most)
+    else:
+        runs = asked or _RUNS_ON_A_CPU
+    size = runs * len(devices)
 
     def placed(tree: PyTree, *axes: str) -> PyTree:
         sharding = NamedSharding(mesh, PartitionSpec(*axes))
@@ -64,18 +76,37 @@ def in_batches(
 
     jobs = [functools.partial(run, start) for start in range(0, len(items), size)]
     # A lone CPU device has several cores. Several devices must all take the batches in one order.
-    if len(devices) == 1 and devices[0].platform == "cpu":
+    if len(devices) == 1 and not _is_accelerator(devices[0]):
         return concurrently(jobs)
     return (job() for job in jobs)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+def _runs_that_fit(function: Callable, mesh: Mesh, shared: PyTree, item: PyTree) -> int:
+    """On each device. It is a power of two, so a little less free memory compiles nothing anew."""
+    available = min(map(room, mesh.local_devices), default=math.inf)
+    if jax.process_count() > 1:
+        available = multihost_utils.process_allgather(np.float64(available)).min()
+    one_each = jax.tree.map(lambda leaf: np.stack([leaf] * mesh.size), (item, True))
+    fitting = available / peak_bytes(_spread, function, mesh, shared, *one_each)
+    return 2 ** int(math.log2(max(fitting, 1)))
+
+
+def _even_share(runs: float, most: int) -> int:
+    """The size of the fewest equal batches that hold the runs."""
+    return math.ceil(runs / math.ceil(runs / min(most, _MOST_RUNS)))
+
+
+def _is_accelerator(device: jax.Device) -> bool:
+    return device.platform != "cpu"
+
+
+@program
 def _spread(
     function: Callable, mesh: Mesh, shared: PyTree, batch: PyTree, real: jax.Array
 ) -> PyTree:
     def on_one_device(shared: PyTree, batch: PyTree, real: jax.Array) -> PyTree:
         run = functools.partial(function, shared)
-        if mesh.devices.flat[0].platform != "cpu":
+        if _is_accelerator(mesh.devices.flat[0]):
             return jax.vmap(run)(batch)
 
         # A CPU gains nothing from vmap, under which every run waits for the slowest one's steps.

@@ -51,7 +51,8 @@ def monte_carlo(
         samples: the length of each record.
         u: makes the inputs, as `u(key, samples, channels)`.
         p: likewise the scheduling signals.
-        batch_size: how many run at a time. By default ten a device.
+        batch_size: the most that run at a time. By default ten on a CPU, and on an accelerator as
+            many as its memory holds.
         devices: where they run. By default on all that JAX knows, on all hosts.
         checkpoint: a folder in which each batch is saved. Runs found there are not done again.
         progress: whether to show a bar. By default only on a terminal.
@@ -136,7 +137,8 @@ def identify_batch(
     Args:
         records: records of one length, with the same signals.
         chain: how to identify each.
-        batch_size: how many run at a time. By default ten a device.
+        batch_size: the most that run at a time. By default ten on a CPU, and on an accelerator as
+            many as its memory holds.
         devices: where they run. By default on all that JAX knows, on all hosts.
         progress: whether to show a bar. By default only on a terminal.
 

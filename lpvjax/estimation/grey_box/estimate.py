@@ -14,6 +14,7 @@ from lpvjax.annotations import ArrayLike, Focus
 from lpvjax.data.checks import as_count, check_choice, is_tracing
 from lpvjax.data.record import Data
 from lpvjax.data.scores import score
+from lpvjax.devices import preferring_cpu
 from lpvjax.errors import DataError
 from lpvjax.estimation.grey_box.between import smooth_inputs
 from lpvjax.estimation.grey_box.fits import GreyBoxFit, Task
@@ -25,7 +26,8 @@ from lpvjax.estimation.grey_box.search import Stop
 from lpvjax.estimation.pem.doubts import poor_fits
 from lpvjax.estimation.pem.losses import NOISE_FLOOR
 from lpvjax.estimation.pem.reliability import with_provenance
-from lpvjax.estimation.pem.solver import differentiable, undifferentiated
+from lpvjax.estimation.pem.rows import undifferentiated
+from lpvjax.estimation.pem.solver import differentiable
 from lpvjax.models.delays import Delays
 from lpvjax.models.grey_box import GreyBox
 from lpvjax.numerics.levenberg import Bounds, Point, Status
@@ -128,7 +130,7 @@ def estimate(
     if traced:
         return _delivered(task, task.fitted(experiment), experiment)
 
-    with single_threaded_blas(), bar.shown("estimate", 1, progress):
+    with preferring_cpu(), single_threaded_blas(), bar.shown("estimate", 1, progress):
         trial = checks.examined(experiment, Fitter(task.fitted, GreyBoxFit.outputs))
         fit, experiment = trial.fit, trial.experiment
         result = _delivered(task, fit, experiment)

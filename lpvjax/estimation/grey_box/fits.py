@@ -15,7 +15,8 @@ from lpvjax.estimation.grey_box.runs import Runs
 from lpvjax.estimation.grey_box.search import POOR, ROUTES, Route, Search, Stop
 from lpvjax.estimation.grey_box.starts import first_states
 from lpvjax.estimation.grey_box.units import Rescaled
-from lpvjax.estimation.pem.solver import outputs_along, undifferentiated
+from lpvjax.estimation.pem.rows import undifferentiated
+from lpvjax.estimation.pem.solver import outputs_along
 from lpvjax.models.grey_box import GreyBox
 from lpvjax.models.physics import breakdown
 from lpvjax.numerics.levenberg import Bounds

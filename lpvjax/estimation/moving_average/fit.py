@@ -1,11 +1,9 @@
 """`fit_max`: the first step of Cox and Tóth's method."""
 
-import functools
 from collections.abc import Sequence
 from decimal import Decimal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -21,6 +19,7 @@ from lpvjax.estimation.moving_average.regression import Direct, Kernel, pseudo_l
 from lpvjax.models import words
 from lpvjax.models.bases import with_constant
 from lpvjax.models.lpvmax import LPVMAX, convolve
+from lpvjax.numerics.compiled import program
 from lpvjax.numerics.levenberg import Status
 from lpvjax.numerics.recursion import use_parallel
 from lpvjax.records.screening import screened
@@ -201,9 +200,7 @@ def _affordable_form(
     return form
 
 
-@functools.partial(
-    jax.jit, static_argnames=("nb", "nc", "method", "form", "standardize", "max_steps", "parallel")
-)
+@program
 def _fit(
     records: list[Data],
     ridges: tuple[Ridge | None, Ridge | None],

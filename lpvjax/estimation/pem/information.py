@@ -11,11 +11,13 @@ from lpvjax.annotations import Tensor
 from lpvjax.data.checks import namespace
 from lpvjax.data.correlation import correlation_time
 from lpvjax.estimation.pem.objective import Objective, Prior
+from lpvjax.estimation.pem.rows import in_pieces, pieces_needed
 from lpvjax.estimation.pem.sensitivity import Rows, fold_rows
 from lpvjax.estimation.pem.solver import run_along
+from lpvjax.numerics.blocks import BLOCK
 from lpvjax.numerics.compiled import compiled
 from lpvjax.numerics.levenberg import Minimum, Point
-from lpvjax.records.chunks import BLOCK, Chunks
+from lpvjax.records.chunks import Chunks
 
 # What the data do not excite at all is left with the prior of a scaled parameter: a few units.
 WEAK_RIDGE = 0.1
@@ -84,9 +86,10 @@ def sliding_gradients(objective: Objective, point: Point, x0_gain: Tensor) -> Te
     errors = run_along(objective.predictor.at(point.theta), point.x0, chunks).errors
     xp, width = namespace(errors), -(-len(errors) // _CELLS)
     span = xp.maximum(1, xp.round(_window(errors) / width)).astype(int)
-    cell = np.maximum(np.cumsum(np.asarray(chunks.age) >= 0) - 1, 0).reshape(chunks.age.shape)
+    cell = np.maximum(np.cumsum(np.asarray(chunks.age) >= 0) - 1, 0)
     point = point._replace(x0=chunks.padded(point.x0))
-    cells = _cell_gradients(objective, point, chunks.padded(x0_gain), cell // width)
+    arguments = objective, point, chunks.padded(x0_gain), cell // width
+    cells = _cell_gradients(*in_pieces(arguments, pieces_needed(_cell_gradients, *arguments)))
     sums = xp.cumsum(xp.pad(cells, [(1, _CELLS // _LEAST_WINDOWS + 1), (0, 0)]), axis=0)
     return (sums - sums[xp.maximum(np.arange(len(sums)) - span, 0)]) / xp.sqrt(span)
 
@@ -110,6 +113,7 @@ def _window(errors: Tensor) -> Tensor:
 def _cell_gradients(objective: Objective, point: Point, x0_gain: Tensor, cell: Tensor) -> Array:
     """By θ with every x0 following it, and by the first record's x0 alone."""
     n, nx = len(point.theta), point.x0.shape[1]
+    cell = cell.reshape(objective.chunks.age.shape)
 
     def add(c: Array, chunk: Chunks, rows: Rows, total: Array) -> Array:
         record = jnp.repeat(chunk.record[0], BLOCK)

@@ -6,7 +6,6 @@ Each loss also gives the weights under which a Gauss-Newton step sees it as a su
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
@@ -112,7 +111,7 @@ def _since(signal: Float[Array, "chunk time ny"], c: Array) -> Float[Array, "lon
 
 
 def _windows(signal: Float[Array, "longer ny"]) -> Float[Array, "window time ny"]:
-    return signal[np.arange(LAGS + 1)[:, None] + np.arange(len(signal) - LAGS)]
+    return jnp.stack([signal[k : len(signal) - LAGS + k] for k in range(LAGS + 1)])
 
 
 def is_complete(chunks: Chunks, c: Array) -> Bool[Array, "time ny"]:

@@ -12,10 +12,11 @@ from jaxtyping import Array, Bool, Float
 from lpvjax.annotations import SameLibrary, Tensor
 from lpvjax.estimation.pem.losses import LAGS, Weights, is_complete
 from lpvjax.models.predictor import AbstractPredictor
+from lpvjax.numerics.blocks import BLOCK
 from lpvjax.numerics.compiled import compiled
 from lpvjax.numerics.recursion import times
 from lpvjax.numerics.vectors import Tree
-from lpvjax.records.chunks import BLOCK, Carry, Chunks
+from lpvjax.records.chunks import Carry, Chunks
 
 
 class Trajectory(NamedTuple):

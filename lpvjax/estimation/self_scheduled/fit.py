@@ -10,6 +10,7 @@ from lpvjax import progress as bar
 from lpvjax.annotations import FOCUSES, Focus
 from lpvjax.data.checks import as_count, check_choice, is_tracing
 from lpvjax.data.record import Data, as_records
+from lpvjax.devices import preferring_cpu
 from lpvjax.errors import DataError
 from lpvjax.estimation.selection.options import Effort
 from lpvjax.estimation.self_scheduled import routes
@@ -114,12 +115,14 @@ def fit_self_scheduled(
         experiment = experiment.labelled_as(start).delayed(start._input_delay)
     experiment = checks.timed(experiment, experiment.delays)
     searches = _Searches(lambda records: route(routes.Task(records, focus, budget)), start)
-    with single_threaded_blas(), bar.shown("fit_self_scheduled", routes.STAGES, progress):
+    shown = bar.shown("fit_self_scheduled", routes.STAGES, progress)
+    with preferring_cpu(), single_threaded_blas(), shown:
         experiment = checks.examined(experiment, Fitter(searches.quickly, _outputs)).experiment
         outcome = searches.of(experiment)
         result = delivered(outcome, experiment, start)
+        is_brittle = outcome.training.is_brittle(outcome.iterate)
     experiment = experiment.warned(*doubts_of(result, focus))
-    if outcome.training.is_brittle(outcome.iterate):
+    if is_brittle:
         experiment = experiment.warned(
             f"The free run diverges on an input {STRESS} times as strong as the recorded one. "
             "Use the model only well within the range of the training data."

@@ -12,9 +12,9 @@ from lpvjax.annotations import Tensor
 from lpvjax.data.checks import namespace
 from lpvjax.models.linear import block_roles, frozen, roles
 from lpvjax.models.network import Network
-from lpvjax.models.predictor import AbstractPredictor, Sample, Vector, restarted
+from lpvjax.models.predictor import AbstractPredictor, Sample, Vector
 from lpvjax.models.scheduled import ScheduledPredictor
-from lpvjax.numerics.recursion import Step, linear_scan, times
+from lpvjax.numerics.recursion import Step, sensitivity_scan, times
 
 _LEAST_COLUMNS = 64
 
@@ -76,8 +76,8 @@ class Restricted(AbstractPredictor):
             return values @ jnp.pad(1.0 * picked, [(0, 0), (0, nx)])
 
         def advance(X: Array, sample: tuple) -> tuple[Array, Array]:
-            by_state, by_bias, regressor, begins = sample
-            both = times(by_state, restarted(X, begins)) + by_bias * regressor[None]
+            by_state, by_bias, regressor = sample
+            both = times(by_state, X) + by_bias * regressor[None]
             return both[:nx], both[nx:]
 
         def whitened(rows: Array) -> Array:
@@ -88,8 +88,8 @@ class Restricted(AbstractPredictor):
         )
         term, row, signal = _roles(self.whole)
         regressor = spread(mu, term) * spread(signals, signal)
-        along = whitened(by_state), spread(whitened(by_bias), row), regressor, begins
-        return linear_scan(advance, X, along, parallel=parallel)
+        along = whitened(by_state), spread(whitened(by_bias), row), regressor
+        return sensitivity_scan(advance, X, along, begins, parallel=parallel)
 
 
 def _linearised(whole: ScheduledPredictor, state: Vector, sample: Sample) -> tuple[Array, ...]:

@@ -7,7 +7,7 @@ from lpvjax.annotations import Tensor
 from lpvjax.data.checks import namespace
 from lpvjax.errors import FitError
 from lpvjax.estimation.state_space.contraction import barrier_cost
-from lpvjax.estimation.state_space.fits import Fit, fitted
+from lpvjax.estimation.state_space.fits import Descent, Fit, fit_all, fitted
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.structure import has_entries
 from lpvjax.models.linear import Matrices
@@ -93,23 +93,27 @@ def rebalanced(fit: Fit) -> Fit:
     return other.with_end(status=fit.end.status) if np.isfinite(other.nll) else fit
 
 
+def descent_from(
+    problem: Problem, m: Matrices, x0: Tensor | None = None, *, steps: int = 40
+) -> Descent:
+    """From a model in the user's units, which is first made stable."""
+    return Descent(problem, problem.stabilised(_start(problem, m, x0)), steps)
+
+
 def fit_from(
-    problem: Problem,
-    m: Matrices,
-    x0: Tensor | None = None,
-    *,
-    steps: int = 40,
-    near: bool = False,
-    tolerance: float | None = None,
+    problem: Problem, m: Matrices, x0: Tensor | None = None, *, steps: int = 40, near: bool = False
 ) -> Fit:
-    """Descend from a model in the user's units; boldly if it is `near` the minimum."""
-    start = problem.point(*_with_least_offsets(problem, m, x0))
-    start = _contractive(problem, start) if problem.barrier else start
+    """That descent; or a bold one, if the model is `near` the minimum."""
     if near:
-        fit = fitted(problem, start, steps, damping=NEAR_DAMPING, tolerance=tolerance)
+        fit = fitted(problem, _start(problem, m, x0), steps, damping=NEAR_DAMPING)
         if np.isfinite(fit.nll):
             return fit
-    return fitted(problem, problem.stabilised(start), steps, tolerance=tolerance)
+    return fit_all([descent_from(problem, m, x0, steps=steps)])[0]
+
+
+def _start(problem: Problem, m: Matrices, x0: Tensor | None) -> Point:
+    start = problem.point(*_with_least_offsets(problem, m, x0))
+    return _contractive(problem, start) if problem.barrier else start
 
 
 def _contractive(problem: Problem, point: Point) -> Point:
@@ -181,11 +185,9 @@ def matching_entries(problem: Problem, m: Matrices, x0: Tensor) -> tuple[Matrice
 
 def sized(problem: Problem, m: Matrices, x0: Tensor | None = None) -> Problem:
     """The problem with each state scaled to about one, in the basis that `m` has."""
-    states = (
-        problem.run(problem.stabilised(problem.point(m, x0))).states * problem.frame.x.size[None]
-    )
+    states = problem.run(problem.stabilised(problem.point(m, x0))).states
     xp = namespace(states)
-    power = (states**2).mean(axis=0)
+    power = (states.T @ states).diagonal() / len(states) * problem.frame.x.size**2
     return problem.but(state_size=xp.sqrt(xp.where((power > 0) & xp.isfinite(power), power, 1.0)))
 
 

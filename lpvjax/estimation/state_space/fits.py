@@ -1,8 +1,9 @@
 """Where the solver ended on a problem, and what follows from that."""
 
 import dataclasses
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from lpvjax.annotations import Scalar, Tensor
 from lpvjax.data.correlation import correlation_time
 from lpvjax.estimation.pem.information import Information, information
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT, Objective, Prior
+from lpvjax.estimation.pem.rows import Row, fit_many
 from lpvjax.estimation.pem.sensitivity import Trajectory
 from lpvjax.estimation.pem.solver import cost_at
 from lpvjax.estimation.state_space.contraction import barrier_cost
@@ -116,9 +118,14 @@ class Fit:
         """Up to `steps` more steps, if it was stopped short; or else, to this `tolerance`."""
         if not steps or (self.end.status != Status.MAX_STEPS and tolerance is None):
             return self
-        options = {"damping": self.end.damping, "prior": self.prior}
-        more = fitted(self.problem, self.point, steps, tolerance=tolerance, **options)  # type: ignore[arg-type]
-        return more.with_end(steps=self.end.steps + more.end.steps)
+        return fit_all([self.onwards(steps, tolerance)])[0].after(self)
+
+    def onwards(self, steps: int, tolerance: Scalar | None = None) -> "Descent":
+        return Descent(self.problem, self.point, steps, tolerance, self.end.damping, self.prior)
+
+    def after(self, earlier: "Fit") -> "Fit":
+        """With the steps of the fit that it went on from."""
+        return self.with_end(steps=earlier.end.steps + self.end.steps)
 
     def continued_in_windows(self, steps: int, window: int | None) -> "Fit":
         """The same on free runs of this length, if there is one, each from a state of its own."""
@@ -133,24 +140,54 @@ class Fit:
         return fit.with_end(steps=end.steps, status=end.status) if np.isfinite(fit.nll) else fit
 
 
-def fitted(
-    problem: Problem,
-    start: Point,
-    steps: int,
-    *,
-    tolerance: Scalar | None = None,
-    damping: Scalar = FIRST_DAMPING,
-    prior: Prior | None = None,
-    free: np.ndarray | None = None,
-    free_x0: bool = True,
-) -> Fit:
-    """Descend from `start`. The tolerance, the prior and what is free default to the problem's."""
-    objective, free = problem.objective(prior), problem.free if free is None else free
-    tolerance = problem.tolerance if tolerance is None else tolerance
-    end = problem.solve(
-        objective, start, free, steps=steps, tolerance=tolerance, damping=damping, free_x0=free_x0
+class Descent(NamedTuple):
+    """A fit that is yet to be made. The tolerance, prior and mask default to the problem's."""
+
+    problem: Problem
+    start: Point
+    steps: int
+    tolerance: Scalar | None = None
+    damping: Scalar = FIRST_DAMPING
+    prior: Prior | None = None
+    free: np.ndarray | None = None
+    free_x0: bool = True
+
+
+def fit_all(descents: Sequence[Descent]) -> list[Fit]:
+    """As one table."""
+    rows = [_row(descent) for descent in descents]
+    paddings = [descent.problem.padding for descent in descents]
+    pairs = zip(paddings, rows, strict=True)
+    ends = fit_many([padding.padded(row) if padding else row for padding, row in pairs])
+    return [
+        Fit(descent.problem, row.objective.prior, padding.cropped(end) if padding else end)
+        for descent, row, padding, end in zip(descents, rows, paddings, ends, strict=True)
+    ]
+
+
+def _row(descent: Descent) -> Row:
+    problem = descent.problem
+    free = problem.free if descent.free is None else descent.free
+    return Row(
+        objective=problem.objective(descent.prior),
+        start=descent.start,
+        free=Point(free, np.asarray(descent.free_x0)),
+        steps=descent.steps,
+        tolerance=problem.tolerance if descent.tolerance is None else descent.tolerance,
+        damping=descent.damping,
     )
-    return Fit(problem, objective.prior, end)
+
+
+def fitted(problem: Problem, start: Point, steps: int, **options: Any) -> Fit:
+    """One `Descent`."""
+    return fit_all([Descent(problem, start, steps, **options)])[0]
+
+
+def continued_together(fits: Sequence[Fit], steps: int) -> list[Fit]:
+    """Up to `steps` more steps for those that were stopped short."""
+    short = [fit for fit in fits if fit.end.status == Status.MAX_STEPS]
+    more = dict(zip(short, fit_all([fit.onwards(steps) for fit in short]), strict=True))
+    return [more[fit].after(fit) if fit in more else fit for fit in fits]
 
 
 def with_initial_states(problem: Problem, start: Point) -> Fit:

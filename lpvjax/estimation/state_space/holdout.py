@@ -1,29 +1,25 @@
 """A state-space fit again, each time without a third of the data."""
 
-import functools
 from collections.abc import Sequence
 
 import numpy as np
 
 from lpvjax.estimation.state_space.coordinates import fit_from
-from lpvjax.estimation.state_space.fits import Fit, fitted
+from lpvjax.estimation.state_space.fits import Descent, Fit, fit_all
 from lpvjax.estimation.state_space.noise import plants
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.numerics.levenberg import NEAR_DAMPING
 from lpvjax.records.experiment import Experiment
 from lpvjax.records.folds import Holdout
-from lpvjax.threads import concurrently
 
 
 def refitted(holdout: Holdout, fit: Fit) -> list[Fit]:
     """Each fold goes on from the fit to all the data. That suits a minimum beyond doubt."""
     if fit.problem.recording is not holdout.recording:
         fit = fit_from(fit.problem.but(recording=holdout.recording), fit.unscaled[0], near=True)
-    refit = functools.partial(
-        fitted, start=fit.point, steps=10, damping=NEAR_DAMPING, prior=fit.prior
-    )
+    descent = Descent(fit.problem, fit.point, 10, damping=NEAR_DAMPING, prior=fit.prior)
     problems = [fit.problem.but(recording=fold) for fold in holdout.folds]
-    return list(concurrently(functools.partial(refit, problem) for problem in problems))
+    return fit_all([descent._replace(problem=problem) for problem in problems])
 
 
 def runs_of(holdout: Holdout, folds: Sequence[Fit], kind: str) -> list[np.ndarray]:

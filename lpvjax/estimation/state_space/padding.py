@@ -8,7 +8,8 @@ import numpy as np
 
 from lpvjax.annotations import Tensor
 from lpvjax.estimation.pem import solver
-from lpvjax.estimation.pem.objective import Objective, Prior
+from lpvjax.estimation.pem.objective import Prior
+from lpvjax.estimation.pem.rows import Row
 from lpvjax.estimation.pem.sensitivity import Trajectory, probe
 from lpvjax.models.linear import LinearPredictor, Matrices
 from lpvjax.numerics.levenberg import Minimum, Point, Quadratic
@@ -41,14 +42,13 @@ def padding_for(zeros: Matrices, values: int, wished: int = 0) -> "Padding | Non
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Padding:
-    """The solver's `solve` and `run_along` for the `own` order, by the programs of a `larger`."""
+    """Fits and runs of the `own` order, by the programs of a `larger`."""
 
     own: Matrices
     larger: Matrices
 
-    def solve(
-        self, objective: Objective, start: Point, free: np.ndarray, *, free_x0: bool, **limits: Any
-    ) -> Minimum:
+    def padded(self, row: Row) -> Row:
+        objective = row.objective
         (nx, states), prior = self._orders, objective.prior
         directions = max(states * (states + 1) - len(prior.gauge), 0)
         gauge = np.pad(self.widened(prior.gauge), [(0, directions), (0, 0)])
@@ -60,10 +60,11 @@ class Padding:
             prior=Prior(precision, prior.x0_weight, gauge, anchor, centre),
             growth_limit=objective.growth_limit + self._lost_growth,
         )
-        movable = (np.arange(states) < nx) & free_x0
-        end = solver.solve(
-            objective, self._padded(start), self.widened(free), free_x0=movable, **limits
-        )
+        free = Point(self.widened(row.free.theta), (np.arange(states) < nx) & row.free.x0)
+        return row._replace(objective=objective, start=self._padded(row.start), free=free)
+
+    def cropped(self, end: Minimum) -> Minimum:
+        nx = self._orders[0]
         (hessian, gradient, border), own = end.quadratic, self._places
         columns = np.r_[own, len(gradient) + np.arange(nx), -1]
         return end._replace(

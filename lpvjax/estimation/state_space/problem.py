@@ -17,8 +17,9 @@ from lpvjax.estimation.pem.losses import NOISE_FLOOR
 from lpvjax.estimation.pem.normal_equations import can_sketch
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT, Objective, Prior
 from lpvjax.estimation.pem.rest import Rest
+from lpvjax.estimation.pem.rows import undifferentiated
 from lpvjax.estimation.pem.sensitivity import Trajectory
-from lpvjax.estimation.pem.solver import run_along, solve, undifferentiated
+from lpvjax.estimation.pem.solver import run_along
 from lpvjax.estimation.state_space.contraction import Contraction
 from lpvjax.estimation.state_space.frame import Frame
 from lpvjax.estimation.state_space.padding import Padding, padding_for, size
@@ -27,7 +28,7 @@ from lpvjax.models.bases import with_constant
 from lpvjax.models.linear import LinearPredictor, Matrices
 from lpvjax.models.words import check_memory
 from lpvjax.numerics.gram import Columns
-from lpvjax.numerics.levenberg import Minimum, Point
+from lpvjax.numerics.levenberg import Point
 from lpvjax.numerics.loops import while_loop
 from lpvjax.numerics.vectors import packed, unpacked
 from lpvjax.records.chunks import Chunks
@@ -203,11 +204,9 @@ class Problem:
 
     def objective(self, prior: Prior | None = None) -> Objective:
         prior = self.prior if prior is None else prior
-        barrier = (
-            Contraction(self.vertices, np.array(self.barrier, dtype=float))
-            if self.recording.spare
-            else None
-        )
+        barrier = None
+        if self._may_branch or self.barrier:
+            barrier = Contraction(self.vertices, np.array(self.barrier, dtype=float))
         shares = {"both": ONE_STEP_SHARE, "prediction": _NEARLY_ALL * self.is_filtered}
         share = np.array(shares.get(self.focus, 0.0))
         return Objective(
@@ -216,7 +215,7 @@ class Problem:
             prior,
             barrier,
             rest=self._rest,
-            share=share if self.recording.spare or share else None,
+            share=share if self._may_branch or share else None,
             is_sketched=self._is_sketched,
             columns=self._columns,
         )
@@ -228,9 +227,8 @@ class Problem:
 
     @property
     def _is_sketched(self) -> np.ndarray | None:
-        if not self._may_branch:
-            return None
-        return np.array(self.is_rough and can_sketch(self.values, len(self.free)))
+        is_sketched = self.is_rough and can_sketch(self.values, len(self.free))
+        return np.array(is_sketched) if is_sketched or self._may_branch else None
 
     @cached_property
     def free_with_constants(self) -> np.ndarray:
@@ -244,7 +242,7 @@ class Problem:
         if not self._may_branch:
             return None
         needed = self.free_with_constants
-        return Columns.of(self._padding.widened(needed) if self._padding else needed)
+        return Columns.of(self.padding.widened(needed) if self.padding else needed)
 
     @cached_property
     def _rest(self) -> Rest | None:
@@ -258,8 +256,8 @@ class Problem:
         return float(np.abs(np.linalg.eigvals(A)).max()) if np.isfinite(A).all() else np.inf
 
     def run(self, point: Point) -> Trajectory:
-        if self._padding:
-            return self._padding.run_along(point, self.chunks)
+        if self.padding:
+            return self.padding.run_along(point, self.chunks)
         return run_along(LinearPredictor(self.matrices(point)), point.x0, self.chunks)
 
     @np.errstate(all="ignore")
@@ -269,9 +267,15 @@ class Problem:
         size = frame.y.size
         run = self.run(self.without_gain(point)) if r.nu else None
         # Where p passes through an unstable stretch, a run explodes and may still end well.
-        if run is None or run.growth >= GROWTH_LIMIT or diverges(r.y, r.y - run.errors * size):
+        if (
+            run is None
+            or run.growth >= GROWTH_LIMIT
+            or diverges(r.y, r.y - np.asfortranarray(run.errors) * size)
+        ):
             run = self.run(point)
-        outputs = np.empty(r.y.shape)
+        if r.seen.all():
+            return r.y - np.asfortranarray(run.errors) * size
+        outputs = np.empty_like(r.y)
         for block in (slice(first, first + _BLOCK) for first in range(0, len(r), _BLOCK)):
             x, u = run.states[block], frame.u.apply(r.u[block])
             terms = zip(self.mu(block).T, m.C, m.D, m.d, strict=True)
@@ -279,11 +283,8 @@ class Problem:
             outputs[block] = y_hat * size + frame.y.centre
         return outputs
 
-    def solve(self, objective: Objective, start: Point, free: np.ndarray, **limits: Any) -> Minimum:
-        return (self._padding.solve if self._padding else solve)(objective, start, free, **limits)
-
     @cached_property
-    def _padding(self) -> Padding | None:
+    def padding(self) -> Padding | None:
         r = self.recording
         return padding_for(self.zeros, r.y.size, self.shared_order) if r.spare else None
 
@@ -309,7 +310,7 @@ class Problem:
         def attempt(state: tuple) -> tuple:
             k, best, least, _ = state
             run = self.run(Point(namespace(k, trials).asarray(trials)[k], x0))
-            xp, error = namespace(run), undifferentiated((run.errors**2).sum())
+            xp, error = namespace(run), undifferentiated(run.errors.ravel() @ run.errors.ravel())
             better = (run.growth < GROWTH_LIMIT) & (error < 0.9 * least)
             least = xp.where(better, error, least)
             return k + 1, xp.where(better, k, best), least, better | xp.isinf(least)

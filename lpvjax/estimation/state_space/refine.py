@@ -210,8 +210,9 @@ def _delivered(
     problem = fit.problem
     held = problem.point(*fit.unscaled)
     point = differentiable(fit.objective, fit.point, Point(problem.free, True), held)
-    errors = problem.run(point).errors * problem.frame.y.size[None]
-    loss = ((errors**2).sum(axis=0) / problem.recording.seen.sum(axis=0)).sum()
+    errors = problem.run(point).errors
+    variances = (errors.T @ errors).diagonal() / problem.recording.seen.sum(axis=0)
+    loss = variances @ problem.frame.y.size**2
     predictor = Predictor(problem, point, lags)
     if not max_steps:
         predictor = _with_noise_of(start, predictor)

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +27,7 @@ from lpvjax.models.forecast import Band, deviations_for
 from lpvjax.models.linear import Matrices
 from lpvjax.models.lpvss import LPVSS, check_state_space, from_matrices, matrices
 from lpvjax.models.predictor import Sample
+from lpvjax.numerics.compiled import program
 from lpvjax.numerics.levenberg import Point
 from lpvjax.numerics.recursion import use_parallel
 from lpvjax.records.experiment import Beginning, Experiment
@@ -162,7 +162,7 @@ def _around(centre: np.ndarray, half: np.ndarray) -> Band:
     return Band(centre - half, centre, centre + half)
 
 
-@eqx.filter_jit
+@program
 def _output_variance(
     model: LPVSS, deviations: Matrices, x0: Tensor, samples: Sample
 ) -> tuple[Array, Array]:

@@ -16,10 +16,12 @@ from jaxtyping import Array, Float, PyTree
 from lpvjax import progress as bar
 from lpvjax.data.checks import as_count, as_number, is_tracing
 from lpvjax.data.record import Data
+from lpvjax.devices import preferring_cpu
 from lpvjax.errors import DataError, FitError, warn
 from lpvjax.estimation.training.optimizer import Optimizer
 from lpvjax.estimation.training.parameters import Frozen, Parameters
 from lpvjax.estimation.training.subsequences import Subsequences
+from lpvjax.models.state_space import AbstractStateSpace
 from lpvjax.numerics.levenberg import Status
 
 if TYPE_CHECKING:
@@ -126,7 +128,8 @@ def train(
         descent = dataclasses.replace(descent, loss=eqx.Partial(_mean_loss, loss))
         visits = descent.on_batches(stretches, rng, as_count("batch", batch, least=1), max_steps)
 
-    with bar.shown("train", max_steps, progress):
+    is_sequential = isinstance(model, AbstractStateSpace) and not model._predictor.is_linear
+    with preferring_cpu(is_sequential), bar.shown("train", max_steps, progress):
         result = _best_of(visits, tolerance)
     if doubt := _doubt(result):
         warn(doubt)
