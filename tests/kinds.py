@@ -59,6 +59,9 @@ KINDS = {
     "late and filtered": lambda rng: scheduled(
         rng, 4, input_delay=(0, 2), p_lags=1, error_filter=error_filter(rng, 1)
     ),
+    "held": lambda rng: scheduled(rng, 4, p_lags=1, p_limits=[[-0.5, -0.2], [0.3, 0.6]]),
+    "held basis": lambda rng: with_basis(rng, LEVELLED, 3, ["a"], p_limits=[[-0.2], [0.9]]),
+    "learned and held": lambda rng: learned(rng, 1, 1, p_limits=[[-0.5, -0.1, 0], [0.3, 0.1, 1]]),
     "learned and filtered": lambda rng: learned(rng, 2, 1, error_filter=error_filter(rng, 2)),
     "learned from x": lambda rng: learned(rng, lags=0, measured=1),
     "learned from y": lambda rng: learned(rng, lags=3, measured=0),

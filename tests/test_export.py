@@ -163,6 +163,9 @@ def test_the_manuals_lines_simulate_the_same_in_octave(rng, tmp_path, name):
     model, affine, functions = case(rng, name)
     u, p = oracles.signals(rng, model, 25)
     e, rho = rng.normal(size=(25, model.ny)), functions(p)
+    if name == "polynomial":
+        model = model.replace(p_limits=[[-0.5, -0.9], [0.4, 0.7]])
+        rho = functions(p.clip(*np.asarray(model.p_limits)))
     if name == "function":
         with pytest.warns(lpv.LPVWarning, match="scheduled by its 2 values"):
             lpv.export.to_mat(model, tmp_path / "model.mat")

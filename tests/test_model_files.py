@@ -80,7 +80,13 @@ def test_a_version_1_file_keeps_its_meaning(path):
     y = model.simulate([1.0, 0.0, 0.0], [1.0, 1.0, 1.0])
     np.testing.assert_allclose(y[:, 0], [4.25, 6.5, 6.625])
     lpv.save(model, path)
-    added = {"version": 3, "input_delay": [0], "p_lags": [0], "error_filter": None}
+    added = {
+        "version": 4,
+        "p_limits": None,
+        "input_delay": [0],
+        "p_lags": [0],
+        "error_filter": None,
+    }
     expected = json.loads(SAMPLE.read_text()) | added
     expected["basis"]["limit"] = None
     assert json.loads(path.read_text()) == expected
@@ -93,7 +99,7 @@ def test_a_version_2_file_keeps_its_meaning(path):
     y = model.simulate([1, 0, 0, 0, 0, 0], [0, 0, 1, 0, 0, 0])
     assert y[:, 0].tolist() == [0, 0, 0, 1, 0.75, 0.375]
     lpv.save(model, path)
-    added = {"version": 3, "error_filter": None}
+    added = {"version": 4, "p_limits": None, "error_filter": None}
     assert json.loads(path.read_text()) == json.loads(sample.read_text()) | added
 
 
@@ -103,6 +109,19 @@ def test_a_version_3_file_keeps_its_meaning(path):
     # x⁺ = 0.5 x + u + 0.25 v, y = x + v, and v = 0.75 v(t − 1) − 0.125 v(t − 2) + e.
     y = model.simulate([0, 0, 0], e=[1, 0, 0])
     assert y[:, 0].tolist() == [1, 0.25 + 0.75, 0.3125 + 0.4375]
+    lpv.save(model, path)
+    assert json.loads(path.read_text()) == json.loads(sample.read_text()) | {
+        "version": 4,
+        "p_limits": None,
+    }
+
+
+def test_a_version_4_file_keeps_its_meaning(path):
+    sample = SAMPLE.with_name("model_v4.json")
+    model = lpv.load(sample)
+    # x⁺ = (0.5 + 0.25 p) x + u and y = x, with p held within −1 and 1.
+    y = model.simulate([1, 0, 0, 0], [0, 9, -9, 0])
+    assert y[:, 0].tolist() == [0, 1, 0.75, 0.1875]
     lpv.save(model, path)
     assert json.loads(path.read_text()) == json.loads(sample.read_text())
 
@@ -128,7 +147,7 @@ def test_a_function_is_saved_the_way_the_message_says(rng, path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 4', "version 4, newer.*Upgrade"),
+        ('"version": 1', '"version": 5', "version 5, newer.*Upgrade"),
         ('"version": 1', '"version": "1"', "no valid format version"),
         ("lpvjax-model", "other", "not a model file"),
         ('"LPVSS"', '"os.system"', "kind 'os.system' is unknown"),

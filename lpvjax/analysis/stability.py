@@ -15,7 +15,7 @@ from lpvjax.models.bases import Polynomial
 from lpvjax.models.input_output import LPVIO
 from lpvjax.models.linear_form import as_lpvss
 from lpvjax.models.lpvss import LPVSS
-from lpvjax.models.polytope import Corner, as_box, enclosure
+from lpvjax.models.polytope import Corner, as_box, model_enclosure
 
 Finding = Literal["certified", "not certified", "unstable"]
 
@@ -84,7 +84,7 @@ def stability(model: LPVSS | LPVIO, *, low: Corner = None, high: Corner = None) 
     box, terms = as_box(model, low, high), np.asarray(model.A)
     try:
         cells = _cells(model, np.tile(box, len(model.p_lags)))
-        parts = [enclosure(model.basis, cell) for cell in cells]
+        parts = [model_enclosure(model, cell) for cell in cells]
         corners, mu = map(np.concat, zip(*parts, strict=True))
         corners, obstacle = corners[:, : model.np], ""
     except DataError as error:

@@ -17,8 +17,9 @@ from lpvjax.models.self_scheduled import SelfScheduled
 
 def of_model(model: LPVSS | SelfScheduled) -> dict[str, object]:
     lpvss = model.lpvss if isinstance(model, SelfScheduled) else model
-    p_range = None if lpvss.p_range is None else lpvss.p_range[:, : model.np]
-    return {"nx": model.nx, **model.labels, "p_range": p_range, **lpvss._delays._asdict()}
+    boxes: dict[str, object] = {"p_range": None, "p_limits": None}
+    boxes |= {name: box[:, : model.np] for name, box in lpvss._boxes.items()}
+    return {"nx": model.nx, **model.labels, **boxes, **lpvss._delays._asdict()}
 
 
 def of_identification(result: Identification | SelfScheduledFit) -> dict[str, object]:

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from lpvjax.errors import DataError
 from lpvjax.models.bases import Basis, PiecewiseLinear, Polynomial
 from lpvjax.models.lpvss import LPVSS
-from lpvjax.models.polytope import enclosure
+from lpvjax.models.polytope import model_enclosure
 
 Box = Float[np.ndarray, "2 np"]
 Pairs = Float[np.ndarray, "pairs 2 terms"]
@@ -33,7 +33,7 @@ def vertex_pairs(model: LPVSS, box: Box) -> Pairs:
     cells = math.prod(len(each) - 1 for each in edges)
     pairs = []
     for cell in itertools.product(*map(itertools.pairwise, edges)):
-        _, mu = enclosure(model.basis, np.reshape(cell, (-1, 2)).T)
+        _, mu = model_enclosure(model, np.reshape(cell, (-1, 2)).T)
         if cells * len(mu) ** 2 / 2 > _MOST_PAIRS:
             raise DataError(
                 f"The box has {cells} cells of {len(mu)} vertices, which is too many to certify. "

@@ -5,7 +5,7 @@ import numpy as np
 from lpvjax.control.cells import Box, Terms, at, held
 from lpvjax.errors import FitError
 from lpvjax.models.lpvss import LPVSS
-from lpvjax.models.polytope import enclosure
+from lpvjax.models.polytope import model_enclosure
 
 # A cell is halved at most so often along each signal.
 _HALVINGS = 12
@@ -29,7 +29,7 @@ def inverse_bound(model: LPVSS, M: Terms, box: Box) -> float:
         U, values, Vt = np.linalg.svd(at(M, held(model, middle)), full_matrices=False)
         if values[-1] <= _SINGULAR * values[0]:
             break
-        _, mu = enclosure(model.basis, np.tile(cell, len(model.p_lags)))
+        _, mu = model_enclosure(model, np.tile(cell, len(model.p_lags)))
         scaled = U.T @ at(M, mu) @ Vt.T / np.sqrt(np.outer(values, values))
         least = np.linalg.eigvalsh((scaled + scaled.mT) / 2).min()
         if least > 0.1:

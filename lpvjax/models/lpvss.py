@@ -18,6 +18,7 @@ from lpvjax.data.checks import (
     as_sample_time,
     check_choice,
     is_traced,
+    namespace,
 )
 from lpvjax.data.coverage import P_SLACK
 from lpvjax.data.names import point_by_name
@@ -55,6 +56,8 @@ class LPVSS(AbstractStateSpace):
             then take p at each lag in turn. Before a record, p is taken to have stood still.
         error_filter: F₁, F₂, …, as (lags, ny, ny); for one output, a number for each lag will do.
             Before a record, the errors are taken to have been zero.
+        p_limits: the lowest and the highest p that acts. Beyond them p is held, as in a gain
+            schedule. `identify` sets them where the errors are more than noise.
 
     Raises:
         DataError: if the shapes do not agree, or a value is not finite.
@@ -83,6 +86,7 @@ class LPVSS(AbstractStateSpace):
     input_delay: tuple[int, ...] = eqx.field(static=True)
     p_lags: tuple[int, ...] = eqx.field(static=True)
     error_filter: Float[Array, "lags ny ny"] | None = None
+    p_limits: Float[Array, "2 np"] | None = None
 
     def __init__(
         self,
@@ -105,6 +109,7 @@ class LPVSS(AbstractStateSpace):
         input_delay: Counts | None = None,
         p_lags: Counts | None = None,
         error_filter: ArrayLike | None = None,
+        p_limits: ArrayLike | None = None,
     ) -> None:
         given = _stacks(
             A=A, B=B, C=C, D=D, K=K, state_offset=state_offset, output_offset=output_offset
@@ -134,6 +139,7 @@ class LPVSS(AbstractStateSpace):
         self.p_names = _scheduling_names(p_names, self.basis, terms, len(self.p_lags))
         self.y_names = as_names("y", y_names, ny)
         self.p_range = None if p_range is None else as_parameter("p_range", p_range, (2, self.np))
+        self.p_limits = _as_limits(p_limits, self.np)
 
     @property
     def nx(self) -> int:
@@ -143,7 +149,8 @@ class LPVSS(AbstractStateSpace):
         """A checked copy with other values for some of the constructor's arguments.
 
         Args:
-            changes: any of the arguments of `LPVSS`.
+            changes: any of the arguments of `LPVSS`. `p_range=None` forgets where p was, and so
+                lifts the `p_limits` too, unless those are given.
 
         Returns:
             The copy.
@@ -155,6 +162,8 @@ class LPVSS(AbstractStateSpace):
             >>> lpv.LPVSS(A=[[0.5]], C=[[1]]).replace(dt=0.1).dt
             0.1
         """
+        if "p_range" in changes and changes["p_range"] is None:
+            changes.setdefault("p_limits", None)
         return self._replaced(changes)
 
     def mu(self, p: ArrayLike) -> Float[Array, "time basis"]:
@@ -165,6 +174,7 @@ class LPVSS(AbstractStateSpace):
 
         Returns:
             μ = [1, p], or [1, basis(p)], at each sample. With `p_lags`, p stands for all its lags.
+            It is first held within the `p_limits`.
 
         Raises:
             DataError: if `p` does not fit the model.
@@ -252,7 +262,7 @@ class LPVSS(AbstractStateSpace):
     def to_max(self, *, nb: int, nc: int = 0) -> LPVMAX:
         """The model's own sub-Markov parameters up to these lags.
 
-        A MAX model has neither offsets nor a basis: it gives the response to u and e alone, and
+        A MAX model has no offsets, basis or limits: it gives the response to u and e alone, and
         is scheduled by `mu(p)[:, 1:]`.
 
         Args:
@@ -305,16 +315,38 @@ class LPVSS(AbstractStateSpace):
         """The model of the signals that `_delays` has aligned."""
         if not self._delays.longest:
             return self
-        p_range = None if self.p_range is None else jnp.tile(self.p_range, len(self.p_lags))
+        boxes = {name: jnp.tile(box, len(self.p_lags)) for name, box in self._boxes.items()}
         names = self._delays.p_names(self.p_names)
-        return self.replace(input_delay=None, p_lags=None, p_names=names, p_range=p_range)
+        return self.replace(input_delay=None, p_lags=None, p_names=names, **boxes)
 
     def _delayed(self, delays: Delays, p_names: Sequence[str]) -> "LPVSS":
         """The inverse of `_undelayed`."""
         if not delays.longest:
             return self
-        p_range = None if self.p_range is None else self.p_range[:, : len(p_names)]
-        return self.replace(**delays._asdict(), p_names=p_names, p_range=p_range)
+        boxes = {name: box[:, : len(p_names)] for name, box in self._boxes.items()}
+        return self.replace(**delays._asdict(), p_names=p_names, **boxes)
+
+    @property
+    def _boxes(self) -> dict[str, Float[Array, "2 np"]]:
+        boxes = {"p_range": self.p_range, "p_limits": self.p_limits}
+        return {name: box for name, box in boxes.items() if box is not None}
+
+    def _with_limits(self) -> "LPVSS":
+        """With p held a little beyond its range, where a fresh draw of it may still go."""
+        if self.p_range is None or not self.np:
+            return self
+        low, high = namespace(self.p_range).asarray(self.p_range)
+        slack = P_SLACK * (high - low)
+        return self.replace(p_limits=[low - slack, high + slack])
+
+    def _held(self, p: Tensor) -> Tensor:
+        """Within the limits. Its last axis has the signals, once or for each lag."""
+        if self.p_limits is None:
+            return p
+        xp = namespace(p, self.p_limits)
+        limits = xp.tile(xp.asarray(self.p_limits), p.shape[-1] // self.np)
+        low, high = limits.reshape(2, *[1] * (p.ndim - 1), -1)
+        return xp.clip(xp.asarray(p), low, high)
 
     def _with_delay_states(self) -> "LPVSS":
         """The same model with its delay line as states, for what knows no `input_delay`."""
@@ -332,7 +364,7 @@ class LPVSS(AbstractStateSpace):
         return self.error_filter
 
     def _functions(self, p: Signal) -> Signal:
-        p = self._delays.lagged(p)
+        p = self._delays.lagged(self._held(p))
         return p if self.basis is None else self.basis(p)
 
     @property
@@ -346,9 +378,10 @@ class LPVSS(AbstractStateSpace):
         if self.p_range is None or is_traced(p, self.p_range):
             return []
         signals = zip(self.p_names, numpy.asarray(p).T, numpy.asarray(self.p_range).T, strict=True)
+        held = "" if self.p_limits is None else " It is held within the model's p_limits."
         return [
             f"{name} {_extent(signal)}, outside the range "
-            f"[{low:.4g}, {high:.4g}] that the model was fitted on."
+            f"[{low:.4g}, {high:.4g}] that the model was fitted on.{held}"
             for name, signal, (low, high) in signals
             if max(low - signal.min(), signal.max() - high) > P_SLACK * (high - low)
         ]
@@ -385,6 +418,15 @@ def _as_filter(value: ArrayLike | None, ny: int) -> Float[Array, "lags ny ny"] |
     if F.shape[1:] != (ny, ny):
         raise DataError(f"error_filter has shape {F.shape}, not (lags, {ny}, {ny}).")
     return as_parameter("error_filter", F, F.shape)
+
+
+def _as_limits(value: ArrayLike | None, signals: int) -> Float[Array, "2 np"] | None:
+    if value is None:
+        return None
+    limits = as_parameter("p_limits", value, (2, signals))
+    if not is_traced(limits) and (numpy.diff(numpy.asarray(limits), axis=0) < 0).any():
+        raise DataError("p_limits has the lowest p first, and then the highest.")
+    return limits if signals else None
 
 
 def _extent(signal: numpy.ndarray) -> str:

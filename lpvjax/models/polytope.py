@@ -60,6 +60,13 @@ def enclosure(
     return grid, mu
 
 
+def model_enclosure(
+    model: LPVSS, box: Float[np.ndarray, "2 lagged"]
+) -> tuple[Float[np.ndarray, "vertices lagged"], Float[np.ndarray, "vertices basis"]]:
+    """The `enclosure` of a model's μ, for a box of p at each of its lags."""
+    return enclosure(model.basis, np.asarray(model._held(box)))
+
+
 def sweep(
     box: Float[np.ndarray, "2 np"], signal: int, points: int
 ) -> Float[np.ndarray, "points np"]:

@@ -28,6 +28,7 @@ class ScheduledPredictor(AbstractPredictor):
     linear: LinearPredictor
     schedule: Schedule
     lags: int = eqx.field(static=True)
+    p_limits: Float[Tensor, "2 signals"] | None = None
 
     is_probed: ClassVar[bool] = False
 
@@ -41,6 +42,7 @@ class ScheduledPredictor(AbstractPredictor):
 
     def step_at(self, p: Vector, state: Vector, sample: Sample) -> tuple[Vector, Vector]:
         x, past = self._parts(state)
+        p = p if self.p_limits is None else jnp.clip(p, *self.p_limits)
         x, y_hat = self.linear.step(x, sample._replace(p=p))
         return jnp.concatenate([x, y_hat, past.ravel()])[: len(state)], y_hat
 
@@ -60,7 +62,7 @@ class ScheduledPredictor(AbstractPredictor):
 
     def split(self) -> tuple[Self, Self]:
         """A schedule of the user's own is not fitted."""
-        fitted = ScheduledPredictor(True, isinstance(self.schedule, Network), self.lags)  # type: ignore[arg-type]
+        fitted = ScheduledPredictor(True, isinstance(self.schedule, Network), self.lags, False)  # type: ignore[arg-type]
         return eqx.partition(self, fitted)
 
     def state_prior(

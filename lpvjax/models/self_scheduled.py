@@ -140,7 +140,8 @@ class SelfScheduled(AbstractStateSpace):
 
     @property
     def _plant(self) -> ScheduledPredictor:
-        return ScheduledPredictor(LinearPredictor(matrices(self.lpvss)), self.schedule, self.lags)
+        linear = LinearPredictor(matrices(self.lpvss))
+        return ScheduledPredictor(linear, self.schedule, self.lags, self.lpvss.p_limits)
 
     @property
     def _source_shape(self) -> tuple[int, ...]:

@@ -71,7 +71,7 @@ class Bench:
         with quietly():
             if not full.nu:
                 found = _refine(start, data, structure=rules).model
-                return found.replace(p_range=full.p_range, error_filter=F)
+                return found.replace(**full._boxes, error_filter=F)
             plant = _refine(start, data, focus="simulation", structure=rules | {"K": "zero"}).model
             noise = {"noise_covariance": full.noise_covariance}
             if np.any(full.K):
@@ -81,7 +81,7 @@ class Bench:
                 observer = _refine(plant, data.with_signals(y=y), structure=held).model
                 noise = {"K": observer.K, "noise_covariance": observer.noise_covariance}
         # The generated input has no real size, so the states that it gave are no prior.
-        return plant.replace(**noise, state_covariance=None, p_range=full.p_range, error_filter=F)
+        return plant.replace(**noise, state_covariance=None, **full._boxes, error_filter=F)
 
     def _noise(self) -> np.ndarray:
         covariance = np.asarray(self.model.noise_covariance)

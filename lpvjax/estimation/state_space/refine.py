@@ -93,7 +93,7 @@ def refine(
     data and the ridge come by implicit differentiation, and hold if the status is `CONVERGED`.
 
     Args:
-        model: the start.
+        model: the start. If it has `p_limits`, the result has them around the p of these data.
         data: a record, or a list of them.
         focus: the loss. "prediction" is that of one step, "simulation" that of a free run, and
             "both" blends the two. After the last two the noise model is fitted.
@@ -225,7 +225,9 @@ def _delivered(
         predictor = Predictor(problem, point, lags)
     model = predictor.model(experiment)
     if not max_steps:
-        model = model.replace(error_filter=start.error_filter)
+        model = model.replace(error_filter=start.error_filter, p_limits=start.p_limits)
+    elif start.p_limits is not None:
+        model = model._with_limits()
     x0 = experiment.initial_states(model, predictor.problem.unscaled(predictor.point)[1])
     if not is_traced(model):
         rivals = functools.partial(fold_models, fit, experiment)

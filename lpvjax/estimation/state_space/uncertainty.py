@@ -212,6 +212,8 @@ def uncertainty(
     if focus is _OWN_LOSS:
         focus = model._provenance.loss if model._provenance else "prediction"
     check_choice("focus", focus, LOSSES)
+    if model.p_limits is not None:
+        given = [record.with_signals(p=model._held(record.p)) for record in given]
     experiment = screened(given).but(delays=model._delays).beginning(x0)
     return uncertainty_of(model, experiment, focus, structure)
 

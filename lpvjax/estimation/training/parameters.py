@@ -17,7 +17,7 @@ from lpvjax.models.base import AbstractModel
 Frozen: TypeAlias = Callable[[PyTree], PyTree] | PyTree | None
 
 # What a model records of its data. Weight decay, for one, would shrink these with no loss to pay.
-_NOT_PARAMETERS = ("noise_covariance", "state_covariance", "p_range", "rest_output")
+_NOT_PARAMETERS = ("noise_covariance", "state_covariance", "p_range", "p_limits", "rest_output")
 
 
 class Parameters(eqx.Module):

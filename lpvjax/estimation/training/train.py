@@ -74,7 +74,7 @@ def train(
 ) -> Training[Model]:
     """Lower `loss(model, data)` by moving the floating-point arrays of an equinox model or a tree.
 
-    The covariances, `p_range` and `rest_output` of an lpvjax model are not parameters, and stay.
+    An lpvjax model's covariances, `p_range`, `p_limits` and `rest_output` are not parameters.
     A run that diverges warns, has the status `FAILED`, and still gives the best model it met.
 
     Args:

@@ -198,6 +198,8 @@ def _updated(model: LPVSS, evidence: _Evidence, structure: Structure, known: Rel
     if model.p_range is not None:
         ends = np.concat([model.p_range, new.p_range])
         new = new.replace(p_range=[ends.min(axis=0), ends.max(axis=0)])
+    if model.p_limits is not None:
+        new = new._with_limits()
     rivals = functools.partial(_rivals, known.rivals, evidence, fit, experiment)
     is_white = known.is_white and predictor.is_white
     records = [evidence.rehearsal.measured_on(model), *evidence.records]

@@ -16,6 +16,7 @@ def model_texts(equations: Equations, name: str, precision: str) -> dict[str, st
     if precision == "float":
         equations = for_float(equations)
     model, delays = equations.model, equations.lpvss.input_delay
+    limits = equations.lpvss.p_limits
     fields = equations._asdict() | {
         "rest": np.asarray(model._rest),
         "p_memory": p_memory(model),
@@ -23,7 +24,7 @@ def model_texts(equations: Equations, name: str, precision: str) -> dict[str, st
         "lines": list(
             zip(itertools.accumulate(delays, initial=len(model._own_rest)), delays, strict=False)
         ),
-        "bounds": [literal(precision, end) for end in equations.functions.bounds or ()],
+        "p_limits": None if limits is None else np.asarray(limits),
         "F": None if (F := equations.lpvss.error_filter) is None else np.asarray(F),
         "matrices": _needed_terms(equations),
         "variables": [_variable(equations, v, precision) for v in equations.functions.variables],
@@ -50,8 +51,14 @@ def _variable(equations: Equations, variable: Variable, precision: str) -> str:
     ]
     signal, centre, scale = variable
     text = signals[signal] if signal < len(signals) else f"learned[{signal - len(signals)}]"
+    if equations.lpvss.p_limits is not None:
+        low, high = np.asarray(equations.lpvss.p_limits)[:, signal % equations.lpvss.np]
+        text = f"held({text}, {literal(precision, low)}, {literal(precision, high)})"
     if (centre, scale) != (0, 1):
         literal(precision, 1 / scale)  # refuses a scale that would round to zero
         shift = f"{'-' if centre >= 0 else '+'} {literal(precision, abs(centre))}"
         text = f"({text} {shift}) / {literal(precision, scale)}"
-    return f"clipped({text})" if equations.functions.bounds else text
+    if equations.functions.bounds:
+        low, high = equations.functions.bounds
+        text = f"held({text}, {literal(precision, low)}, {literal(precision, high)})"
+    return text

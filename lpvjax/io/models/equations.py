@@ -14,7 +14,7 @@ from lpvjax.models.self_scheduled import SelfScheduled
 
 
 class Variable(NamedTuple):
-    """(p[signal] − centre) / scale."""
+    """(p[signal] − centre) / scale, where p is within the model's limits."""
 
     signal: int
     centre: float
@@ -54,7 +54,7 @@ def equations_of(model: LPVSS | LPVIO | SelfScheduled) -> Equations:
         raise DataError(
             "The model's basis is your own function, which cannot be exported. Export "
             "model.replace(basis=None, p_names=None, p_range=None, p_lags=None), and pass the "
-            "function's values to it as p."
+            "function's values to it as p. Hold p within any p_limits first."
         )
     return Equations(model, model, products_of(model))
 

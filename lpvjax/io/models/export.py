@@ -24,7 +24,7 @@ from lpvjax.models.input_output import LPVIO
 from lpvjax.models.linear import plant
 from lpvjax.models.linear_form import as_lpvss
 from lpvjax.models.lpvss import LPVSS, from_matrices, matrices
-from lpvjax.models.polytope import Corner, as_box, enclosure
+from lpvjax.models.polytope import Corner, as_box, model_enclosure
 from lpvjax.models.self_scheduled import SelfScheduled
 
 if TYPE_CHECKING:
@@ -119,6 +119,7 @@ def to_nlsys(model: LPVSS | LPVIO) -> "control.NonlinearIOSystem":
     """
     control = optional_import("control", "control", "This export needs python-control")
     model = as_lpvss(model)._with_delay_states()
+    undelayed = model._undelayed()
     terms, past = np.asarray(plant(matrices(model))), max(model.p_lags) * model.np
 
     def evaluate(
@@ -127,7 +128,7 @@ def to_nlsys(model: LPVSS | LPVIO) -> "control.NonlinearIOSystem":
         u, p = np.split(np.asarray(inputs, dtype=float), [model.nu])
         x, history = state[: model.nx], np.r_[p, state[model.nx :]]
         p = history.reshape(max(model.p_lags) + 1, model.np)[list(model.p_lags)].ravel()
-        functions = p if model.basis is None else np.asarray(model.basis(p[None]))[0]
+        functions = np.asarray(undelayed._functions(p[None]))[0]
         x, y = np.split(np.r_[1.0, functions] @ (terms @ np.r_[x, u, 1.0]), [model.nx])
         return np.r_[x, history[:past], y][rows]
 
@@ -169,7 +170,7 @@ def vertices(model: LPVSS | LPVIO, *, low: Corner = None, high: Corner = None) -
     """
     model = as_lpvss(model)
     box = np.tile(as_box(model, low, high), len(model.p_lags))
-    grid, mu = enclosure(model.basis, box)
+    grid, mu = model_enclosure(model, box)
     terms = {name: np.asarray(M) for name, M in from_matrices(matrices(model)).items()}
 
     def combined(weights: np.ndarray) -> LPVSS:

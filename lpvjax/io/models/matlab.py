@@ -14,9 +14,11 @@ def mat_bytes(model: LPVSS) -> bytes:
 
     model = model._with_delay_states().innovation_form()._undelayed()
     if has_own_basis(model):
+        held = "" if model.p_limits is None else f", held within {model.p_limits.T.tolist()}"
         warn(
             "A .mat file cannot hold your basis function, so the exported model is scheduled by "
-            f"its {len(model.A) - 1} values. Compute them from {list(model.p_names)} in MATLAB."
+            f"its {len(model.A) - 1} values. Compute them from {list(model.p_names)} in MATLAB"
+            f"{held}."
         )
         names = [f"basis{term}" for term in range(1, len(model.A))]
         model = model.replace(basis=None, p_names=names, p_range=None)
@@ -30,6 +32,8 @@ def mat_bytes(model: LPVSS) -> bytes:
     for name in ("noise_covariance", "p_range"):
         value = getattr(model, name)
         variables[name] = np.asarray([] if value is None else value, dtype=float)
+    no_limits = np.outer([-np.inf, np.inf], np.ones(model.np))
+    variables["p_limits"] = no_limits if model.p_limits is None else np.asarray(model.p_limits)
     file = io.BytesIO()
     scipy.io.savemat(file, variables | {"Ts": model.dt or 1.0})
     return file.getvalue()

@@ -25,7 +25,7 @@ from lpvjax.models.self_scheduled import SelfScheduled, as_schedule
 from lpvjax.models.state_space import AbstractStateSpace
 
 FORMAT = "lpvjax-model"
-VERSION = 3
+VERSION = 4
 
 _SHARED = ("dt", "u_names", "p_names", "y_names", "noise_covariance")
 _DYNAMICS = ("A", "B", "C", "D", "K", "state_offset", "output_offset")
@@ -37,7 +37,16 @@ _DELAYS = ("input_delay", "p_lags")
 KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "LPVSS": (
         LPVSS,
-        (*_SHARED, "basis", "p_range", *_DYNAMICS, "state_covariance", *_DELAYS, "error_filter"),
+        (
+            *_SHARED,
+            "basis",
+            "p_range",
+            *_DYNAMICS,
+            "state_covariance",
+            *_DELAYS,
+            "error_filter",
+            "p_limits",
+        ),
     ),
     "LPVIO": (LPVIO, (*_SHARED, "basis", "p_range", *_POLYNOMIALS, "state_covariance", *_DELAYS)),
     "LPVMAX": (LPVMAX, (*_SHARED, "np", "nb", "nc", "process", "noise")),
@@ -51,6 +60,7 @@ KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
 _ADDED: dict[int, dict[str, tuple[str, ...]]] = {
     2: {"LPVSS": _DELAYS, "Polynomial": ("limit",)},
     3: {"LPVSS": ("error_filter",)},
+    4: {"LPVSS": ("p_limits",)},
 }
 
 

@@ -34,6 +34,9 @@ def casadi_function(equations: Equations, casadi: ModuleType) -> Any:
         )
         signals.append(constant(network.output_weight) @ hidden + constant(network.output_bias))
     scheduling = casadi.vertcat(*signals)
+    if lpvss.p_limits is not None:
+        lowest, highest = np.tile(lpvss.p_limits, len(lpvss.p_lags))
+        scheduling = casadi.fmin(casadi.fmax(scheduling, lowest), highest)
     z = [(scheduling[signal] - centre) / scale for signal, centre, scale in functions.variables]
     if functions.bounds:
         low, high = functions.bounds
