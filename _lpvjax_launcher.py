@@ -90,7 +90,8 @@ def parser() -> argparse.ArgumentParser:
     add = identify.add_argument
     add("files", nargs="+", metavar="FILE", help="a log: CSV, .xlsx, .mat, MDF, TDMS or other")
     add("--validate", nargs="+", action="extend", metavar="FILE", help="records to judge it on")
-    add("-o", "--output", metavar="MODEL.json", help="save the model")
+    add("-o", "--output", metavar="MODEL.json", help="save the model; with --each, a folder")
+    add("--each", action="store_true", help="a model for each file, and one summary table")
     _judging(identify)
     _columns(identify, "Repeat a flag for several signals.", "a measured output", required=True)
     _fitting(identify)

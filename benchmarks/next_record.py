@@ -14,15 +14,15 @@ import plants
 from common import in_processes, machine
 
 import lpvjax as lpv
-from lpvjax.estimation.selection import blended, candidates, search
+from lpvjax.estimation.selection import blended, judges
 from lpvjax.estimation.state_space import noise
 
 RULES = {
     "nothing": contextlib.nullcontext,
-    "the price of states and p": lambda: mock.patch.object(candidates, "PRICE", 0.0),
-    "the folds of a short record": lambda: mock.patch.object(blended, "_TRUST_IN_FOLDS", 0.0),
-    "the check of the path": lambda: mock.patch.object(search, "_FEW_TURNS", 1e-9),
-    "the offset in the filter": lambda: mock.patch.object(noise, "_OFFSET", 0.0),
+    "the price of states and p": lambda: mock.patch.object(blended, "PRICE", 0.0),
+    "the folds": lambda: mock.patch.object(blended, "_TRUST_IN_FOLDS", 0.0),
+    "the check of the path": lambda: mock.patch.object(judges, "_FEW_TURNS", 1e-9),
+    "the offset in the filter": lambda: mock.patch.object(noise, "EXPECTED_OFFSET", 0.0),
     "stability": contextlib.nullcontext,
 }
 

@@ -51,6 +51,8 @@ from lpvjax.estimation.moving_average.loss import Ridge as Ridge
 from lpvjax.estimation.reduction.reduce import Reduction as Reduction
 from lpvjax.estimation.reduction.reduce import reduce as reduce
 from lpvjax.estimation.selection.identify import identify as identify
+from lpvjax.estimation.selection.pure import Search as Search
+from lpvjax.estimation.selection.pure import SearchResult as SearchResult
 from lpvjax.estimation.selection.result import Identification as Identification
 from lpvjax.estimation.self_scheduled.fit import SelfScheduledFit as SelfScheduledFit
 from lpvjax.estimation.self_scheduled.fit import fit_self_scheduled as fit_self_scheduled
@@ -80,6 +82,7 @@ from lpvjax.realization.ho_kalman import Realization as Realization
 from lpvjax.realization.ho_kalman import ho_kalman as ho_kalman
 from lpvjax.studies.chain import Chain as Chain
 from lpvjax.studies.chain import ChainResult as ChainResult
-from lpvjax.studies.monte_carlo import identify_batch as identify_batch
+from lpvjax.studies.fleet import Failure as Failure
+from lpvjax.studies.fleet import identify_batch as identify_batch
 from lpvjax.studies.monte_carlo import monte_carlo as monte_carlo
 from lpvjax.studies.study import Study as Study

@@ -63,3 +63,11 @@ def tick() -> None:
     if (bar := _bar.get()) is not None:
         bar.ticks += 1
         bar.move()
+
+
+def counting(total: int, done: int, wanted: bool | None) -> tqdm:
+    """A bar of whole runs. By default it appears only on a terminal."""
+    wanted = False if sys.stderr is None else wanted
+    return tqdm(
+        total=total, initial=done, unit="run", disable=None if wanted is None else not wanted
+    )

@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import functools
 import os
+import sys
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -41,7 +42,7 @@ _lock = threading.Lock()
 _limits: list[contextlib.ExitStack] = []
 
 
-def concurrently(jobs: Iterable[Callable[[], T]]) -> Generator[T]:
+def concurrently(jobs: Iterable[Callable[[], T]], most: int | None = None) -> Generator[T]:
     """The jobs' results in order. JAX compiles and computes without holding Python's lock."""
     settings = [(setting, setting.value) for setting in _THREAD_LOCAL]
     settings.append((enable_x64, jax.config.values["jax_enable_x64"]))
@@ -56,7 +57,7 @@ def concurrently(jobs: Iterable[Callable[[], T]]) -> Generator[T]:
 
     _import_the_compiler()
     # A thread more than there are cores, so that three folds on two do not end with one idle.
-    pool = ThreadPoolExecutor(1 + _cores())
+    pool = ThreadPoolExecutor(min(1 + _cores(), most or sys.maxsize))
     try:
         for future in [pool.submit(contextvars.copy_context().run, run, job) for job in jobs]:
             yield future.result()

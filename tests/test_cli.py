@@ -1,4 +1,5 @@
 import argparse
+import csv
 import html
 import inspect
 import json
@@ -329,3 +330,33 @@ def test_a_band_and_an_update_go_through_the_commands(true, lpvjax):
     assert band["finding"] == "as expected" and min(band["held"]) > 88
     assert "has no band" in lpvjax("simulate true.json test.csv --band")[2]
     assert "would overwrite" in lpvjax("update old.json two.csv -o old.json")[2]
+
+
+def test_each_file_gets_a_model_and_a_row_and_a_bad_one_fails_alone(true, lpvjax):
+    Path("=bad.csv").write_text("t,a\n0,1\n")
+    files = "one.csv =bad.csv two.csv"
+    status, out, err = lpvjax(f"identify {files} {COLUMNS} --nx 2 --each -o fleet")
+    assert status == 1 and "=bad.csv gave no model" in err
+    assert sorted(os.listdir("fleet")) == ["one.json", "summary.csv", "two.json"]
+    lpvjax(f"identify two.csv {COLUMNS} --nx 2 -o alone.json")
+    np.testing.assert_allclose(lpv.load("fleet/two.json").A, lpv.load("alone.json").A)
+    with open("fleet/summary.csv", newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert [(row["file"], row["nx"]) for row in rows] == [
+        ("one.csv", "2"),
+        ("'=bad.csv", "failed"),
+        ("two.csv", "2"),
+    ]
+    assert float(rows[2]["expected fit, f"]) > 80 and rows[2]["expected fit, f"] in out
+
+
+def test_each_refuses_what_would_overwrite_or_be_ignored(true, lpvjax):
+    os.mkdir("old")
+    Path("old/one.csv").write_bytes(Path("one.csv").read_bytes())
+    for rest, message in [
+        ("one.csv old/one.csv -o fleet", "the same name"),
+        ("one.csv --validate test.csv", "--validate does not go with --each"),
+    ]:
+        status, _, err = lpvjax(f"identify {rest} {COLUMNS} --each")
+        assert status == 1 and message in err
+    assert not Path("fleet").exists()

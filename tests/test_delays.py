@@ -137,3 +137,10 @@ def test_every_export_runs_as_the_model_does(model, data, tmp_path):
 def test_bad_delays_are_named(plain, changes, cause):
     with pytest.raises(lpv.DataError, match=cause):
         plain.replace(**changes)
+
+
+def test_a_thorough_search_takes_a_clear_dead_time_and_no_other():
+    true = lpv.studies.benchmark_system()
+    for delay in ((12, 3), (0, 0)):
+        data = lpv.studies.experiment(true.replace(input_delay=delay), 0, snr_db=20)
+        assert lpv.identify(data, 2, effort="thorough").model.input_delay == delay

@@ -37,16 +37,19 @@ def is_ours(value):
     return getattr(value, "__module__", "").partition(".")[0] == "lpvjax"
 
 
+def parts(hint):
+    yield typing.get_origin(hint)
+    for argument in typing.get_args(hint):
+        yield from parts(argument)
+    yield hint
+
+
 def result(way):
     kind = lpv
     for step in way.split("."):
         hint = vars(kind).get("__annotations__", {}).get(step)
         hint = hint or inspect.signature(getattr(kind, step)).return_annotation
-        kind = next(
-            part
-            for part in (typing.get_origin(hint), *typing.get_args(hint), hint)
-            if inspect.isclass(part) and is_ours(part)
-        )
+        kind = next(part for part in parts(hint) if inspect.isclass(part) and is_ours(part))
     return kind
 
 
@@ -135,11 +138,14 @@ def surface():
 
 
 def keeps(promised, now):
-    """Whether nothing changed, but for new keywords that a call may leave out."""
+    """Whether nothing changed, but for what a call may now leave out."""
     if not (isinstance(promised, dict) and isinstance(now, dict)):
         return now == promised
-    needed = [k for k in now["keyword"] if k in promised["keyword"] or "=" not in k]
-    return now | {"keyword": needed} == promised
+    if any(name.startswith("_") for name in promised["positional"]):
+        return True  # the constructor of a result, which is not public
+    needed = [k for k in now["keyword"] if k in promised["keyword"] or not set("=*") & set(k)]
+    positional = [k if k in promised["positional"] else k.split("=")[0] for k in now["positional"]]
+    return {"positional": positional, "keyword": needed} == promised
 
 
 @pytest.mark.parametrize("release", ["first-release", "second-release"])

@@ -19,7 +19,9 @@ from scipy.signal import lfilter
 import lpvjax as lpv
 from lpvjax.data.coverage import Coverage
 from lpvjax.data.error_level import ErrorLevel
+from lpvjax.estimation.pem.reliability import with_provenance
 from lpvjax.lazy import Once
+from lpvjax.models.forecast import reliability_of
 from lpvjax.spelling import as_flags, option
 
 SAMPLE = Path(__file__).parent / "samples" / "fitted_v3.json"
@@ -265,7 +267,10 @@ def test_a_saved_band_keeps_its_meaning(tmp_path):
     assert_allclose(centre[:, 0], [0, 1, 0.75], atol=1e-12)
     assert_allclose((high - low)[:, 0] / 2, 1.959964 * np.array([0.3, 0.5, 0.2]), rtol=1e-6)
     lpv.save(model, tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(SAMPLE.read_text())
+    expected = json.loads(SAMPLE.read_text()) | {"version": 4}
+    for each in (expected, *expected["provenance"]["rivals"]):
+        each["p_limits"] = None
+    assert json.loads((tmp_path / "again.json").read_text()) == expected
 
 
 @pytest.mark.parametrize(
@@ -322,3 +327,13 @@ def test_a_rival_that_diverges_leaves_the_band_finite():
     record = lpv.Data(u=np.ones(400), p=np.zeros(400), y=np.zeros(400))
     _, centre, high = model._with_provenance(lasting).forecast(record)
     assert (high - centre)[-1, 0] == pytest.approx(1.96 * 31 * 0.2, rel=1e-3)
+
+
+@pytest.mark.parametrize(("is_white", "kept"), [(True, 0), (False, 1)])
+def test_an_approximate_model_keeps_its_nearest_rival_though_none_is_near(rng, is_white, kept):
+    u = rng.normal(size=500)
+    model = lpv.LPVSS(A=[[0.0]], B=[[0.0]], C=[[0.0]], D=[[1.0]])
+    data = lpv.Data(u=u, y=u + 0.1 * rng.normal(size=500))
+    rivals = [model.replace(D=[[gain]]) for gain in (1.8, 1.5)]
+    known = with_provenance(model, [data], "both", lambda: rivals, is_white=is_white)
+    assert [rival.D.item() for rival in reliability_of(known).rivals] == [1.5] * kept

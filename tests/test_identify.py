@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lpvjax as lpv
 from lpvjax import progress
-from lpvjax.estimation.selection import predictors
+from lpvjax.estimation.pem import rows
 
 TRUE = lpv.studies.benchmark_system()
 
@@ -39,7 +39,9 @@ def test_the_result_says_what_was_chosen(data, result):
     values = {name: choice.value for name, choice in result.choices.items()}
     assert (values["focus"], values["offsets"]) == ("prediction", "none")
     assert values["structure"] == dict.fromkeys("ABCD", "varying") | {"K": "constant"}
-    assert [attempt.start for attempt in result.attempts] == ["LTI subspace", "LPV subspace"]
+    starts = {attempt.start for attempt in result.attempts}
+    assert starts == {"LTI subspace", "LPV subspace", "MAX and Ho-Kalman"}
+    assert result.model.p_limits is None
     for words in (
         "simulation of y1",
         "prediction of y2",
@@ -56,11 +58,10 @@ def test_the_result_says_what_was_chosen(data, result):
     assert_allclose(result.prediction.fit, lpv.score(data.y, predicted).fit)
 
 
-def test_the_max_start_joins_a_search_that_is_in_doubt(data, monkeypatch):
-    monkeypatch.setattr(predictors, "_SAME_ERROR", -1.0)  # no two fits agree
-    bent = data.with_signals(y=data.y + 0.3 * np.sin(np.arange(len(data)) / 3)[:, None] ** 3)
-    attempts = lpv.identify(bent, 2, focus="prediction", drift=False).attempts
-    assert "MAX and Ho-Kalman" in [attempt.start for attempt in attempts]
+def test_printing_a_result_fits_nothing(data, monkeypatch):
+    fresh = lpv.identify(data, nx=2)
+    monkeypatch.setattr(rows, "descend", pytest.fail)
+    assert "without p" in str(fresh)
 
 
 def test_constant_and_zero_matrices_are_found(rng):

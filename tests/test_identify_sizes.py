@@ -1,7 +1,5 @@
 """`identify` on other sizes than the benchmark's, each of which is compiled anew."""
 
-from types import SimpleNamespace
-
 import control
 import numpy as np
 import oracles
@@ -10,18 +8,13 @@ import scipy.signal
 from numpy.testing import assert_allclose
 
 import lpvjax as lpv
-from lpvjax.estimation.selection import orders
-from lpvjax.estimation.selection.candidates import Candidate
-from lpvjax.estimation.selection.starts import Starts
-from lpvjax.estimation.state_space.problem import Problem
-from lpvjax.records.recording import Recording
 
 
 def test_the_order_is_chosen_with_evidence(rng):
     true = lpv.studies.random_system(4, nx=2)
     result = lpv.identify(lpv.studies.experiment(true, 0, snr_db=25))
     assert result.model.nx == 2
-    assert result.orders.nx == (1, 2, 3)
+    assert result.orders.nx == (1, 2, 3, 4)
     assert np.argmin(result.orders.criterion) == 1
     assert oracles.fit_to_truth(result.model, true, rng) > 98
 
@@ -31,47 +24,18 @@ def test_a_plant_outside_the_model_class_is_fitted_for_simulation(rng):
     slow = scipy.signal.lfilter([0, 0.02], [1, -0.98], u)
     y = scipy.signal.lfilter(*scipy.signal.butter(4, 0.2), u) + 3 * slow
     data = lpv.Data(u=u, p=p, y=y + 1e-3 * rng.normal(size=3000))
-    chosen = lpv.identify(data, nx=2)
     with pytest.warns(lpv.LPVWarning, match="Poor fit"):
-        predicting = lpv.identify(data, nx=2, focus="prediction")
+        chosen, predicting = (lpv.identify(data, 2, focus=focus) for focus in (None, "prediction"))
     assert chosen.choices["focus"].value == "both"
     assert chosen.simulation.fit > predicting.simulation.fit + 5
     assert any("more than noise" in doubt for doubt in chosen.warnings)
 
 
-@pytest.mark.parametrize(
-    ("gain", "heavy_tails", "persist", "last"),
-    [
-        (5, False, False, 4),
-        (10, False, False, 10),
-        ([10] * 5 + [6] * 5, False, False, 8),
-        (10, True, False, 4),
-        (5, True, True, 10),
-    ],
-)
-def test_errors_that_stay_coloured_must_fall_fast_for_many_states(
-    monkeypatch, gain, heavy_tails, persist, last
-):
-    """Each state takes `gain` percent off the error."""
-
-    def race(problem, models, steps):
-        log_error = np.log(1 - np.resize(gain, problem.nx) / 100).sum()
-        fit = SimpleNamespace(problem=problem, log_error=log_error, nll=problem.values * log_error)
-        fit.continued = lambda steps: fit
-        return [Candidate("", fit)]
-
-    monkeypatch.setattr(orders, "race", race)
-    monkeypatch.setattr(orders, "fit_from", lambda problem, *_, **__: SimpleNamespace(nll=np.inf))
-    monkeypatch.setattr(Candidate, "has_heavy_tails", heavy_tails)
-    monkeypatch.setattr(orders.coordinates, "balanced", lambda *_: ())
-    monkeypatch.setattr(Candidate, "is_white", False)
-    monkeypatch.setattr(Starts, "models", lambda *_: {})
-    u, y = np.random.default_rng(0).normal(size=(2, 2000))
-    recording = Recording([lpv.Data(u=u, y=y)], None, parallel=False)
-    fits, _ = orders.choose_order(
-        Problem(recording, 1, {}), Starts(recording, 10), 10, persist=persist
-    )
-    assert max(fits) == last
+def test_white_errors_are_sought_beyond_the_first_table(rng):
+    true = lpv.studies.random_system(2, nx=6, nu=1, ny=1, np=0, poles=(0.8, 0.95))
+    result = lpv.identify(lpv.studies.experiment(true, 1, samples=3000, snr_db=50))
+    assert result.model.nx == 6 and result.explains
+    assert oracles.fit_to_truth(result.model, true, rng) > 99.9
 
 
 def test_many_lightly_damped_modes_get_a_high_order_unless_max_nx_is_given(rng):

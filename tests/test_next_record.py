@@ -10,9 +10,11 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import lpvjax as lpv
-from lpvjax.estimation.selection import likelihood
+from lpvjax.estimation.selection import blended, likelihood
+from lpvjax.estimation.selection.candidates import row_from
 from lpvjax.estimation.selection.options import Options, Start
-from lpvjax.estimation.selection.survey import Survey
+from lpvjax.estimation.selection.survey import surveyed
+from lpvjax.estimation.selection.task import blended_task
 from lpvjax.estimation.state_space.contraction import Contraction, barrier_cost
 from lpvjax.estimation.state_space.coordinates import extended, fit_from
 from lpvjax.estimation.state_space.fits import fitted
@@ -110,14 +112,13 @@ def test_a_result_can_be_pickled(result):
 
 
 def test_a_large_gap_to_the_training_fit_is_warned_of(rng):
-    """The gain changes from one record to the next, by a signal that was not measured."""
-    records = []
-    for gain, level in ((1.0, 0.0), (2.0, 0.05), (3.0, 0.1)):
-        u, p = steps(rng, 500), np.where(np.arange(500) % 250, level, np.arange(500) / 250)
-        y = lfilter([0, 0.2], [1, -0.8], u) * gain ** (2 * (gain != 2))
-        records.append(lpv.Data(u=u, p=p, y=y + 0.01 * rng.normal(size=500)))
+    """The gain jumps by a signal that was not measured, and a fine basis in time follows it."""
+    u, p = steps(rng, 1200, 3), np.linspace(0, 1, 1200)
+    gain = np.interp(p, (np.arange(12) + 0.5) / 12, np.resize([1.0, 3.0], 12))
+    y = lfilter([0, 0.2], [1, -0.8], np.tanh(u) * gain) + 0.01 * rng.normal(size=1200)
+    basis = lpv.PiecewiseLinear((np.arange(12) + 0.5) / 12)
     with pytest.warns(lpv.LPVWarning) as caught:
-        found = lpv.identify(records, 1, start="LTI subspace, by longer horizons", pull=10.0)
+        found = lpv.identify(lpv.Data(u=u, p=p, y=y), 1, basis=basis, pull=1.0, drift=False)
     assert found.expected.fit < found.simulation.fit - 10
     assert any("samples that the fit did not see" in str(w.message) for w in caught)
 
@@ -250,15 +251,10 @@ def test_a_larger_order_can_start_at_the_smaller_ones_fit(rng):
     assert_allclose(*(oracles.loop(m, data.u, data.p, y=data.y) for m in (model, bigger)))
 
 
-@pytest.mark.parametrize(("levels", "whole"), [((0, 0, 0), True), ((0, 5, 10), False)])
-def test_whole_records_are_left_out_unless_that_is_an_extrapolation(levels, whole):
-    records = [(d := valve(k, 600)).with_signals(p=d.p + level) for k, level in enumerate(levels)]
-    holdout = Holdout(Recording(records, None, parallel=False))
-    after_the_heads = holdout.fold.reshape(3, -1)[:, 50:]
-    assert (np.ptp(after_the_heads, axis=1) == 0).all() == whole
-    assert (
-        sum(~fold.seen for fold in holdout.folds).reshape(3, -1) == (np.arange(600) >= 50)
-    ).all()
+def test_each_sample_after_the_heads_is_left_out_of_one_fold():
+    holdout = Holdout(Recording([valve(k, 600) for k in range(3)], None, parallel=False))
+    left_out = sum(~fold.seen for fold in holdout.folds)
+    assert (left_out.reshape(3, -1) == (np.arange(600) >= 50)).all()
 
 
 @pytest.mark.parametrize(
@@ -325,13 +321,13 @@ def slow(key, samples, channels):
     return np.sin(signal / signal.std(axis=0))
 
 
-def test_slow_p_gets_no_random_starts_where_a_free_run_finds_the_same_minimum():
+def test_with_slow_p_fits_of_the_free_run_confirm_the_minimum():
     true = lpv.studies.random_system(0, nx=3, nu=2, ny=1, np=3, poles=(0.9, 0.97))
     data = lpv.studies.experiment(true, 1, samples=3000, snr_db=20, p=slow)
-    survey = Survey(Recording([data], None, parallel=False), Options(3))
-    starts = [candidate.start for candidate in survey.predictors.field]
-    assert Start.FREE_RUN in starts and Start.REDRAWN not in starts
-    assert survey.best.fit.nll < fit_from(survey.problem, jax.device_get(matrices(true))).nll + 5
+    survey = surveyed(Recording([data], None, parallel=False), Options(3))
+    assert Start.FREE_RUN in [candidate.start for candidate in survey.field]
+    from_the_truth = fit_from(survey.task.problem, jax.device_get(matrices(true)))
+    assert survey.best.fit.nll < from_the_truth.nll + 5
 
 
 def test_a_minimum_that_slow_p_hides_is_noticed_and_left():
@@ -359,33 +355,67 @@ def test_white_errors_do_not_decide_for_a_model_that_is_stable_only_along_one_pa
 
 
 @pytest.mark.parametrize("focus", [None, "prediction"])
-def test_heavy_tails_get_no_random_starts_and_detours_only_for_a_predictor(rng, focus):
+def test_heavy_tails_get_detours_only_for_a_predictor(rng, focus):
     data = valve(0)
     bursts = rng.normal(size=1500) * (np.arange(1500) % 300 < 20) / 3
     data = data.with_signals(y=data.y + lfilter([1], np.poly([0.7, 0.7, 0.7]), bursts)[:, None])
-    survey = Survey(Recording([data], None, parallel=False), Options(1, focus=focus))
-    starts = [candidate.start for candidate in survey.predictors.field]
-    assert survey.best.has_heavy_tails and not survey.best.is_white
-    assert Start.REDRAWN not in starts
+    survey = surveyed(Recording([data], None, parallel=False), Options(1, focus=focus))
+    assert survey.predictors.are_hopeless
+    starts = {candidate.start for candidate in survey.field}
+    assert (Start.MAX in starts) == (focus == "prediction")
     assert (Start.FREE_RUN in starts) == (focus == "prediction")
 
 
-def test_a_survey_of_nearly_the_same_samples_keeps_the_order_that_was_found(rng):
-    data = oracles.record(rng, oracles.system(rng), 1000)
-    first = Survey(Recording([data], None, parallel=False), Options(None))
-    holed = data.with_signals(y=np.where(np.arange(1000)[:, None] % 200, data.y, np.nan))
-    recording = Recording([holed], None, parallel=False)
-    second, anew = (
-        Survey(recording, Options(None), first.predictors),
-        Survey(recording, Options(None)),
-    )
-    assert second.predictors.orders is first.predictors.orders
-    assert second.best.nx == anew.best.nx == 2
-    assert second.best.fit.nll == pytest.approx(anew.best.fit.nll, abs=1)
+def test_p_is_held_a_twentieth_beyond_its_range(result):
+    model, p = result.model, valve(0).p
+    margin = np.ptp(p) / 20
+    assert_allclose(model.p_limits, [[p.min() - margin], [p.max() + margin]])
+    u = np.ones(50)
+    with pytest.warns(lpv.LPVWarning, match="outside the range"):
+        far, near = (model.simulate(u, level * u) for level in (40.0, p.max() + margin))
+    assert_allclose(far, near)
 
 
-def test_the_detours_end_where_they_agree():
-    data = valve(0).with_signals(p=np.random.default_rng(0).uniform(-1, 1, 1500))
-    field = Survey(Recording([data], None, parallel=False), Options(2)).predictors.field
-    assert not any(c.is_white for c in field)
-    assert len(field) == 5  # two starts, the long past, and each start by way of a simulation
+def test_the_same_data_give_the_same_choice_in_the_parallel_form(result):
+    other = lpv.identify(valve(0), max_nx=2, parallel=True)
+    for name in ("nx", "focus", "structure", "pull"):
+        assert other.choices[name] == result.choices[name]
+    assert fit_on(other.model, valve(1)) == pytest.approx(fit_on(result.model, valve(1)), abs=0.1)
+
+
+def test_a_thorough_search_finds_a_kink_and_invents_none(rng):
+    def record(gain, n=1500):
+        u, p = steps(rng, n, 3), np.sin(np.arange(n) / 23 + rng.uniform(0, 6))
+        y = lfilter([0, 0.3], [1, -0.7], np.tanh(u) * gain(p))
+        return lpv.Data(u=u, p=p, y=y + 0.002 * rng.normal(size=n))
+
+    def kinked(p):
+        return 0.5 + np.maximum(p - 0.4, 0) * 3
+
+    data, fresh = record(kinked), record(kinked)
+    normal, thorough = (lpv.identify(data, 1, effort=e).model for e in ("normal", "thorough"))
+    assert normal.basis is None and len(thorough.basis.knots[0]) == 4
+    assert fit_on(thorough, fresh) > fit_on(normal, fresh) + 10
+    assert lpv.identify(record(lambda p: 1 + p / 2), 1, effort="thorough").model.basis is None
+
+
+@pytest.mark.filterwarnings("ignore::lpvjax.LPVWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_white_errors_do_not_excuse_a_model_that_loses_to_one_without_p(seed):
+    """A short record and four idle signals, with which a predictor can fit the noise."""
+    rng = np.random.default_rng(seed)
+    u, p = steps(rng, 200, 5), lfilter([0.3], [1, -0.9], rng.normal(size=(200, 4)), axis=0)
+    noise = lfilter([0.05], [1, -0.95], rng.normal(size=200))
+    found = lpv.identify(lpv.Data(u=u, p=p, y=lfilter([0, 0.1], [1, -0.9], u) + noise), 2)
+    assert found.expected.rmse[0] < 1.2 * found.expected_time_invariant.rmse[0]
+
+
+def test_a_row_with_p_in_the_offset_alone_drops_the_other_terms_of_its_start():
+    options = Options(1)
+    survey = surveyed(Recording([valve(0)], None, parallel=False), options)
+    task = blended_task(survey.task, options)
+    start = row_from(task, Start.PREDICTOR, survey.best.fit.unscaled[0])
+    field = blended.field_from(task, start, options)
+    assert field.ends.free[0].sum() < field.ends.free[1].sum()
+    for rows in (field.starts, field.ends):
+        assert not rows.theta[~rows.free].any()

@@ -129,7 +129,9 @@ def test_a_sensor_that_was_zeroed_anew_is_named(fitter):
     assert said(result, "y1 differs from record to record") and error(result.model) < 0.5
 
 
-def test_a_spare_pole_does_not_hide_a_drift(rng):
+@pytest.mark.parametrize("seed", range(4))
+def test_a_spare_pole_hides_neither_a_drift_nor_an_offset(seed):
+    rng = np.random.default_rng(seed)
     u = np.repeat(rng.uniform(-1, 1, 200), 5)
     y = lpv.LPVIO(b=[0, 0.2], f=[-0.9]).simulate(u, e=0.03 * rng.normal(size=1000))[:, 0]
     with pytest.warns(lpv.LPVWarning, match="y1 drifts"):

@@ -4,8 +4,9 @@ import scipy.signal
 from numpy.testing import assert_allclose
 
 import lpvjax as lpv
-from lpvjax.analysis.residuals import Residuals
 from lpvjax.data.correlation import correlation_time
+from lpvjax.estimation.state_space.whiteness import whiteness_of
+from lpvjax.records.recording import Recording
 
 
 def test_the_measures_on_a_worked_example():
@@ -29,6 +30,7 @@ def test_a_diverged_run_scores_zero():
     ("errors", "passes"),
     [
         (lambda e, p, u: e, True),
+        (lambda e, p, u: np.where(np.arange(4000)[:, None] % 7, e, np.nan), True),
         (lambda e, p, u: e + 0.3 * u, True),  # as in closed loop
         (lambda e, p, u: e + 0.15 * np.roll(e, 3), False),
         (lambda e, p, u: e + 0.15 * p * np.roll(e, 1), False),
@@ -39,7 +41,8 @@ def test_a_diverged_run_scores_zero():
 )
 def test_what_passes_as_noise(rng, errors, passes):
     e, p, u = rng.normal(size=(3, 4000, 1))
-    assert Residuals(errors(e, p, u), u, p, [4000]).are_white() == passes
+    chunks = Recording([lpv.Data(u=u, p=p, y=e)], None, parallel=False).laid_out("upy")
+    assert whiteness_of(chunks, errors(e, p, u)).is_white == passes
 
 
 def test_the_correlation_time_of_a_first_order_process(rng):

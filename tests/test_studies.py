@@ -8,6 +8,8 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
+import kinds
 import numpy as np
 import oracles
 import pytest
@@ -155,9 +157,12 @@ if len(sys.argv) > 3:
     jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
 import lpvjax as lpv
 chain = lpv.Chain(nx=2, nb=3, nc=1, process_ridge=0.1, noise_ridge=1.0)
-study = lpv.monte_carlo(lpv.studies.benchmark_system(), chain, seeds=3, snr_db=[float("inf"), 20],
+true = lpv.studies.benchmark_system()
+study = lpv.monte_carlo(true, chain, seeds=3, snr_db=[float("inf"), 20],
                         samples=400, batch_size=4, checkpoint=sys.argv[2])
-print(json.dumps([jax.device_count(), study.values["refined simulation"].tolist()]))
+records = [lpv.studies.experiment(true, 0, samples=n, snr_db=20) for n in (400, 500, 600)]
+fits = [result.simulation.fit.tolist() for result in lpv.identify_batch(records, nx=2)]
+print(json.dumps([jax.device_count(), study.values["refined simulation"].tolist(), fits]))
 """
 
 
@@ -181,8 +186,11 @@ def test_several_devices_and_hosts_give_the_one_device_results(study, tmp_path, 
     finally:
         for worker in workers:
             worker.kill()
+    records = [studies.experiment(SYSTEM, 0, samples=n, snr_db=20) for n in (400, 500, 600)]
+    alone = [lpv.identify(record, 2).simulation.fit for record in records]
     for output in outputs:
-        devices, rates = json.loads(output.splitlines()[-1])
+        devices, rates, fits = json.loads(output.splitlines()[-1])
+        assert_allclose(fits, alone, atol=1e-4)
         assert devices == 4
         assert_allclose(rates, study.values["refined simulation"], rtol=0, atol=1e-9)
 
@@ -214,3 +222,43 @@ def test_random_systems_contract_everywhere_in_the_box(seed, nx, n_p):
     A, C, K = (np.tensordot(mu, np.asarray(M), 1) for M in (system.A, system.C, system.K))
     assert np.linalg.norm([A, A - K @ C], 2, axis=(2, 3)).max() < 1
     assert np.abs(np.linalg.eigvals(system.A[0])).min() >= 0.9
+
+
+def through_the_origin(data):
+    """The least-squares static gain."""
+    D = jnp.linalg.lstsq(data.u, data.y)[0].T
+    return lpv.LPVSS(A=[[0.0]], B=jnp.zeros((1, data.nu)), C=jnp.zeros((data.ny, 1)), D=D)
+
+
+def test_any_function_is_an_estimator_and_resumes_only_as_itself(tmp_path):
+    static = lpv.LPVSS(A=[[0.0]], B=[[0.0]], C=[[0.0]], D=[[2.0]])
+    run = functools.partial(lpv.monte_carlo, static, seeds=200, snr_db=0, samples=100)
+    study = run(through_the_origin, checkpoint=tmp_path)
+    # The gain's relative error is normal, with a variance of 1 / samples.
+    expected = 100 * (1 - np.sqrt(2 / np.pi / 100))
+    assert study.mean("simulation")[0] == pytest.approx(expected, abs=1.3)
+    assert_same(study, run(through_the_origin, checkpoint=tmp_path))
+    with pytest.raises(lpv.DataError, match="differs in estimator"):
+        run(lambda data: through_the_origin(data[:50]), checkpoint=tmp_path)
+
+
+@pytest.mark.parametrize("kind", ["polynomial", "delayed", "input-output", "learned from x", "max"])
+def test_any_kind_of_model_is_a_system(rng, kind):
+    system = SYSTEM.to_max(nb=2, nc=1) if kind == "max" else kinds.KINDS[kind](rng)
+    study = lpv.monte_carlo(system, lambda data: system, seeds=2, snr_db=20, samples=200)
+    assert not study.failed.any()
+    assert np.all(study.values["simulation"] > 99) and np.all(study.values["prediction"] > 99)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "message"),
+    [
+        ("identify", "must be a Chain"),
+        (lambda data: data.y, "no model"),
+        (lambda data: np.asarray(data.y), "jax.numpy"),
+        (lpv.identify, "Use Search"),
+    ],
+)
+def test_an_unusable_estimator_is_named(estimator, message):
+    with pytest.raises(lpv.DataError, match=message):
+        lpv.monte_carlo(SYSTEM, estimator, **OPTIONS)

@@ -11,6 +11,7 @@ import numpy as np
 
 import lpvjax as lpv
 from lpvjax.cli import documents, options, outputs
+from lpvjax.cli.each import identify_each_file
 from lpvjax.cli.logs import Log, in_seconds, read_log, records_of
 from lpvjax.data.record import as_records
 from lpvjax.errors import warn
@@ -25,6 +26,8 @@ _DEMO_SAMPLES, _DEMO_NOISE = 2000, 0.03
 
 
 def identify(arguments: Namespace) -> Result:
+    if arguments.each:
+        return identify_each_file(arguments)
     outputs.check(arguments)
     fitting = options.fitting(arguments)
     paths, count = [*arguments.files, *(arguments.validate or ())], len(arguments.files)

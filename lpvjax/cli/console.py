@@ -16,7 +16,7 @@ from lpvjax.spelling import as_flags
 
 
 def run(arguments: Namespace) -> int:
-    """The exit status: 0 if the work was done, however good the model, and 1 if it was not."""
+    """The exit status: 0 if the work was done, however good the model, and 1 if not all was."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -33,7 +33,7 @@ def run(arguments: Namespace) -> int:
         _use_cache(not arguments.no_cache)
         try:
             text, document = getattr(commands, arguments.command)(arguments)
-            status = 0
+            status = int(bool(document.get("failed")))
         except (LPVError, MemoryError) as error:
             message = str(error) or "There is not enough memory."
             print(f"lpvjax: error: {message}", file=sys.stderr)

@@ -46,15 +46,15 @@ def fitting(arguments: Namespace) -> dict[str, Any]:
     learning = given(arguments, "functions", "width", "output_lags", "seed")
     start = given(arguments, "start")
     if given(arguments, "self_scheduled"):
-        _refuse(plain | texts, "does not go with --self-scheduled")
+        refuse(plain | texts, "does not go with --self-scheduled")
         start = {name: _self_scheduled(path) for name, path in start.items()}
         return shared | start | {n.removeprefix("output_"): value for n, value in learning.items()}
-    _refuse(learning, "needs --self-scheduled")
+    refuse(learning, "needs --self-scheduled")
     parsed = {name: parsers.get(name, _start)(text) for name, text in (texts | start).items()}
     return shared | plain | parsed
 
 
-def _refuse(flags: dict[str, Any], why: str) -> None:
+def refuse(flags: dict[str, Any], why: str) -> None:
     if flags:
         raise DataError(f"--{next(iter(flags)).replace('_', '-')} {why}.")
 

@@ -3,7 +3,7 @@
 import csv
 import io
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -54,10 +54,20 @@ def table(path: str, names: Sequence[str], values: np.ndarray) -> str | bytes:
 
 
 def as_text(names: Sequence[str], values: np.ndarray, delimiter: str = ",") -> str:
-    # A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first.
-    header = ["'" * name.lstrip().startswith(tuple("=+-@")) + name for name in names]
+    return delimited([as_cells(names), *values.tolist()], delimiter)
+
+
+def as_cells(row: Iterable[object]) -> list[object]:
+    """A spreadsheet runs a text that starts like a formula, unless an apostrophe comes first."""
+    return [
+        "'" + cell if isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@")) else cell
+        for cell in row
+    ]
+
+
+def delimited(rows: Iterable[Iterable[object]], delimiter: str = ",") -> str:
     file = io.StringIO()
-    csv.writer(file, delimiter=delimiter, lineterminator="\n").writerows([header, *values.tolist()])
+    csv.writer(file, delimiter=delimiter, lineterminator="\n").writerows(rows)
     return file.getvalue()
 
 

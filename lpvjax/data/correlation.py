@@ -32,17 +32,6 @@ def bound(tests: int, false_alarms: float) -> float:
     return float(-ndtri(false_alarms / (2 * max(tests, 1))))
 
 
-def overlap(signals: Float[np.ndarray, "time n"], lags: int) -> float:
-    """Σ of the squared correlations of one delayed signal with all: 1 if they are all unrelated."""
-    signals = signals[:4096] / (np.linalg.norm(signals[:4096], axis=0) + 1e-300)
-    power = [
-        np.sum((signals[lag:].T @ signals[: max(len(signals) - lag, 0)]) ** 2)
-        for lag in range(lags)
-    ]
-    pairs = np.r_[1, 2 * (1 - np.arange(1, lags) / lags)]
-    return max(1.0, float(pairs @ power) / signals.shape[1])
-
-
 def correlation_time(errors: Float[Tensor, "time ny"]) -> SameLibrary:
     """How many samples of these errors carry the information of one independent sample.
 

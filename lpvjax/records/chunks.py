@@ -17,6 +17,7 @@ from lpvjax.devices import free_memory, too_large
 from lpvjax.models.predictor import Sample
 from lpvjax.numerics.blocks import BLOCK
 from lpvjax.numerics.compiled import next_size, rounded_up
+from lpvjax.numerics.recursion import linear_scan
 
 # Long enough for an efficient product JᵀJ, and short enough for J to stay in a CPU's cache.
 _LENGTH = 256
@@ -73,6 +74,53 @@ class Chunks(eqx.Module):
         are_all_used = self.parallel or self.count is None
         return lax.fori_loop(0, len(self.y) if are_all_used else self.count, body, start)
 
+    def past(
+        self, signal: Float[Array, "chunk time n"], c: Array, lags: range
+    ) -> Float[Array, "time lags n"]:
+        """The signal at these lags along chunk c. Before a record, and in padding, it is zero."""
+        chunks, time, channels = signal.shape
+        delays = np.array(lags)[None]
+        earlier = jnp.maximum(c * time + jnp.arange(time)[:, None] - delays, 0)
+        values = signal.reshape(chunks * time, channels).at[earlier].get(mode="promise_in_bounds")
+        return jnp.where((jnp.asarray(self.age)[c][:, None] >= delays)[..., None], values, 0.0)
+
+    def interpolated(self) -> "Chunks":
+        """With each missing output on the line between its neighbours, for regressions on its past.
+
+        Its weight stays zero.
+        """
+        y = flat(self.y)
+        time = jnp.arange(len(y), dtype=float)[:, None]
+        points = jnp.stack(jnp.broadcast_arrays(y, time, 1.0), axis=2)
+
+        def hold(last: Array, point: Array) -> tuple[Array, Array]:
+            last = jnp.where(jnp.isnan(point[:, :1]), last, point)
+            return last, last
+
+        both_ways = jnp.concatenate([points, points[::-1]], axis=1)
+        start = jnp.zeros(both_ways.shape[1:])
+        before, after = jnp.split(
+            linear_scan(hold, start, both_ways, parallel=self.parallel)[1], 2, 1
+        )
+        ends = jnp.stack([before, after[::-1]])
+        nearness = ends[..., 2] / (jnp.abs(ends[..., 1] - time[None]) + 1e-9)
+        filled = (nearness * ends[..., 0]).sum(axis=0) / (nearness.sum(axis=0) + 1e-300)
+        return dataclasses.replace(self, y=filled.reshape(self.y.shape))
+
+    def laid_out(self, signal: Tensor, padding: float) -> Tensor:
+        """The inverse of `joined`."""
+        return _laid_out(signal, np.asarray(self.age), padding)
+
+    def head(self, samples: int) -> "Chunks":
+        """The first so many, which are whole chunks of the sequential form."""
+
+        def cut(array: Tensor) -> np.ndarray:
+            if not self.parallel:
+                return np.asarray(array)[: samples // _LENGTH]
+            return np.asarray(array)[:, : array.shape[1] * samples // self.age.shape[1]]
+
+        return jax.tree.map(cut, dataclasses.replace(self, count=None))
+
     def in_pieces(self, pieces: int) -> "Chunks":
         """The one chunk of the parallel form as so many, which must divide its blocks."""
 
@@ -109,6 +157,11 @@ class Chunks(eqx.Module):
             self, samples=samples, weight=np.asarray(self.weight) * factor
         )
         return jax.device_put(changed)
+
+
+def flat(signal: Float[Tensor, "chunk time n"]) -> Float[Tensor, "samples n"]:
+    """With the padding."""
+    return signal.reshape(signal.shape[0] * signal.shape[1], signal.shape[2])
 
 
 def chunked(

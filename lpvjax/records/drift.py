@@ -25,6 +25,9 @@ SUSPECT, PLAINLY = 0.25, 0.9
 # What a smooth function of p explains to this share is taken to be the plant's.
 _OF_P = 0.8
 
+# A pole may be drift if the data are shorter than this many of its time constants.
+_SLOW = 20
+
 _ROUNDS = 12
 _LEAST_GAIN = 0.005  # of the error, in a round
 
@@ -84,6 +87,11 @@ def _by_turns(
         if trial.gain_over(before) < _LEAST_GAIN:
             break
     return trial
+
+
+def slow_poles(A: Tensor, lengths: Sequence[int]) -> int:
+    """How many of them may be drift."""
+    return int(np.sum(np.abs(1 - np.linalg.eigvals(A)) < _SLOW / max(lengths)))
 
 
 def shows(w: Outputs, errors: Outputs, p: Tensor) -> Bool[np.ndarray, " ny"]:

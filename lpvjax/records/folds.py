@@ -1,14 +1,16 @@
 """Which samples a fit does not see, and how it scores on them."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from lpvjax.annotations import Tensor
 from lpvjax.data.record import Data
 from lpvjax.data.scores import Scores
 from lpvjax.models.state_space import INITIAL_SAMPLES
-from lpvjax.records.recording import MARGIN, Recording
+from lpvjax.records.recording import Recording
 
 # Each fit sees two thirds of the data. A single stretch at the end would be an extrapolation
 # wherever p drifts, so the third that it does not see is spread over four stretches.
@@ -16,25 +18,18 @@ FOLDS, _STRETCHES = 3, 12
 
 
 class Holdout:
-    """The folds of a recording: whole records where the others can stand in, else stretches.
+    """The folds of a recording, each without every third of twelve stretches.
 
     The first samples of a record are in every fold. They give its initial state, as a user's do.
     """
 
     def __init__(self, recording: Recording) -> None:
-        stretches = _dealt(recording.in_windows(_STRETCHES, of_seen=True))
-        records = _dealt(recording)
-        fold = stretches.copy()
-        for k in range(FOLDS):
-            if _can_be_left_out(recording, records == k):
-                fold[records == k] = k
-        if np.bincount(fold, minlength=FOLDS).min() < len(recording) / FOLDS / 2:
-            fold = stretches
-        for first, length in zip(recording.starts, recording.lengths, strict=True):
-            fold[first : first + min(INITIAL_SAMPLES, length // 4)] = -1
         self.recording = recording
-        self.fold = fold
-        self.folds = [recording.hiding(fold == k) for k in range(FOLDS)]
+        self.fold = fold_of_samples(recording)
+
+    @cached_property
+    def folds(self) -> list[Recording]:
+        return [self.recording.hiding(self.fold == k) for k in range(FOLDS)]
 
     def errors(self, runs: Sequence[np.ndarray]) -> Float[np.ndarray, "time ny"]:
         """Of each sample, from the errors of the fit that did not see it. NaN if there is none."""
@@ -58,23 +53,14 @@ class Holdout:
         return is_beyond
 
 
+def fold_of_samples(recording: Recording) -> Int[Tensor, " time"]:
+    """The fold that leaves out each sample, or −1. The recording may be traced."""
+    place = recording.seen.any(axis=1).cumsum()
+    fold = _STRETCHES * place // (place[-1] + 1) % FOLDS
+    is_head = [np.arange(n) < min(INITIAL_SAMPLES, n // 4) for n in recording.lengths]
+    return fold - (fold + 1) * np.concat(is_head)
+
+
 def fifths(records: Sequence[Data]) -> Int[np.ndarray, "time 1"]:
     """The fifth of its record that each sample is in. A growth needs stretches this long."""
     return np.concat([5 * np.arange(len(record)) // len(record) for record in records])[:, None]
-
-
-def _dealt(recording: Recording) -> np.ndarray:
-    return np.repeat(np.arange(len(recording.lengths)) % FOLDS, recording.lengths)
-
-
-def _can_be_left_out(recording: Recording, samples: np.ndarray) -> bool:
-    """Whether the rest is half of each output or more, and covers the p of these samples.
-
-    To leave out the only cold record would test an extrapolation that the whole fit never makes.
-    """
-    seen = recording.seen
-    if not samples.any() or (2 * seen[samples].sum(axis=0) > seen.sum(axis=0)).any():
-        return False
-    own, rest = recording.p[samples], recording.p[~samples]
-    slack = MARGIN * np.ptp(recording.p, axis=0)
-    return bool(((own >= rest.min(axis=0) - slack) & (own <= rest.max(axis=0) + slack)).all())

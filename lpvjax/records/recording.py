@@ -7,7 +7,7 @@ from functools import cached_property
 import jax
 import numpy as np
 
-from lpvjax.annotations import Tensor
+from lpvjax.annotations import Scalar, Tensor
 from lpvjax.data.checks import Signal, is_traced, namespace
 from lpvjax.data.correlation import correlation_time
 from lpvjax.data.record import Data, end_to_end
@@ -75,18 +75,15 @@ class Recording:
     def starts(self) -> np.ndarray:
         return np.cumsum([0, *self.lengths[:-1]])
 
-    def in_windows(self, count: float, *, of_seen: bool = False) -> "Recording":
-        """Cut into about this many records, in the same units: even in time, or in outputs seen."""
-        weights = self.seen.any(axis=1) if of_seen else np.ones(len(self), dtype=bool)
-        total, lengths = weights.sum(), []
-        for own in np.split(weights, self.starts[1:]):
-            times = np.flatnonzero(own)
-            parts = int(np.clip(round(count * len(times) / total), 1, max(len(times), 1)))
-            inner = times[np.linspace(0, len(times), parts + 1).astype(int)[1:-1]]
-            lengths += np.diff(np.r_[0, inner, len(own)]).tolist()
+    def in_windows(self, count: float) -> "Recording":
+        """Cut into about this many records, in the same units."""
+        lengths = []
+        for length in self.lengths:
+            parts = int(np.clip(round(count * length / len(self)), 1, length))
+            lengths += np.diff(np.linspace(0, length, parts + 1).astype(int)).tolist()
         return self._but(lengths=lengths)
 
-    def hiding(self, samples: np.ndarray) -> "Recording":
+    def hiding(self, samples: Tensor) -> "Recording":
         """With these outputs missing, in the same units."""
         return self.with_outputs(np.where(samples.reshape(len(self), -1), np.nan, self.y))
 
@@ -111,7 +108,7 @@ class Recording:
         """With every initial state free, for the same compiled programs."""
         return self._but(rests={}) if self.rests else self
 
-    def with_basis(self, basis: Basis) -> "Recording":
+    def with_basis(self, basis: Basis | None) -> "Recording":
         rests = [(self.rests or {}).get(start) for start in self.starts]
         return Recording(self.records, basis, parallel=self.parallel, rests=rests)
 
@@ -129,13 +126,13 @@ class Recording:
         return seen[np.r_[np.linspace(0, len(seen) - 1, 32).astype(int), outermost]]
 
     @cached_property
-    def p_memory(self) -> float:
+    def p_memory(self) -> Scalar:
         """The correlation time of the scheduling functions in samples, or 0 if there are none."""
         functions = self.scales[1].apply(self.functions[:: self.parts])
-        return 1 + self.parts * float(correlation_time(functions) - 1) if functions.size else 0.0
+        return 1 + self.parts * (correlation_time(functions) - 1) if functions.size else 0.0
 
     @cached_property
-    def vertices(self) -> np.ndarray:
+    def vertices(self) -> Tensor:
         """Of a polytope around the functions' values on the widened box of p.
 
         Where there is none to be had, the landmarks stand in.
@@ -143,8 +140,13 @@ class Recording:
         low, high = self.p.min(axis=0), self.p.max(axis=0)
         margin = MARGIN * (high - low) + 1e-9 * abs(high) + 1e-100
         try:
+            if self.basis is None:
+                shares = enclosure(None, np.outer([0.0, 1.0], np.ones(len(low))))[0]
+                return (low - margin)[None] + shares * (high - low + 2 * margin)[None]
             return enclosure(self.basis, np.array([low - margin, high + margin]))[1][:, 1:]
         except DataError:
+            if is_traced(self.p):
+                raise
             return self.landmarks
 
     def __len__(self) -> int:
@@ -169,16 +171,8 @@ class Recording:
         if (chunks := self._laid_out.get(centred)) is None:
             if self.is_long:
                 self._laid_out.clear()
-            chunks = self._laid_out[centred] = self._chunked(self.units(centred), self.y)
+            chunks = self._laid_out[centred] = self._chunked(self.units(centred))
         return chunks
-
-    def interpolated(self) -> Chunks:
-        """The centred chunks with missing outputs filled in, for regressions on past outputs."""
-        scales = self.units("upy")
-        if self.seen.all():
-            return self.laid_out("upy")
-        y = np.concat([filled(y, scales[2].centre) for y in np.split(self.y, self.starts[1:])])
-        return self._chunked(scales, y).reweighted(self.seen)
 
     def portion(self) -> "Recording":
         """A part spread over the whole, on which starts can be compared cheaply."""
@@ -197,8 +191,8 @@ class Recording:
             y_hat = y - errors * self.scales[2].size[None]
         return score(y, y_hat, kind=kind, names=self.records[0].y_names)
 
-    def _chunked(self, scales: list[Scale], y: Signal) -> Chunks:
-        u, p, y = (s.apply(x) for s, x in zip(scales, (self.u, self.functions, y), strict=True))
+    def _chunked(self, scales: list[Scale]) -> Chunks:
+        u, p, y = (scale.apply(signal) for scale, signal in zip(scales, self._signals, strict=True))
         return chunked(u, p, y, self.lengths, parallel=self.parallel, spare=self.spare)
 
 

@@ -25,16 +25,24 @@ _MOST_MOVES = 12
 
 def with_dead_time_named(trial: Trial[Fitted]) -> Trial[Fitted]:
     """With a warning if longer delays are clearly better."""
+    found = clear_dead_time(trial)
+    if found is None:
+        return trial
+    delays, gain = found
+    warned = warned_of_delays(delays, trial.experiment, f"{100 * gain:.0f} % off the error")
+    return trial.noting(warned)
+
+
+def clear_dead_time(trial: Trial[Fitted]) -> tuple[Lags, float] | None:
+    """Longer delays that are clearly better, and the share that they take off the error."""
     experiment = trial.experiment
     own = experiment.delays.input_delay
     delays = tuple(map(max, dead_times(experiment.records), own)) if trial.leaves_a_pattern else own
     if delays == own:
-        return trial
+        return None
     # What more steps alone still gain is also how far two such fits may differ by chance.
     gain = _with(delays, trial).gain_over(trial.again)
-    if gain <= CLEAR_GAIN + abs(trial.again.gain_over(trial)):
-        return trial
-    return trial.noting(warned_of_delays(delays, experiment, f"{100 * gain:.0f} % off the error"))
+    return (delays, gain) if gain > CLEAR_GAIN + abs(trial.again.gain_over(trial)) else None
 
 
 def with_best_delays(experiment: Experiment, fitter: Fitter[Fitted]) -> Trial[Fitted]:

@@ -5,6 +5,7 @@ import math
 import operator
 from collections.abc import Callable, Generator, Sequence
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax import lax
@@ -38,9 +39,9 @@ def in_batches(
 
     Batches are padded to one size, a multiple of the device count, so there is one compilation.
     """
-    devices = jax.devices() if devices is None else list(devices)
-    if not devices:
-        raise DataError("devices is empty.")
+    devices = as_devices(devices)
+    shared, fixed = eqx.partition(shared, lambda leaf: eqx.is_array(leaf) or type(leaf) is float)
+    function = eqx.Partial(_with_fixed, function, fixed)
     mesh = Mesh(np.array(devices), ("runs",))
     asked = None
     if batch_size is not None:
@@ -79,6 +80,20 @@ def in_batches(
     if len(devices) == 1 and not _is_accelerator(devices[0]):
         return concurrently(jobs)
     return (job() for job in jobs)
+
+
+def as_devices(devices: Sequence[jax.Device] | None) -> list[jax.Device]:
+    """By default all, unless the user has made one the default."""
+    chosen = jax.default_device.value
+    if devices is None:
+        return [chosen] if isinstance(chosen, jax.Device) else jax.devices(chosen)
+    if not devices:
+        raise DataError("devices is empty.")
+    return list(devices)
+
+
+def _with_fixed(function: Callable, fixed: PyTree, shared: PyTree, item: PyTree) -> PyTree:
+    return function(eqx.combine(shared, fixed), item)
 
 
 def _runs_that_fit(function: Callable, mesh: Mesh, shared: PyTree, item: PyTree) -> int:

@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from lpvjax.annotations import Focus, MAXForm, Scalar, Tensor
+from lpvjax.annotations import Focus, MAXForm
 from lpvjax.data.checks import as_count, check_choice
 from lpvjax.data.record import Data
-from lpvjax.data.scores import score
 from lpvjax.errors import DataError
 from lpvjax.estimation.moving_average.fit import fit_max
 from lpvjax.estimation.moving_average.loss import Ridge
@@ -22,15 +21,16 @@ from lpvjax.numerics.levenberg import Status
 from lpvjax.realization.hankel import Triples
 from lpvjax.realization.ho_kalman import ho_kalman
 from lpvjax.studies.pbsid import pbsid
-from lpvjax.studies.signals import Excitation, experiment, white
 
 ChainMethod = Literal["plr", "gn", "pbsid"]
 Measure = Literal[
-    "realized simulation", "realized prediction", "refined simulation", "refined prediction"
+    "realized simulation",
+    "realized prediction",
+    "refined simulation",
+    "refined prediction",
+    "simulation",
+    "prediction",
 ]
-
-# An output this many times the largest measured one has diverged, though it may still be finite.
-_DIVERGED = 10.0
 
 # None only where `identify_batch` reports a failure, so no other caller has to rule that out.
 ChainModel: TypeAlias = LPVSS | Any
@@ -111,7 +111,7 @@ class Chain(eqx.Module):
     @property
     def measures(self) -> list[Measure]:
         """The names of the rates that a `trial` gives."""
-        return [name for name in get_args(Measure) if self.refine or name.startswith("realized")]
+        return list(get_args(Measure)[: 4 if self.refine else 2])
 
     @jax.jit
     def __call__(self, data: Data) -> ChainResult:
@@ -165,64 +165,3 @@ class Chain(eqx.Module):
         realization = ho_kalman(fit.model, self.nx, rows=self.rows, columns=self.columns)
         failed = realization.status == Status.FAILED
         return realization.model, jnp.where(failed, Status.FAILED.value, fit.status)
-
-
-def trial(
-    system: LPVSS,
-    chain: Chain,
-    seed: int | Tensor,
-    snr_db: Scalar,
-    *,
-    samples: int = 1000,
-    u: Excitation = white,
-    p: Excitation = white,
-) -> tuple[dict[str, Tensor], Array]:
-    """One Monte Carlo run: generate, identify, and score on a fresh record. It is pure.
-
-    Simulation is compared with the noise-free output, and prediction with the true system's own
-    prediction. The run has failed if either diverges for the chain's last model.
-
-    Args:
-        system: the true system.
-        chain: how to identify it.
-        seed: for the signals and the noise.
-        snr_db: the signal-to-noise ratio, which may be infinite.
-        samples: the length of each record.
-        u: makes the inputs, as `u(key, samples, channels)`.
-        p: likewise the scheduling signals.
-
-    Returns:
-        The best fit rate for each of `chain.measures`, and the status.
-
-    Raises:
-        DataError: if an option, or a setting of the chain, is unusable.
-
-    Example:
-        >>> true = lpv.studies.benchmark_system()
-        >>> chain = lpv.Chain(nx=2, nb=2, nc=0, refine=False)
-        >>> rates, status = lpv.studies.trial(true, chain, 0, 20.0)
-        >>> bool(rates["realized simulation"] > 80)
-        True
-    """
-    train, test = (
-        experiment(system, key, samples=samples, snr_db=snr_db, u=u, p=p)
-        for key in jax.random.split(jax.random.key(seed))
-    )
-    result = chain(train)
-    models = {"realized": result.realized} | ({"refined": result.model} if chain.refine else {})
-
-    def outputs(model: LPVSS) -> dict[str, Array]:
-        return {
-            "simulation": model.simulate(test.u, test.p, parallel=chain.parallel),
-            "prediction": model.predict(test.u, test.p, test.y, parallel=chain.parallel),
-        }
-
-    truth, found = outputs(system), {stage: outputs(model) for stage, model in models.items()}
-    rates = {
-        f"{stage} {kind}": score(truth[kind], y_hat, kind=kind).best_fit_rate
-        for stage in models
-        for kind, y_hat in found[stage].items()
-    }
-    last = jnp.stack(list(found["refined" if chain.refine else "realized"].values()))
-    bounded = (jnp.abs(last) < _DIVERGED * jnp.abs(test.y).max()).all()
-    return rates, jnp.where(bounded, result.status, Status.FAILED.value)

@@ -4,17 +4,19 @@ import dataclasses
 import hashlib
 import json
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from lpvjax.errors import DataError, warn
+from lpvjax.annotations import Tensor
+from lpvjax.errors import DataError, quietly, warn
 from lpvjax.estimation.moving_average.loss import Ridge
+from lpvjax.estimation.selection.pure import Search
 from lpvjax.files import PathLike, check_output, write_atomically
 from lpvjax.models.lpvss import LPVSS, matrices
 from lpvjax.studies.chain import Chain
-from lpvjax.studies.signals import Excitation
+from lpvjax.studies.signals import Excitation, experiment
 
 FORMAT, VERSION = "lpvjax study batch", 1
 
@@ -29,30 +31,47 @@ class Outcome(NamedTuple):
 
 
 def settings_of(
-    system: LPVSS, chain: Chain, samples: int, u: Excitation, p: Excitation
+    system: Any, chain: object, samples: int, u: Excitation, p: Excitation
 ) -> dict[str, object]:
-    """All that a run's result depends on, besides its seed and its noise level."""
+    """All that a run's result depends on, besides its seed, its noise level and a function."""
 
     def plain(value: object) -> object:
         if isinstance(value, Ridge):
             return [float(value.weight), float(value.lag_growth), float(value.p_growth)]
         return float(value) if isinstance(value, np.generic | np.ndarray | jax.Array) else value
 
-    def signature(excitation: Excitation) -> list[float]:
+    def signature(signal: Tensor) -> list[float]:
         """A function cannot be saved, but a few sums over one of its signals can."""
         weights = np.cos(np.outer([1, 2, 3], np.arange(samples) ** 2))
-        signal = np.asarray(excitation(jax.random.key(0), samples, 1))
-        return np.round(weights @ signal, 6).ravel().tolist()
+        return np.round(weights @ np.asarray(signal), 6).ravel().tolist()
 
+    if _is_plain(system):
+        arrays = [np.asarray(M).tolist() for M in (*matrices(system), system.noise_covariance)]
+        if system.error_filter is not None:
+            arrays.append(np.asarray(system.error_filter).tolist())
+    else:
+        with quietly():
+            y = experiment(system, 0, samples=samples, snr_db=0.0).y
+        arrays = [signature(y / y.std(axis=0)), [float(f"{size:.6g}") for size in y.std(axis=0)]]
+    key = jax.random.key(0)
+    signals = {"system": arrays, "samples": samples}
+    signals |= {"u": signature(u(key, samples, 1)), "p": signature(p(key, samples, 1))}
+    if isinstance(chain, Search):
+        return {"estimator": "Search", "nx": chain.nx, "effort": chain.effort} | signals
+    if not isinstance(chain, Chain):
+        return signals
     # A batch's name is a hash of its text, in which the ridges come first.
     fields = sorted(dataclasses.fields(chain), key=lambda f: not f.name.endswith("ridge"))
     names = [f.name for f in fields if f.name not in ("parallel", "form")]
-    arrays = [np.asarray(M).tolist() for M in (*matrices(system), system.noise_covariance)]
-    if system.error_filter is not None:
-        arrays.append(np.asarray(system.error_filter).tolist())
-    signals = {"system": arrays, "samples": samples, "u": signature(u), "p": signature(p)}
     search = {"search": "enhanced"} if chain.method == "gn" else {}
     return {name: plain(getattr(chain, name)) for name in names} | signals | search
+
+
+def _is_plain(system: object) -> bool:
+    """Whether its matrices and its noise model say all of it."""
+    if not isinstance(system, LPVSS):
+        return False
+    return system.basis is None and system.p_limits is None and not system._delays.longest
 
 
 class Checkpoint:

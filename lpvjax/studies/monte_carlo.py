@@ -1,7 +1,8 @@
-"""Many identifications at once: Monte Carlo studies, and batches of records."""
+"""`monte_carlo`: many identifications of one system, in batches."""
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 from collections.abc import Iterable, Sequence
 
@@ -9,27 +10,28 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jaxtyping import Array
-from tqdm import tqdm
 
 from lpvjax.annotations import Tensor
 from lpvjax.data.checks import as_count, as_real
-from lpvjax.data.record import Data, as_records
-from lpvjax.errors import DataError, warn
+from lpvjax.errors import DataError
+from lpvjax.estimation.selection.pure import Search
 from lpvjax.files import PathLike
-from lpvjax.models.lpvss import LPVSS
-from lpvjax.numerics.levenberg import Status
+from lpvjax.models.base import AbstractModel
+from lpvjax.models.state_space import AbstractStateSpace
+from lpvjax.progress import counting
 from lpvjax.studies.batching import in_batches
-from lpvjax.studies.chain import Chain, ChainResult, trial
+from lpvjax.studies.chain import Chain
 from lpvjax.studies.checkpoint import Checkpoint, Outcome, settings_of
 from lpvjax.studies.signals import Excitation, white
 from lpvjax.studies.study import Study
+from lpvjax.studies.trials import Estimator, measures_of, trial
 
 Key = tuple[float, int]  # a run's SNR and seed
 
 
 def monte_carlo(
-    system: LPVSS,
-    chain: Chain | None = None,
+    system: AbstractModel,
+    chain: Estimator | None = None,
     *,
     seeds: int | Iterable[int] = 100,
     snr_db: float | Iterable[float] = (np.inf, 40.0, 10.0),
@@ -44,8 +46,9 @@ def monte_carlo(
     """Identify a system from simulated records, once for each seed and noise level.
 
     Args:
-        system: the true system. It needs an input, and no scheduling basis.
-        chain: how to identify it. By default `Chain(nx=system.nx)`.
+        system: the true system: a model of any kind that has an input.
+        chain: how to identify it: a `Chain`, a `Search`, or any function that JAX can trace from a
+            record to a model, or to something with a `model`. By default `Chain(nx=system.nx)`.
         seeds: a list, or a count from 0.
         snr_db: one signal-to-noise ratio or several. Infinity is no noise.
         samples: the length of each record.
@@ -69,11 +72,17 @@ def monte_carlo(
         >>> study.values["realized simulation"].shape
         (1, 3)
     """
-    if not isinstance(system, LPVSS) or system.basis is not None or not system.nu:
-        raise DataError("monte_carlo takes an LPVSS that has an input and no scheduling basis.")
-    if system._delays.longest:
-        raise DataError("A Chain fits no delays. Leave the system's input_delay and p_lags out.")
-    chain = Chain(nx=system.nx) if chain is None else chain
+    if not isinstance(system, AbstractModel) or not system.nu:
+        raise DataError("monte_carlo takes a model that has an input.")
+    if chain is None:
+        if not isinstance(system, AbstractStateSpace):
+            raise DataError("An LPVMAX has no order to fit. Pass Chain(nx=...) or Search(nx=...).")
+        chain = Chain(nx=system.nx)
+    if not callable(chain):
+        raise DataError(
+            f"chain must be a Chain, a Search or a function of a record, not {chain!r}."
+        )
+    measures = measures_of(chain)
     seeds = seeds if isinstance(seeds, Iterable) else range(as_count("seeds", seeds, least=1))
     seeds = tuple(as_count("A seed", seed, least=0) for seed in seeds)
     snr_db = list(snr_db) if isinstance(snr_db, Iterable) else [snr_db]
@@ -81,15 +90,22 @@ def monte_carlo(
     if not seeds or not levels or not all(level > -np.inf for level in levels):
         raise DataError("A study needs at least one seed and one snr_db, a number or infinity.")
     job = _Trial(as_count("samples", samples, least=2), u, p)
+    trials = functools.partial(
+        in_batches, job, (system, chain), batch_size=batch_size, devices=devices
+    )
     folder = None
-    if checkpoint is not None and jax.process_index() == 0:
-        folder = Checkpoint(checkpoint, settings_of(system, chain, job.samples, u, p))
+    if checkpoint is not None:
+        settings = settings_of(system, chain, job.samples, u, p)
+        if not isinstance(chain, Chain | Search):  # a function is known by what it finds
+            rates, _ = next(trials([(20.0, 0)]))[0]
+            settings["estimator"] = [round(float(rates[measure]), 4) for measure in measures]
+        folder = Checkpoint(checkpoint, settings) if jax.process_index() == 0 else None
 
     wanted = list(dict.fromkeys(itertools.product(levels, seeds)))
-    done = _saved_runs(folder, wanted, chain.measures)
+    done = _saved_runs(folder, wanted, measures)
     waiting = [key for key in wanted if key not in done]
-    batches = in_batches(job, (system, chain), waiting, batch_size=batch_size, devices=devices)
-    with contextlib.closing(batches), _bar(len(wanted), len(done), progress) as bar:
+    batches = trials(waiting)
+    with contextlib.closing(batches), counting(len(wanted), len(done), progress) as bar:
         keys = iter(waiting)
         for batch in batches:
             runs = [
@@ -102,7 +118,7 @@ def monte_carlo(
             bar.update(len(runs))
 
     grid = [[done[level, seed] for seed in seeds] for level in levels]
-    values = {m: np.array([[run.rates[m] for run in row] for row in grid]) for m in chain.measures}
+    values = {m: np.array([[run.rates[m] for run in row] for row in grid]) for m in measures}
     return Study(levels, seeds, values, np.array([[run.status for run in row] for row in grid]))
 
 
@@ -124,63 +140,6 @@ def _saved_runs(
     }
 
 
-def identify_batch(
-    records: Sequence[Data],
-    chain: Chain,
-    *,
-    batch_size: int | None = None,
-    devices: Sequence[jax.Device] | None = None,
-    progress: bool | None = None,
-) -> list[ChainResult]:
-    """A model for each of many records, batched as in `monte_carlo`.
-
-    Args:
-        records: records of one length, with the same signals.
-        chain: how to identify each.
-        batch_size: the most that run at a time. By default ten on a CPU, and on an accelerator as
-            many as its memory holds.
-        devices: where they run. By default on all that JAX knows, on all hosts.
-        progress: whether to show a bar. By default only on a terminal.
-
-    Returns:
-        One result a record. A record that fails does not stop the others: it is named in a
-        warning, and its models are None.
-
-    Raises:
-        DataError: if the records differ in length or in their signals, or an option is unusable.
-
-    Example:
-        >>> true = lpv.studies.benchmark_system()
-        >>> chain = lpv.Chain(nx=2, nb=2, nc=0, refine=False)
-        >>> records = [lpv.studies.experiment(true, seed) for seed in range(2)]
-        >>> [result.model.nx for result in lpv.identify_batch(records, chain)]
-        [2, 2]
-    """
-    records = as_records(records)
-    if len({len(record) for record in records}) > 1:
-        raise DataError(
-            "A batch needs records of one length. Cut them, or pad u and p, and y with NaN."
-        )
-    bare = [Data(u=record.u, p=record.p, y=record.y) for record in records]
-    results: list[ChainResult] = []
-    batches = in_batches(Chain.__call__, chain, bare, batch_size=batch_size, devices=devices)
-    with contextlib.closing(batches), _bar(len(records), 0, progress) as bar:
-        for batch in batches:
-            results += batch
-            bar.update(len(batch))
-    if failed := [k for k, result in enumerate(results) if result.status == Status.FAILED]:
-        warn(f"The records at {failed} gave no model. lpvjax.identify on one of them says why.")
-    return [_labelled(result, record) for result, record in zip(results, records, strict=True)]
-
-
-def _labelled(result: ChainResult, record: Data) -> ChainResult:
-    status, models = Status(int(result.status)), (result.model, result.realized)
-    model, realized = (
-        None if status == Status.FAILED else m.replace(**record.labels) for m in models
-    )
-    return ChainResult(model, realized, status)
-
-
 @dataclasses.dataclass(frozen=True)
 class _Trial:
     """`trial` as a value that compares equal from call to call, and so is compiled once."""
@@ -190,13 +149,7 @@ class _Trial:
     p: Excitation
 
     def __call__(
-        self, shared: tuple[LPVSS, Chain], item: tuple[Array, Array]
+        self, shared: tuple[AbstractModel, Estimator], item: tuple[Array, Array]
     ) -> tuple[dict[str, Tensor], Array]:
         snr_db, seed = item
         return trial(*shared, seed, snr_db, samples=self.samples, u=self.u, p=self.p)
-
-
-def _bar(total: int, done: int, wanted: bool | None) -> tqdm:
-    return tqdm(
-        total=total, initial=done, unit="run", disable=None if wanted is None else not wanted
-    )

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,6 @@ from lpvjax.annotations import Scalar
 from lpvjax.data.checks import as_count, as_real, is_traced
 from lpvjax.data.record import Data
 from lpvjax.errors import DataError
-from lpvjax.models.lpvss import LPVSS
 
 Excitation = Callable[[Array, int, int], Float[Array, "time channel"]]
 
@@ -96,7 +96,7 @@ def multisine(
 
 
 def experiment(
-    system: LPVSS,
+    system: Any,
     key: Array | int,
     *,
     samples: int = 1000,
@@ -107,7 +107,7 @@ def experiment(
     """A record of the system from rest, with its noise scaled to a signal-to-noise ratio.
 
     Args:
-        system: the system to run.
+        system: a model of any kind.
         key: a JAX random key, or a seed.
         samples: the length.
         snr_db: the variance of the noise-free output over that of the noise model's output, each

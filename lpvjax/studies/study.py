@@ -21,7 +21,8 @@ class Study:
     Attributes:
         snr_db: the noise levels.
         seeds: the seed of each run.
-        values: best fit rates in percent, (levels, runs), by measure, such as "refined simulation".
+        values: best fit rates in percent, (levels, runs), by measure: "simulation" and
+            "prediction", which for a `Chain` come after "realized" or "refined".
         status: each run's `Status` as an integer, (levels, runs).
 
     Example:

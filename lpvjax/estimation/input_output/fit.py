@@ -15,15 +15,15 @@ from lpvjax.errors import DataError, LPVError
 from lpvjax.estimation.input_output.problem import PolynomialFit, PolynomialProblem
 from lpvjax.estimation.input_output.result import IOFit, delivered
 from lpvjax.estimation.input_output.starts import searched
-from lpvjax.estimation.selection.drift import slow_poles, without_drift
-from lpvjax.estimation.selection.options import Options
-from lpvjax.estimation.selection.orders import LOW_ORDERS
-from lpvjax.estimation.selection.survey import Survey
+from lpvjax.estimation.selection.drift import without_drift
+from lpvjax.estimation.selection.options import LOW_ORDERS, Options
+from lpvjax.estimation.selection.survey import surveyed
 from lpvjax.models.bases import Basis, as_basis
 from lpvjax.models.delays import Counts, Delays
 from lpvjax.models.lags import Lags
 from lpvjax.models.words import check_memory
 from lpvjax.records.checks import Checks
+from lpvjax.records.drift import slow_poles
 from lpvjax.records.experiment import Beginning, Experiment
 from lpvjax.records.screening import screened
 from lpvjax.records.trials import Fitter, Trial
@@ -131,16 +131,22 @@ def fit_io(
 def _without_hidden_drift(trial: Trial[PolynomialFit]) -> Trial[PolynomialFit]:
     """A spare pole near 1 takes up a drift and leaves no trend. A model with fewer shows it."""
     problem = trial.fit.problem
-    A = problem.lags.matrices(trial.fit.G * ~problem.lags.mask("c", "d")[None, None]).A[0]
-    if not (problem.lags.nu and slow_poles(A, problem.recording)):
+    if not (problem.lags.nu and _slow_poles(trial.fit)):
         return trial
     bar.stage("checking for drift")
     try:
-        survey = Survey(problem.recording, Options(nx=None, max_nx=LOW_ORDERS))
+        survey = surveyed(problem.recording, Options(nx=None, max_nx=LOW_ORDERS))
         experiment = without_drift(trial.experiment, survey, forced=False)
     except LPVError:
         return trial
     return trial if experiment.baseline is None else trial.on(experiment)
+
+
+def _slow_poles(fit: PolynomialFit) -> int:
+    """Those of the plant, without the noise model."""
+    lags = fit.problem.lags
+    A = lags.matrices(fit.G * ~lags.mask("c", "d")[None, None]).A[0]
+    return slow_poles(A, fit.problem.recording.lengths)
 
 
 def _lags(kind: str, given: dict[str, int | None], record: Data) -> Lags:
@@ -197,4 +203,8 @@ def _simplest(fit: PolynomialFit, part: str, steps: int) -> PolynomialFit:
         return fit
     trial = fit.moved(problem, min(steps, _TRIAL_STEPS))
     price = saved * np.log(values) / 2 * correlation_time(fit.run.errors)
-    return trial.moved(problem, steps) if trial.end.cost < fit.end.cost + price else fit
+    if not trial.end.cost < fit.end.cost + price:
+        return fit
+    simpler = trial.moved(problem, steps)
+    # A spare pole can move to 1 and hold an offset as its x0. That ruins the static gain.
+    return fit if _slow_poles(simpler) > _slow_poles(fit) else simpler

@@ -20,7 +20,8 @@ Model = TypeVar("Model", bound=AbstractStateSpace)
 Rivals = Callable[[], Iterable[AbstractStateSpace]]
 
 # The records speak against a rival whose free run has more than this times the model's error.
-_NEAR = 3.0
+# If that leaves none, the nearest counts up to the second ratio.
+_NEAR, _FAR = 3.0, 10.0
 
 # Of a longer record only so many samples are run.
 _LONGEST = 2**20
@@ -58,13 +59,17 @@ def _reliability(
     level = ErrorLevel.of(heads, np.where(seen, errors, np.nan), memory)
 
     @np.errstate(all="ignore")
-    def is_near(rival: AbstractStateSpace) -> bool:
+    def distance(rival: AbstractStateSpace) -> float:
         ratios = np.linalg.norm(errors_of(rival), axis=0) / np.linalg.norm(errors, axis=0)
-        return bool(np.log(ratios).mean() < np.log(_NEAR))
+        return float(np.nan_to_num(np.exp(np.log(ratios).mean()), nan=np.inf, posinf=np.inf))
 
     try:
-        near = tuple(filter(is_near, rivals()))
+        others = list(rivals())
     except LPVError as error:  # which must not keep the model from being saved
         warn(f"No rival models could be fitted, so the band does not widen anywhere. {error}")
-        near = ()
+        others = []
+    distances = [distance(rival) for rival in others]
+    # A model that only approximates the plant is not beyond doubt because it has no close rival.
+    limit = _NEAR if is_white else np.clip(min(distances, default=0), _NEAR, _FAR)
+    near = tuple(rival for rival, ratio in zip(others, distances, strict=True) if ratio <= limit)
     return Reliability(coverage(), level, near, bool(is_white))

@@ -90,7 +90,8 @@ def _prepared(row: Row) -> Row:
     """With spare records and with arrays for numbers, so that many rows share one program."""
     chunks = row.objective.chunks
     start = row.start._replace(x0=chunks.padded(row.start.x0))
-    free = row.free._replace(x0=chunks.padded(np.full(row.start.x0.shape, row.free.x0)))
+    free_x0 = namespace(row.free).broadcast_to(row.free.x0, row.start.x0.shape)
+    free = row.free._replace(x0=chunks.padded(free_x0))
     steps = namespace(row.steps).asarray(row.steps, dtype=int)
     tolerance = np.float64(1) * row.tolerance
     damping = np.float64(1) * row.damping
@@ -138,8 +139,8 @@ def _in_threads(rows: list[Row]) -> list[Minimum]:
     def fit(row: Row) -> Minimum:
         return _in_turns(lambda rows: [jax.device_get(descend(rows[0]))], [row])[0]
 
-    if len(rows) == 1:
-        return [fit(rows[0])]
+    if len(rows) <= 1:
+        return list(map(fit, rows))
     return list(concurrently(functools.partial(fit, row) for row in rows))
 
 

@@ -7,12 +7,11 @@ import numpy as np
 from lpvjax import progress
 from lpvjax.data.excitation import still_signals
 from lpvjax.errors import LPVError
-from lpvjax.estimation.selection.blended import by_blended_loss
-from lpvjax.estimation.selection.chosen import Selection
-from lpvjax.estimation.selection.options import Start
-from lpvjax.estimation.selection.orders import LOW_ORDERS
-from lpvjax.estimation.selection.search import select
-from lpvjax.estimation.selection.survey import Survey
+from lpvjax.estimation.selection.candidates import Selection
+from lpvjax.estimation.selection.options import LOW_ORDERS, Start
+from lpvjax.estimation.selection.search import by_blended_loss, select
+from lpvjax.estimation.selection.survey import Survey, surveyed
+from lpvjax.estimation.selection.thorough import knots
 from lpvjax.models.bases import PiecewiseLinear
 
 # Where errors are not white, knots are a way to fit the path that p took. Each scheduling function
@@ -28,16 +27,16 @@ def select_with_basis(survey: Survey) -> Selection:
     if first.best.start == Start.UNREFINED:
         return first
     p = np.asarray(survey.recording.p)
-    options = survey.options.but(max_nx=min(survey.most, LOW_ORDERS))
-    if first.by_likelihood or first.best.nx > LOW_ORDERS:
-        options = options.but(nx=first.best.nx)
+    options = survey.options.but(max_nx=min(survey.options.max_nx or LOW_ORDERS, LOW_ORDERS))
+    if first.by_likelihood or first.fit.problem.nx > LOW_ORDERS:
+        options = options.but(nx=first.fit.problem.nx)
     choose = select if first.by_likelihood else by_blended_loss
 
     def fitted(counts: np.ndarray) -> Selection | None:
         progress.stage(f"a basis with {' and '.join(map(str, counts))} knots")
-        basis = PiecewiseLinear([_knots(*pair) for pair in zip(p.T, counts, strict=True)])
+        basis = PiecewiseLinear([knots(*pair) for pair in zip(p.T, counts, strict=True)])
         try:
-            return choose(Survey(survey.recording.with_basis(basis), options))
+            return choose(surveyed(survey.recording.with_basis(basis), options))
         except LPVError:  # too many parameters for the data
             return None
 
@@ -50,14 +49,14 @@ def select_with_basis(survey: Survey) -> Selection:
     # With a knot at each of its levels, nothing would tie the states of one to those of the next.
     most[still_signals(survey.recording.records)] = max(len(survey.recording.records) - 1, 2)
     best, counts = first, 2 * moves
-    for knots in _KNOTS if moves.any() else ():
-        more = np.minimum(knots, most)
-        if knots > 2 and (more == counts).all():
+    for count in _KNOTS if moves.any() else ():
+        more = np.minimum(count, most)
+        if count > 2 and (more == counts).all():
             break
         found = fitted(more)
         if found and score(found) < score(best):
             best, counts = found, more
-        elif knots > 2:
+        elif count > 2:
             break
     for signal in np.flatnonzero(moves):
         fewer = counts * (np.arange(len(counts)) != signal)
@@ -65,10 +64,3 @@ def select_with_basis(survey: Survey) -> Selection:
             best, counts = found, fewer
     reasons = best.reasons | {"nx": first.reasons["nx"], "basis": "the least error for its size"}
     return dataclasses.replace(best, reasons=reasons, orders=best.orders or first.orders)
-
-
-def _knots(signal: np.ndarray, count: int) -> list[float]:
-    """Between even steps of p and even shares of its samples, so no stretch is long or empty."""
-    shares = np.linspace(0, 1, count)
-    even = signal.min() + shares * np.ptp(signal)
-    return ((even + np.quantile(signal, shares)) / 2).tolist()

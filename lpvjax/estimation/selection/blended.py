@@ -1,141 +1,206 @@
-"""When the errors are more than noise: choose among the ladder's fits."""
+"""When the errors are more than noise: a table under the blended loss, and its finalists' folds."""
 
-import functools
 import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import Float, Int
 
-from lpvjax.data.scores import Scores
-from lpvjax.errors import FitError
-from lpvjax.estimation.selection.candidates import PRICE, log_rms, price
-from lpvjax.estimation.selection.chosen import Selection, on_everything
-from lpvjax.estimation.selection.high_orders import promising_order
-from lpvjax.estimation.selection.ladder import Ladder, Rung, Terms
-from lpvjax.estimation.selection.options import Start
-from lpvjax.estimation.selection.orders import LOW_ORDERS, MOST_STATES, OrderEvidence
-from lpvjax.estimation.selection.subspace import HIGHEST_ORDER
-from lpvjax.estimation.selection.survey import Survey
-from lpvjax.estimation.state_space.fits import Fit
-from lpvjax.estimation.state_space.holdout import runs_of
-from lpvjax.lazy import Once
+from lpvjax.annotations import SameLibrary, Scalar, Tensor
+from lpvjax.data.checks import namespace
+from lpvjax.estimation.pem.losses import NOISE_FLOOR
+from lpvjax.estimation.selection.options import LOW_ORDERS, Options, Start
+from lpvjax.estimation.selection.table import Table, fitted, joined, parameters, run, started
+from lpvjax.estimation.selection.task import EFFECTIVE_SAMPLES, Task
+from lpvjax.estimation.state_space.contraction import contractive
+from lpvjax.estimation.state_space.structure import has_entries
+from lpvjax.models.linear import Matrices
+from lpvjax.numerics.compiled import unoptimised
+from lpvjax.numerics.loops import for_each
+from lpvjax.numerics.vectors import packed, unpacked
 from lpvjax.records.folds import FOLDS
 
-# A fit to fewer values than this can flatter a model much, and folds of it cost little.
-SHORT = 3000
+# Where errors are not white, every term helps a little. Each state must take this share off them,
+# and so must a dependence on p.
+PRICE = 0.03
+
+# Rows from the subspace start are held back more: as if by this many independent samples.
+_FEW_EFFECTIVE_SAMPLES = 50
+
+# Every row first takes so many steps with p in its output offset alone.
+_FIRST_STEPS = 7
+
+# After so many more with its own mask, only so many rows go on.
+_TRIAL_STEPS, HOPEFUL = 8, 5
+
+FINALISTS = 3
 
 # The weight of what a model loses on held-out samples. They are too few to decide alone.
-_TRUST_IN_FOLDS = 0.25
-
-_REASONS = dict.fromkeys(
-    ("nx", "start", "pull", "structure", "offsets"), "the least error for the model's size"
-) | {
-    "focus": "the errors are more than noise",
-    "stable": "imposed where the errors are more than noise",
-}
+_TRUST_IN_FOLDS = 0.5
 
 
-def by_blended_loss(survey: Survey) -> Selection:
-    ladder = Ladder(survey)
-    options = survey.options
-    scores = _scores(ladder, _first_rungs(ladder))
-    scores |= _scores(ladder, _further_rungs(ladder, scores))
-    ranking = sorted(scores, key=scores.__getitem__)
-    best = ranking[0]
-    if not np.isfinite(scores[best]):
-        raise FitError("No start led to a stable simulation. Try another nx, start or structure.")
-    least = {rung.nx: float(ladder.problem.values * scores[rung]) for rung in reversed(ranking)}
-    has_p = best.terms in (Terms.OFFSET, Terms.ALL) and ladder.problem.pull < math.inf
-    return Selection(
-        fit=on_everything(ladder.fit(best), survey.recording, options),
-        score=scores[best],
-        best=ladder.fit(best),
-        field=[ladder.fit(rung) for rung in ranking],
-        reasons=_REASONS,
-        orders=None if options.nx else OrderEvidence.of(dict(sorted(least.items())), survey.source),
-        folds=functools.partial(_folds, ladder, best),
-        expected=Once(_expected, ladder, best),
-        time_invariant=Once(_expected, ladder, Rung(best.nx, Terms.NONE) if has_p else best),
-        by_likelihood=False,
-    )
+class Field(NamedTuple):
+    """Rows before and after their descents. A score is a log error, with the price of its size."""
+
+    starts: Table
+    ends: Table
+    scores: Float[SameLibrary, " rows"]
 
 
-def _scores(ladder: Ladder, rungs: list[Rung]) -> dict[Rung, float]:
-    ladder.fit_all(rungs, [None, *range(FOLDS)] if ladder.problem.values < SHORT else [None])
-    return {rung: score(ladder, rung) for rung in rungs}
+class Final(NamedTuple):
+    """The finalists, of which the last has no p; their `FOLDS` fits each; and the final scores."""
+
+    rows: Table
+    folds: Table
+    scores: Float[SameLibrary, " finalists"]
+    losses: Float[SameLibrary, " finalists"]  # on the folds, of which the scores have a share
+
+    @property
+    def winner(self) -> Table:
+        return self.rows.take(self.scores.argmin())
+
+    @property
+    def held_out(self) -> Scalar:
+        """The winner's score with all of its loss."""
+        return self.scores.min() + (1 - _TRUST_IN_FOLDS) * self.losses[self.scores.argmin()]
 
 
-def score(ladder: Ladder, rung: Rung) -> float:
-    """The logarithm of the blended error, with the price of the model's size."""
-    candidate = ladder.fit(rung)
-    total = candidate.fit.log_error + price(candidate.fit.problem)
-    if ladder.problem.values >= SHORT or not np.isfinite(total):
-        return total
-    loss = log_rms(ladder.survey.holdout.errors(_held_out_runs(ladder, rung))) - log_rms(
-        candidate.errors
-    )
-    return total + _TRUST_IN_FOLDS * max(loss, 0.0)
+def usual_starts(task: Task, orders: Sequence[int], options: Options) -> Table:
+    """For each order, a subspace model and a bank of poles."""
+    subspace = started(task, Start.LTI if task.nx <= LOW_ORDERS else Start.LONG, orders)
+    if options.ridge is None:
+        samples = len(task.problem.recording)
+        strength = max(samples / _FEW_EFFECTIVE_SAMPLES, 1) / max(samples / EFFECTIVE_SAMPLES, 1)
+        subspace = subspace._replace(strength=strength * subspace.strength)
+    return joined(subspace, started(task, Start.POLES, orders))
 
 
-def _first_rungs(ladder: Ladder) -> list[Rung]:
-    """The low orders and that of the best predictor, as far as the options and the data allow."""
-    survey, problem = ladder.survey, ladder.problem
-    nx = survey.options.nx
-    if survey.options.start is Start.UNREFINED:
-        return [Rung(nx or survey.most, Terms.SUBSPACE)]
-    if survey.has_sole_start:
-        return [Rung(survey.best.nx, Terms.ALL)]
-    orders = [nx] if nx else [n for n in range(1, LOW_ORDERS + 1) if n == 1 or _is_open(ladder, n)]
-    if not nx and survey.most > LOW_ORDERS and survey.best.nx > LOW_ORDERS:
-        orders.append(survey.best.nx)
-    kinds = (
-        [Terms.OFFSET, Terms.ALL]
-        if _may_drop_p(ladder) and problem.pull < math.inf
-        else [Terms.ALL]
-    )
-    return [Rung(nx, terms) for nx in orders for terms in kinds]
+def field_from(task: Task, starts: Table, options: Options) -> Field:
+    """Each start with p everywhere, and with p in the output offset alone if that is allowed."""
+    starts = _within_barrier(task, starts._replace(theta=starts.theta * ~task.masks.is_gain[None]))
+    ends = _first_steps(task, starts)
+    if has_p(task) and may_drop_p(task, options):
+        simple = ends.free
+        ends = joined(ends._replace(free=starts.free).limited_to(simple), ends)
+        starts = joined(starts.limited_to(simple), starts)
+    ends, steps = ends.reopened(starts.free), options.budget.steps
+    if ends.size > HOPEFUL and steps > _TRIAL_STEPS:
+        ends = fitted(task, ends, _TRIAL_STEPS)
+        hopeful = leaders(task, ends, _scores(task, ends), HOPEFUL)
+        steps = (steps - _TRIAL_STEPS) * namespace(hopeful).isin(np.arange(ends.size), hopeful)
+    ends = fitted(task, ends, steps)
+    return Field(starts, ends, _scores(task, ends))
 
 
-def _further_rungs(ladder: Ladder, scores: dict[Rung, float]) -> list[Rung]:
-    """The best without any p, and whichever higher order the subspace models point to."""
-    survey = ladder.survey
-    best = min(scores, key=scores.__getitem__)
-    if survey.options.start is not None:
-        return []
-    offset = Rung(best.nx, Terms.OFFSET)
-    needs_p = offset not in scores or scores[offset] > scores[best] + PRICE
-    rungs = [] if needs_p else [Rung(best.nx, Terms.NONE)]
-    if survey.options.nx:
-        return rungs
-    may_be_unrefined = _may_drop_p(ladder) and not survey.options.window
-    most = HIGHEST_ORDER if may_be_unrefined else survey.most
-    orders = [nx for nx in range(LOW_ORDERS + 2, most + 1, 2) if _is_open(ladder, nx)]
-    if nx := promising_order(survey.source, ladder.fit(best), orders):
-        is_refined = nx <= MOST_STATES or not may_be_unrefined
-        rungs.append(Rung(nx, Terms.ALL if is_refined else Terms.SUBSPACE))
-    return rungs
+def final(task: Task, field: Field, options: Options, count: int = FINALISTS) -> Final:
+    """The leaders, each fitted anew to three folds. What it loses there counts against it.
+
+    The best row with p in the offset alone is also fitted without p.
+    """
+    xp = namespace(field)
+    masks = task.masks
+    places = leaders(task, field.ends, field.scores, count)
+    starts = field.starts.take(places)
+    rows = field.ends.take(places)
+    if has_p(task):
+        simplest = field.starts.take(_simplest(task, field.ends, field.scores)[None])
+        starts = joined(starts, simplest.limited_to(simplest.free & masks.is_constant[None]))
+    folds = starts.take(np.arange(starts.size).repeat(FOLDS))
+    folds = folds._replace(fold=np.tile(np.arange(FOLDS), starts.size))
+    anew = joined(folds, starts.take(np.arange(rows.size, starts.size)))
+    ends = fitted(task, _first_steps(task, anew).reopened(anew.free), options.budget.steps)
+    folds = ends.take(np.arange(folds.size))
+    rows = joined(rows, ends.take(np.arange(folds.size, ends.size)))
+
+    losses = _loss_on_folds(task, rows, folds)
+    scores = _scores(task, rows) + _TRUST_IN_FOLDS * losses
+    is_allowed = (np.arange(rows.size) < len(places)) | may_drop_p(task, options)
+    return Final(rows, folds, xp.where(is_allowed, scores, np.inf), losses)
 
 
-def _may_drop_p(ladder: Ladder) -> bool:
+def may_drop_p(task: Task, options: Options) -> bool:
     """Whether the user has asked for no dependence on p that a simpler model would lack."""
-    is_asked = any(str(rule) == "varying" for rule in ladder.problem.structure.values())
-    return ladder.survey.options.pull in (None, math.inf) and not is_asked
+    is_asked = any(str(rule) == "varying" for rule in task.problem.structure.values())
+    is_given = options.start is not None or has_entries(task.problem.structure)
+    return options.pull in (None, math.inf) and not is_asked and not is_given
 
 
-def _is_open(ladder: Ladder, nx: int) -> bool:
-    """Whether the user allows this order, and a fold has two values for each of its parameters."""
-    problem = ladder.problem.but(nx=nx)
-    most = ladder.survey.options.max_nx or HIGHEST_ORDER
-    return nx <= most and problem.values >= 3 * problem.parameters
+def price(values: Any, unknowns: Any, states: Any, is_scheduled: Any) -> Any:
+    """The share of the error that a size must be worth: by BIC, and for each state and p."""
+    bic = namespace(values).log(values) * unknowns / values / 2
+    return bic + PRICE * (states + is_scheduled)
 
 
-def _folds(ladder: Ladder, rung: Rung) -> list[Fit]:
-    ladder.fit_all([rung], range(FOLDS))
-    return [ladder.fit(rung, fold).fit for fold in range(FOLDS)]
+def has_p(task: Task) -> bool:
+    return bool((task.masks.free & ~task.masks.is_constant).any())
 
 
-def _held_out_runs(ladder: Ladder, rung: Rung) -> list[np.ndarray]:
-    return runs_of(ladder.survey.holdout, _folds(ladder, rung), "simulation")
+def leaders(task: Task, table: Table, scores: Tensor, count: int) -> Int[SameLibrary, " count"]:
+    """The places of the best rows, in order. Of several, one has p in the offset alone."""
+    xp = namespace(table, scores)
+    ranking = xp.argsort(scores, stable=True)
+    is_kept = (ranking == _simplest(task, table, scores)) & (count > 1)
+    places = ranking[xp.argsort(~is_kept, stable=True)][:count]
+    return places[xp.argsort(scores[places], stable=True)]
 
 
-def _expected(ladder: Ladder, rung: Rung) -> Scores:
-    return ladder.survey.holdout.scores(_held_out_runs(ladder, rung), "simulation")
+def _simplest(task: Task, table: Table, scores: Tensor) -> Any:
+    """The place of the best row with p in the offset alone; or if there is none, of the best."""
+    is_scheduled = ~(task.masks.is_constant | task.masks.is_output_offset)
+    is_simple = ~(table.free & is_scheduled[None]).any(axis=1)
+    ranking = namespace(scores).argsort(scores, stable=True)
+    return ranking[is_simple[ranking].argmax()]
+
+
+def _first_steps(task: Task, table: Table) -> Table:
+    is_first = task.masks.is_constant | task.masks.is_output_offset
+    return fitted(task, table._replace(free=table.free & is_first[None]), _FIRST_STEPS)
+
+
+def _scores(task: Task, table: Table) -> Float[SameLibrary, " rows"]:
+    is_scheduled = (table.free & ~task.masks.is_constant[None]).any(axis=1)
+    return table.nll / task.values + price(
+        task.values, parameters(task, table), table.order, is_scheduled
+    )
+
+
+@np.errstate(all="ignore")
+def _loss_on_folds(task: Task, rows: Table, folds: Table) -> Float[SameLibrary, " finalists"]:
+    """By how much the log error of each free run is higher on the samples that it did not see."""
+    xp = namespace(rows, folds)
+    weights = xp.asarray(task.weights)
+    unseen = weights[FOLDS][None] - weights[:FOLDS]
+
+    def squares(row: Table) -> Tensor:
+        counts = xp.concat([unseen, weights[FOLDS:]])[row.fold]
+        return xp.einsum(
+            "cty,cty->y", counts, xp.where(counts > 0, run(task, row).errors, 0.0) ** 2
+        )
+
+    sums = for_each(squares, joined(rows, folds))
+    seen = sums[: rows.size] / weights[FOLDS].sum(axis=(0, 1))[None]
+    held_out = sums[rows.size :].reshape(rows.size, FOLDS, -1).sum(axis=1)
+    held_out = held_out / xp.maximum(unseen.sum(axis=(0, 1, 2)), 1)[None]
+    loss = xp.log((held_out + NOISE_FLOOR) / (seen + NOISE_FLOOR)).mean(axis=1) / 2
+    return xp.clip(xp.nan_to_num(loss, nan=1e3), 0.0, 1e3)
+
+
+def _within_barrier(task: Task, table: Table) -> Table:
+    """Fixed entries tie the state basis down, and so leave the start as it is."""
+    problem = task.problem
+    if has_entries(problem.structure):
+        return table
+    samples = np.float64(len(problem.recording))
+
+    def theta(row: Table) -> Tensor:
+        m = unpacked(problem.zeros, row.theta)
+        return jax.device_get(_contractive(m, problem.vertices, samples)) * row.free
+
+    return table._replace(theta=for_each(theta, table))
+
+
+@unoptimised
+def _contractive(m: Matrices, vertices: Tensor, samples: Scalar) -> Tensor:
+    return packed(contractive(m, vertices, samples)[0])

@@ -1,23 +1,22 @@
-"""Fits that compete, and the tests of their errors."""
+"""Between a table's rows and fits of their own order, from which a result is made."""
 
 import dataclasses
 import math
-from collections.abc import Iterable, Sequence
-from functools import cached_property
 
 import numpy as np
 
-from lpvjax.estimation.pem.losses import NOISE_FLOOR
-from lpvjax.estimation.selection.options import Start
-from lpvjax.estimation.state_space.coordinates import rebalanced
-from lpvjax.estimation.state_space.fits import Fit
-from lpvjax.estimation.state_space.noise import are_white, have_heavy_tails
+from lpvjax.annotations import Tensor
+from lpvjax.data.scores import Scores
+from lpvjax.estimation.selection.blended import price
+from lpvjax.estimation.selection.options import OrderEvidence, Start
+from lpvjax.estimation.selection.starts import cropped, padded
+from lpvjax.estimation.selection.table import STARTS, Table
+from lpvjax.estimation.selection.task import Task
+from lpvjax.estimation.state_space.coordinates import start_from
+from lpvjax.estimation.state_space.fits import Fit, with_known_nll
 from lpvjax.estimation.state_space.problem import Problem
-from lpvjax.numerics.levenberg import Status
-
-# Where errors are not white, every term helps a little. Each state must take this share off them,
-# and so must a dependence on p.
-PRICE = 0.03
+from lpvjax.models.linear import Matrices
+from lpvjax.numerics.levenberg import Point
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,62 +26,57 @@ class Candidate:
     start: Start
     fit: Fit
 
-    @property
-    def nx(self) -> int:
-        return self.fit.problem.nx
 
-    @cached_property
-    def is_white(self) -> bool:
-        recording = self.fit.problem.recording
-        return bool(np.isfinite(self.fit.nll)) and are_white(recording, self.errors)
+@dataclasses.dataclass(frozen=True, eq=False)
+class Selection:
+    """The chosen fit on all the data, and how it came about."""
 
-    @property
-    def has_heavy_tails(self) -> bool:
-        return have_heavy_tails(self.errors)
-
-    @property
-    def errors(self) -> np.ndarray:
-        return self.fit.problem.recording.where_seen(self.fit.run.errors)
-
-
-def price(problem: Problem) -> float:
-    """The share of the error that its size must be worth: by BIC, and for each state and p."""
-    bic = math.log(problem.values) * problem.parameters / problem.values / 2
-    has_p = problem.recording.terms > 1 and problem.pull < math.inf
-    return bic + PRICE * (problem.nx + has_p)
+    fit: Fit
+    score: float  # the logarithm of its error, with the price of its size
+    best: Candidate
+    field: list[Candidate]  # with the best
+    reasons: dict[str, str]
+    orders: OrderEvidence | None
+    rivals: list[Fit]  # for the band: the chosen model's folds, and losers that came close
+    expected: Scores
+    time_invariant: Scores
+    by_likelihood: bool
 
 
-def chance(fit: Fit) -> float:
-    """The nats by which the noise alone can set apart two fits that are both right."""
-    return (5 + fit.problem.parameters / 4) * fit.inflation
+def candidates(task: Task, table: Table) -> list[Candidate]:
+    """Of the rows that did not fail."""
+    return [candidate(task, table.take(k)) for k in np.flatnonzero(np.isfinite(table.nll))]
 
 
-def log_rms(errors: np.ndarray) -> float:
-    """The mean over the outputs. NaN is left out."""
-    with np.errstate(all="ignore"):
-        return float(np.log(np.nanmean(errors**2, axis=0) + NOISE_FLOOR).mean() / 2)
+def candidate(task: Task, row: Table) -> Candidate:
+    whole, masks = task.problem, task.masks
+    nx = int(row.order)
+    problem = whole.but(
+        nx=nx, ridge=row.strength * whole.ridge, barrier=row.strength * whole.barrier
+    )
+    held = masks.free & ~row.free & (masks.least_order <= nx)
+    if held.any() and not (row.free & ~masks.is_constant).any():
+        problem = problem.but(pull=math.inf)
+    elif held.any():
+        own = {name: rule for name, rule in whole.structure.items() if rule != "varying"}
+        problem = problem.but(structure=dict.fromkeys("ABCDb", "constant") | own)
+    m, x0 = whole.unscaled(Point(row.theta, row.x0[task.is_record]))
+    point = problem.point(cropped(m, nx), x0[:, :nx])
+    return Candidate(
+        STARTS[row.start],
+        with_known_nll(problem, point, row.nll, row.damping, row.steps, row.status),
+    )
 
 
-def lowest(candidates: Iterable[Candidate]) -> Candidate:
-    """The best fit. Of fits that are as good as equal, the first."""
-    candidates = list(candidates)
-    least = min(candidate.fit.nll for candidate in candidates)
-    return next(candidate for candidate in candidates if candidate.fit.nll <= least + 0.1)
+def row_from(task: Task, start: Start, m: Matrices, x0: Tensor | None = None) -> Table:
+    """A table with one model in the user's units, of any order up to the task's."""
+    nx = m.A.shape[-1]
+    x0 = None if x0 is None else np.pad(x0, [(0, 0), (0, task.nx - nx)])
+    point = start_from(task.problem, padded(m, task.problem.zeros), x0)
+    table = Table.of(task, start, point.theta[None], [nx])
+    return table._replace(x0=task.chunks.padded(point.x0)[None])
 
 
-def most_probable(candidates: Sequence[Candidate]) -> Candidate:
-    """The best fit; or after white errors, the most probable of those that it beats by chance."""
-    best = lowest(candidates)
-    if not best.is_white:
-        return best
-    margin = best.fit.problem.parameters / 2
-    ended = [c for c in candidates if c.fit.end.status == Status.CONVERGED]
-    rivals = [c for c in ended if 1 < c.fit.nll - best.fit.nll < margin]
-    return min([best, *rivals], key=_negative_log_evidence) if rivals else best
-
-
-def _negative_log_evidence(candidate: Candidate) -> float:
-    """Laplace's, by which a broad minimum beats a sharp one that is as deep."""
-    found = rebalanced(candidate.fit).information()
-    volume = np.linalg.slogdet(found.hessian)[1] + np.linalg.slogdet(found.x0_hessian)[1].sum()
-    return candidate.fit.nll + volume / 2
+def price_of(problem: Problem) -> float:
+    is_scheduled = problem.recording.terms > 1 and problem.pull < math.inf
+    return float(price(problem.values, problem.parameters, problem.nx, is_scheduled))

@@ -1,15 +1,10 @@
-"""What either way of choosing hands over."""
-
-import dataclasses
-from collections.abc import Callable
+"""From the fit that was chosen to the one that is delivered."""
 
 import numpy as np
 
-from lpvjax.data.scores import Scores
 from lpvjax.errors import FitError
 from lpvjax.estimation.selection.candidates import Candidate
 from lpvjax.estimation.selection.options import Options, Start
-from lpvjax.estimation.selection.orders import OrderEvidence
 from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.coordinates import fit_from
 from lpvjax.estimation.state_space.fits import Fit, started, unfitted
@@ -17,29 +12,10 @@ from lpvjax.estimation.state_space.structure import has_entries
 from lpvjax.records.recording import Recording
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Selection:
-    """The chosen fit on all the data, and how it came about.
-
-    The folds and their scores are functions, since they can cost more than the fit.
-    """
-
-    fit: Fit
-    score: float  # the logarithm of its error, with the price of its size
-    best: Candidate
-    field: list[Candidate]  # with the best
-    reasons: dict[str, str]
-    orders: OrderEvidence | None
-    folds: Callable[[], list[Fit]]  # the chosen model, each time without a third of the data
-    expected: Callable[[], Scores]
-    time_invariant: Callable[[], Scores]
-    by_likelihood: bool
-
-
 def on_everything(best: Candidate, recording: Recording, options: Options) -> Fit:
     """From the portion that was searched, and the structure that was, to the user's."""
     fit, problem = best.fit, best.fit.problem
-    if len(problem.recording) < len(recording):
+    if problem.recording.lengths != recording.lengths:
         # Under the blended loss, the priors keep their weight against the data.
         growth = len(recording) / len(problem.recording)
         whole = problem.but(
@@ -54,6 +30,8 @@ def on_everything(best: Candidate, recording: Recording, options: Options) -> Fi
             fit = fit_from(whole, m, steps=0).continued_in_windows(40, options.window)
         else:
             fit = fit_from(whole, *whole.unscaled(started(whole, m)), near=True)
+    elif problem.is_rough and best.start != Start.UNREFINED:
+        fit = fit.continued(options.budget.last_steps)
     if has_entries(options.structure) and not has_entries(problem.structure):
         problem = fit.problem.but(structure=options.structure, barrier=0.0, pull=0.0)
         m, x0 = coordinates.matching_entries(problem, *coordinates.balanced(fit))

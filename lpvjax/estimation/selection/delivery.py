@@ -3,17 +3,15 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from lpvjax import progress
 from lpvjax.estimation.pem.reliability import with_provenance
-from lpvjax.estimation.selection.chosen import Selection
+from lpvjax.estimation.selection.candidates import Selection
 from lpvjax.estimation.selection.doubts import doubts, notes
 from lpvjax.estimation.selection.options import Attempt, Choice, Options, Start
-from lpvjax.estimation.selection.preparation import Preparation
 from lpvjax.estimation.selection.result import Identification
 from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.fits import Fit
@@ -28,21 +26,18 @@ from lpvjax.estimation.state_space.structure import OFFSETS, PUBLIC_NAMES, has_e
 from lpvjax.lazy import Once
 from lpvjax.models.bases import FunctionBasis
 from lpvjax.models.lpvss import LPVSS
-from lpvjax.numerics.levenberg import Point
-from lpvjax.numerics.vectors import packed
 from lpvjax.records.experiment import Experiment
+from lpvjax.records.folds import FOLDS
 
 
-def delivered(selection: Selection, state: Preparation) -> tuple[Identification, list[str]]:
-    """The result, and the warnings to raise: those about the data, and the model's own."""
+def delivered(selection: Selection, experiment: Experiment, options: Options) -> Identification:
     progress.stage("the noise model", 3)
-    options, experiment = state.options, state.experiment
     fit = selection.fit
     if is_given := isinstance(options.x0, np.ndarray) and options.x0.any():
         fit = coordinates.starting_at(fit, options.x0)
     predictor = _with_noise(fit, selection, options)
-    predictor = predictor if is_given else _from_first_state(predictor)
-    model = predictor.model(experiment)
+    predictor = predictor if is_given else predictor.from_first_state()
+    model = _with_limits(predictor.model(experiment), selection)
 
     problem, recording = predictor.problem, predictor.problem.recording
     errors = predictor.errors
@@ -51,16 +46,15 @@ def delivered(selection: Selection, state: Preparation) -> tuple[Identification,
     is_white = predictor.is_white
     raised = [*experiment.warnings, *doubts(selection, predictor, simulation, prediction)]
     losers = [c.fit for c in selection.field if c is not selection.best and np.isfinite(c.fit.nll)]
-    # Where only noise is left, the losers are simply wrong.
-    doubted = [] if is_white or selection.by_likelihood else losers
-    rivals = functools.partial(_band_rivals, selection.folds, doubted, experiment)
+    rivals = selection.rivals[:FOLDS] if is_white else selection.rivals
+    rival_models = functools.partial(plants, rivals, experiment)
     model = with_provenance(
-        model, experiment.measured, fit.problem.focus, rivals, is_white=is_white
+        model, experiment.measured, fit.problem.focus, rival_models, is_white=is_white
     )
-    result = Identification(
+    return Identification(
         model=model,
         x0=np.asarray(experiment.initial_states(model, problem.unscaled(predictor.point)[1])),
-        choices=_choices(selection, problem, model, state),
+        choices=_choices(selection, problem, model, experiment, options),
         set_aside=experiment.set_aside,
         baselines=experiment.baselines,
         attempts=_attempts(selection),
@@ -70,11 +64,17 @@ def delivered(selection: Selection, state: Preparation) -> tuple[Identification,
         explains=is_white,
         warnings=(*raised, *notes(selection, None if is_white else errors)),
         _experiment=experiment,
-        _expected=selection.expected,
-        _time_invariant=selection.time_invariant,
+        expected=selection.expected,
+        expected_time_invariant=selection.time_invariant,
         _rivals=Once(_predictors, losers, experiment),
+        _raised=tuple(raised),
     )
-    return result, raised
+
+
+def _with_limits(model: LPVSS, selection: Selection) -> LPVSS:
+    """A model that only approximates the plant is not to be trusted far beyond its data."""
+    has_p = selection.fit.problem.pull < math.inf
+    return model._with_limits() if has_p and not selection.by_likelihood else model
 
 
 def _with_noise(fit: Fit, selection: Selection, options: Options) -> Predictor:
@@ -91,24 +91,9 @@ def _with_noise(fit: Fit, selection: Selection, options: Options) -> Predictor:
     return with_noise_model(fit, lags, field=field)
 
 
-def _from_first_state(predictor: Predictor) -> Predictor:
-    """Where the offsets allow it, the zero state is that in which the first record began."""
-    problem, point = predictor.problem, predictor.point
-    if not problem.shifts:
-        return predictor
-    m, x0 = coordinates.shifted(problem.matrices(point), point.x0, point.x0[0])
-    return dataclasses.replace(predictor, point=Point(packed(m), x0))
-
-
 def _predictors(fits: list[Fit], experiment: Experiment) -> tuple[LPVSS, ...]:
     predictors = (Predictor(fit.problem, fit.point, lags=None) for fit in fits)
-    return tuple(_from_first_state(predictor).model(experiment) for predictor in predictors)
-
-
-def _band_rivals(
-    folds: Callable[[], list[Fit]], losers: list[Fit], experiment: Experiment
-) -> list[LPVSS]:
-    return plants(folds() + losers, experiment)
+    return tuple(predictor.from_first_state().model(experiment) for predictor in predictors)
 
 
 def _attempts(selection: Selection) -> tuple[Attempt, ...]:
@@ -120,14 +105,14 @@ def _attempts(selection: Selection) -> tuple[Attempt, ...]:
 
 
 def _choices(
-    selection: Selection, delivered: Problem, model: LPVSS, state: Preparation
+    selection: Selection, delivered: Problem, model: LPVSS, experiment: Experiment, options: Options
 ) -> dict[str, Choice]:
     """With values that `identify` takes."""
-    problem, options = selection.fit.problem, state.options
+    problem = selection.fit.problem
     offsets, structure = _structure(delivered)
     # A basis of the user's own is kept stable where p was, which certifies nothing.
     stable = None if isinstance(model.basis, FunctionBasis) else True
-    is_at_rest = any(rest is not None for rest in state.experiment.rests)
+    is_at_rest = any(rest is not None for rest in experiment.rests)
     values = {
         "nx": problem.nx,
         "start": selection.best.start.value,
@@ -142,8 +127,8 @@ def _choices(
         "delay": model.input_delay,
         "p_lags": model.p_lags,
         "x0": options.x0 if options.x0 is not None else "rest" if is_at_rest else "free",
-        "robust": bool(state.experiment.set_aside) if options.robust is None else options.robust,
-        "drift": state.experiment.baseline is not None if options.drift is None else options.drift,
+        "robust": bool(experiment.set_aside) if options.robust is None else options.robust,
+        "drift": experiment.baseline is not None if options.drift is None else options.drift,
         "error_lags": 0 if model.error_filter is None else len(model.error_filter),
     }
     reasons = dict.fromkeys(("x0", "robust", "drift"), "as the records show")
@@ -151,7 +136,8 @@ def _choices(
     reasons |= {name: "given" for name in values if getattr(options, name, None) is not None}
     reasons["structure"] = selection.reasons.get("structure", "the default")
     reasons |= {"offsets": "given"} if options.structure.keys() & {"b", "d"} else {}
-    reasons |= {"delay": "by the one-step errors"} if options.delay == "auto" else {}
+    if options.delay == "auto" or (options.delay is None and any(model.input_delay)):
+        reasons["delay"] = "as the records show"
     return {name: Choice(value, reasons.get(name, "the default")) for name, value in values.items()}
 
 

@@ -7,15 +7,13 @@ import numpy as np
 from lpvjax.data.scores import Scores
 from lpvjax.estimation.pem.doubts import is_poor, poor_fits
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT
-from lpvjax.estimation.selection.blended import SHORT
-from lpvjax.estimation.selection.chosen import Selection
+from lpvjax.estimation.selection.candidates import Selection
 from lpvjax.estimation.state_space.noise import Predictor, residuals
 from lpvjax.estimation.state_space.refine import stalled
 from lpvjax.numerics.levenberg import Status
 from lpvjax.spelling import either, option
 
-# Values for each parameter. With ample ones, a fit to noise flatters the error by under 5 %.
-_FEW, _AMPLE = 5, 20
+_FEW = 5  # values for each parameter
 
 # A gap between the training and the held-out fit is large from this many points on, if it also
 # makes the error half as large again.
@@ -57,12 +55,10 @@ def doubts(
     yield from poor_fits(
         judged, "It is mostly noise, or an input, a scheduling signal or states are missing."
     )
-    has_folds = not selection.by_likelihood and fitted.values < SHORT
-    if has_folds or fitted.values < _AMPLE * fitted.parameters:
-        yield from gaps(judged, selection.expected())
+    yield from _gaps(judged, selection.expected)
 
 
-def gaps(training: Scores, expected: Scores) -> Iterator[str]:
+def _gaps(training: Scores, expected: Scores) -> Iterator[str]:
     """A sentence on each output that fits well, but only where the fit has seen it."""
     gap = np.asarray(training.fit - expected.fit)
     is_large = (gap > _LARGE_GAP) & (gap > (100 - training.fit) / 2)

@@ -10,24 +10,19 @@ import numpy as np
 from jaxtyping import Float
 
 from lpvjax import progress
-from lpvjax.estimation.selection.candidates import chance
 from lpvjax.estimation.selection.starts import Starts
 from lpvjax.estimation.selection.survey import Survey
 from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.fits import Fit, fitted
-from lpvjax.estimation.state_space.noise import are_white
 from lpvjax.estimation.state_space.problem import Problem
+from lpvjax.estimation.state_space.whiteness import whiteness_of
 from lpvjax.models.linear import Matrices
 from lpvjax.numerics.levenberg import Point
 from lpvjax.numerics.vectors import packed
-from lpvjax.records.drift import PLAINLY, SUSPECT, share, shows, trend, warned_of_drift
+from lpvjax.records.drift import PLAINLY, SUSPECT, share, shows, slow_poles, trend, warned_of_drift
 from lpvjax.records.experiment import Experiment
-from lpvjax.records.recording import Recording
 
 Baseline = Float[np.ndarray, "time ny"]
-
-# A pole may be drift if the data are shorter than this many of its time constants.
-_SLOW = 20
 
 
 def without_drift(experiment: Experiment, survey: Survey, *, forced: bool) -> Experiment:
@@ -41,33 +36,29 @@ def without_drift(experiment: Experiment, survey: Survey, *, forced: bool) -> Ex
     return experiment if forced else warned_of_drift(experiment)
 
 
-def slow_poles(A: np.ndarray, recording: Recording) -> int:
-    """How many of them may be drift."""
-    return int(np.sum(np.abs(1 - np.linalg.eigvals(A)) < _SLOW / max(recording.lengths)))
-
-
 def _baseline(survey: Survey, *, forced: bool) -> Baseline | None:
     """What to take off the outputs, with a mean of zero; or None if the data do not show any."""
     best, recording = survey.best.fit, survey.recording
     r = best.problem.recording
-    slow = slow_poles(best.problem.matrices(best.point).A[0], r)
+    slow = slow_poles(best.problem.matrices(best.point).A[0], r.lengths)
     if not r.nu or not (forced or slow or (survey.options.nx and _errors_drift(best))):
         return None
     progress.stage("checking for drift")
     nx = survey.options.nx or max(best.problem.nx - min(slow, r.ny), 1)
     plant = Problem(r, nx, {}, ridge=best.problem.ridge, shared_order=best.problem.shared_order)
     lines = trend(r.y - r.scales[2].centre, r.lengths, 1)
-    source = Starts(r.with_outputs(r.y - lines), nx)
+    source = Starts(r.with_outputs(r.y - lines), survey.task.nx)
     starts = [source.get(name, nx) for name in source.usual]
     starts.append(coordinates.balanced(best, nx)[0])
-    fit = min((_with_drift(plant, m) for m in starts if m is not None), key=lambda fit: fit.nll)
+    fit = min((_with_drift(plant, m) for m in starts), key=lambda fit: fit.nll)
     price = math.log(plant.values) / 2
     spare = r.ny * (len(r.lengths) + 2) + plant.parameters - best.problem.parameters
     # A slow pole is drift unless u clearly drives it. A further state has to earn its place.
-    allowed = chance(best) - spare / 2 if best.problem.nx > nx else -price * spare
+    allowed = best.chance - spare / 2 if best.problem.nx > nx else -price * spare
+    allowed += best.chance * (best.run.growth > 0)  # a predictor that does not forget fits noise
     if not (np.isfinite(fit.nll) and (forced or fit.nll - best.nll < allowed)):
         return None
-    is_white = are_white(r, r.where_seen(fit.run.errors))
+    is_white = whiteness_of(plant.chunks, r.where_seen(fit.run.errors)).is_white
     if r is not recording:
         fit = _with_drift(plant.but(recording=recording), _plant_of(fit, nx))
     w = fit.run.states[:, nx:]

@@ -2,44 +2,93 @@
 
 import math
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from lpvjax.estimation.selection.candidates import Candidate, log_rms, price
-from lpvjax.estimation.selection.options import Start
-from lpvjax.estimation.selection.starts import Starts
-from lpvjax.estimation.state_space.fits import unfitted
+from lpvjax.estimation.pem.losses import NOISE_FLOOR
+from lpvjax.estimation.selection.candidates import Candidate, Selection, price_of
+from lpvjax.estimation.selection.chosen import on_everything
+from lpvjax.estimation.selection.options import LOW_ORDERS, OrderEvidence, Start
+from lpvjax.estimation.selection.starts import cropped, long_models, padded
+from lpvjax.estimation.selection.subspace import highest_order
+from lpvjax.estimation.selection.survey import Survey
+from lpvjax.estimation.selection.task import blended_problem
+from lpvjax.estimation.state_space.fits import Fit, unfitted
+from lpvjax.estimation.state_space.holdout import runs_of
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.models.linear import Matrices
+from lpvjax.records.folds import Holdout
 from lpvjax.records.recording import Recording
 
 # An initial state is found from this many samples for each state.
 _SAMPLES_A_STATE = 10
 
 
-def promising_order(source: Starts, best: Candidate, orders: list[int]) -> int | None:
-    """The order whose subspace model simulates best for its price, if it beats the best fit."""
+def is_open(problem: Problem, nx: int) -> bool:
+    """Whether a fold has two values for each parameter of this order."""
+    return problem.values >= 3 * problem.but(nx=nx).parameters
 
-    def score(nx: int) -> float:
-        problem = Problem(source.recording, nx, {}, "simulation", pull=math.inf)
-        m = source.subspace(Start.LONG).start(problem.zeros)
-        return log_rms(_free_run(m, source.recording)[1]) + price(problem)
 
-    known = len(source.subspace(Start.LONG).singular_values) if orders else 0
-    scores = {nx: score(nx) for nx in orders if nx <= known}
-    to_beat = log_rms(best.errors) + price(best.fit.problem)
+def promising_order(problem: Problem, best: Fit, most: int) -> int | None:
+    """The even order whose subspace model simulates best for its price, if that beats the fit."""
+    recording = problem.recording
+    most = min(most, highest_order(problem.chunks))
+    orders = [nx for nx in range(LOW_ORDERS + 2, most + 1, 2) if is_open(problem, nx)]
+    models = _models(recording, orders) if orders else []
+
+    def score(m: Matrices) -> float:
+        plain = Problem(recording, m.A.shape[-1], {}, "simulation", pull=math.inf)
+        return _log_rms(_free_run(m, recording)[1]) + price_of(plain)
+
+    scores = dict(zip(orders, map(score, models), strict=True))
+    to_beat = _log_rms(best.problem.recording.where_seen(best.run.errors)) + price_of(best.problem)
     return min((nx for nx in scores if scores[nx] < to_beat), key=scores.__getitem__, default=None)
 
 
-def unrefined(problem: Problem) -> Candidate:
+def by_subspace(
+    survey: Survey, nx: int, reasons: dict[str, str], orders: OrderEvidence | None
+) -> Selection:
     """The subspace model as it is. At a high order one step of a descent would take seconds."""
-    centred = Problem(problem.recording, problem.nx, {})
-    m = Starts(problem.recording, problem.nx).subspace(Start.LONG).start(centred.zeros)
-    x0 = _free_run(m, problem.recording)[0]
-    problem = problem.but(barrier=0.0)
-    return Candidate(
-        Start.UNREFINED, unfitted(problem, problem.point(centred.frame.unscaled(m), x0))
+    problem = blended_problem(survey.task.problem, survey.options)
+    problem = problem.but(nx=nx, pull=math.inf, barrier=0.0, shared_order=0)
+    holdout = Holdout(problem.recording)
+    best = Candidate(Start.UNREFINED, _unrefined(problem))
+    folds = [_unrefined(problem.but(recording=fold)) for fold in holdout.folds]
+    expected = holdout.scores(runs_of(holdout, folds, "simulation"), "simulation")
+    return Selection(
+        fit=on_everything(best, survey.recording, survey.options),
+        score=best.fit.log_error + price_of(problem),
+        best=best,
+        field=[best],
+        reasons=reasons,
+        orders=orders,
+        rivals=folds,
+        expected=expected,
+        time_invariant=expected,
+        by_likelihood=False,
     )
+
+
+def _unrefined(problem: Problem) -> Fit:
+    (m,) = _models(problem.recording, [problem.nx])
+    x0 = _free_run(m, problem.recording)[0]
+    centred = Problem(problem.recording, problem.nx, {})
+    return unfitted(problem, problem.point(centred.frame.unscaled(padded(m, centred.zeros)), x0))
+
+
+def _models(recording: Recording, orders: list[int]) -> list[Matrices]:
+    """Scaled, and without p. One program makes every order."""
+    chunks = recording.laid_out("upy")
+    highest = max(highest_order(chunks), *orders)
+    models = jax.device_get(long_models(chunks, highest))
+    return [cropped(Matrices(*(M[nx - 1] for M in models)), nx) for nx in orders]
+
+
+@np.errstate(all="ignore")
+def _log_rms(errors: np.ndarray) -> float:
+    """The mean over the outputs. NaN is left out."""
+    return float(np.log(np.nanmean(errors**2, axis=0) + NOISE_FLOOR).mean() / 2)
 
 
 def _free_run(

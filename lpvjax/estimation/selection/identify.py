@@ -15,9 +15,8 @@ from lpvjax.data.record import Data, as_records
 from lpvjax.errors import DataError, FitError, warn
 from lpvjax.estimation.selection.basis import select_with_basis
 from lpvjax.estimation.selection.delivery import delivered
-from lpvjax.estimation.selection.options import BUDGETS, Effort, Options, Start
-from lpvjax.estimation.selection.orders import MOST_STATES
-from lpvjax.estimation.selection.preparation import Preparation, prepared
+from lpvjax.estimation.selection.options import BUDGETS, MOST_STATES, Effort, Options, Start
+from lpvjax.estimation.selection.preparation import Surveys, prepared
 from lpvjax.estimation.selection.result import Identification
 from lpvjax.estimation.selection.search import select
 from lpvjax.estimation.selection.spellings import (
@@ -105,7 +104,7 @@ def identify(
         start: "max", "lti" or "lpv" to use only that start, or a model of your own.
         parallel: whether recursions are parallel in time. By default they are on an accelerator.
         progress: whether to show a bar. By default a long fit does, on a terminal.
-        effort: how wide the search is. "thorough" makes "auto" the default basis and delay.
+        effort: how wide the search is. "thorough" also tries a basis, and takes a clear dead time.
         stable: true for a model that is certified over the range of p; false to impose nothing.
         pull: a further ridge on the dependence on p, in multiples of the first. Infinity gives a
             time-invariant model.
@@ -132,7 +131,7 @@ def identify(
         (3, 2, 2)
     """
     if is_tracing(data):
-        raise DataError("identify chooses as it goes and cannot be traced. Use Chain or refine.")
+        raise DataError("identify chooses as it goes and cannot be traced. Use Search or refine.")
     given = start._records(data) if isinstance(start, LPVSS) else as_records(data)
     check_choice("focus", focus, (None, *LOSSES))
     check_choice("effort", effort, BUDGETS)
@@ -143,8 +142,6 @@ def identify(
     if isinstance(start, LPVSS):
         nx, basis, delay, p_lags = _set_by(start, nx, basis, delay, p_lags)
         experiment = experiment.labelled_as(start).warned(*forgetting(start, records))
-    elif effort == "thorough":
-        basis, delay = ("auto" if value is None else value for value in (basis, delay))  # type: ignore[assignment]
     delays = _delays(delay, p_lags, records[0])
     rules = as_structure(structure, offsets)
     if not isinstance(x0, str | None):
@@ -189,17 +186,17 @@ def identify(
         placed = start.basis
     else:
         placed = _placed(None if is_auto else basis, experiment)
-    state = Preparation(experiment, options, placed, parallel)
     if stable:
-        _check_certifiable(state.survey.recording)
+        _check_certifiable(experiment.recording(placed))
     is_auto = is_auto and bool(records[0].np) and not has_entries(options.structure)
     with single_threaded_blas(), bar.shown("identify", _STAGES, progress):
-        state = prepared(state)
-        selection = (select_with_basis if is_auto else select)(state.survey)
-        result, raised = delivered(selection, state)
+        surveys = Surveys(options, placed, parallel)
+        experiment = prepared(experiment, surveys)
+        selection = (select_with_basis if is_auto else select)(surveys.of(experiment))
+        result = delivered(selection, experiment, options)
     if stable and (proof := stability(result.model)).status != "certified":
         raise FitError(f"The entries that are held allow no certificate. {proof.reason}")
-    for doubt in raised:
+    for doubt in result._raised:
         warn(doubt)
     return result
 

@@ -5,64 +5,92 @@ import math
 import numpy as np
 
 from lpvjax import progress
-from lpvjax.data.scores import Scores
 from lpvjax.estimation.pem.information import WEAK_RIDGE
-from lpvjax.estimation.selection.candidates import Candidate, chance, price
-from lpvjax.estimation.selection.chosen import Selection, on_everything
-from lpvjax.estimation.selection.options import Options, Start
+from lpvjax.estimation.selection.candidates import Candidate, Selection, price_of
+from lpvjax.estimation.selection.chosen import on_everything
+from lpvjax.estimation.selection.options import Options, OrderEvidence, Start
 from lpvjax.estimation.selection.pruning import choose_structure
 from lpvjax.estimation.selection.shrinkage import shrunk
 from lpvjax.estimation.selection.survey import Survey
 from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.coordinates import fit_from
-from lpvjax.estimation.state_space.fits import Fit
+from lpvjax.estimation.state_space.fits import Fit, fitted
 from lpvjax.estimation.state_space.holdout import refitted, runs_of
 from lpvjax.estimation.state_space.offsets import choose_offsets
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.structure import has_entries, without_entries
-from lpvjax.lazy import Once
+from lpvjax.numerics.levenberg import Status
+from lpvjax.records.folds import Holdout
+
+# A model without p is only there to be compared with, and its last steps gain next to nothing.
+_STEPS_WITHOUT_P = 12
 
 
 def by_likelihood(survey: Survey, why: str) -> Selection:
-    best, options = survey.best, survey.options
+    options = survey.options
+    best = _most_probable(survey)
     fit = best.fit
     if options.focus not in (None, "prediction"):
         fit = fit_from(fit.problem.but(focus=options.focus), *coordinates.balanced(fit))
     fit = on_everything(Candidate(best.start, fit), survey.recording, options)
+    fit = _with_hessian(fit) if fit is best.fit else fit
     fit, reasons = _simplified(fit, options)
     reasons |= {"focus": why, "start": "the best fit", "nx": "by the Hannan-Quinn criterion"}
-    folds = Once(_folds, fit, survey)
+
+    progress.stage("the folds")
+    holdout = Holdout(survey.task.problem.recording)
+    kind = "simulation" if _runs_freely(fit) else "prediction"
+    fits = [fit, _time_invariant(survey, fit)] if survey.recording.terms > 1 else [fit]
+    folds = [refitted(holdout, each) for each in fits]
+    scores = [holdout.scores(runs_of(holdout, each, kind), kind) for each in folds]
+    evidence = None
+    if orders := survey.orders:
+        evidence = OrderEvidence.of(orders.criteria, orders.tasks[1].starts)
     return Selection(
         fit=fit,
-        score=fit.log_error + price(fit.problem),
+        score=fit.log_error + price_of(fit.problem),
         best=best,
-        field=survey.predictors.field,
+        field=survey.field,
         reasons=reasons,
-        orders=survey.predictors.orders,
-        folds=folds,
-        expected=Once(_expected, fit, survey, folds),
-        time_invariant=Once(_time_invariant, fit, survey),
+        orders=evidence,
+        rivals=folds[0],  # where only noise is left, the losers are simply wrong
+        expected=scores[0],
+        time_invariant=scores[-1],
         by_likelihood=True,
     )
 
 
-def _folds(fit: Fit, survey: Survey) -> list[Fit]:
-    return refitted(survey.holdout, fit)
+def _most_probable(survey: Survey) -> Candidate:
+    """The best fit; or after white errors, the most probable of those that it beats by chance."""
+    best = survey.best
+    if not survey.predictors.errors.is_white:
+        return best
+    margin = best.fit.problem.parameters / 2
+    ended = [each for each in survey.field if each.fit.end.status == Status.CONVERGED]
+    rivals = [each for each in ended if 1 < each.fit.nll - best.fit.nll < margin]
+    return min([best, *rivals], key=_negative_log_evidence) if rivals else best
 
 
-def _expected(fit: Fit, survey: Survey, folds: Once[list[Fit]]) -> Scores:
-    kind = "simulation" if _runs_freely(fit) else "prediction"
-    return survey.holdout.scores(runs_of(survey.holdout, folds(), kind), kind)
+def _negative_log_evidence(candidate: Candidate) -> float:
+    """Laplace's, by which a broad minimum beats a sharp one that is as deep."""
+    found = coordinates.rebalanced(_with_hessian(candidate.fit)).information()
+    volume = np.linalg.slogdet(found.hessian)[1] + np.linalg.slogdet(found.x0_hessian)[1].sum()
+    return candidate.fit.nll + volume / 2
 
 
-def _time_invariant(fit: Fit, survey: Survey) -> Scores:
-    recording, nx, plain = survey.source.recording, fit.problem.nx, fit
-    if recording.terms > 1:
-        structure = without_entries(survey.options.structure)
-        problem = Problem(recording, nx, structure, ridge=WEAK_RIDGE, pull=math.inf)
-        problem = problem.but(focus="simulation") if _runs_freely(fit) else problem
-        plain = fit_from(problem, survey.source.get(Start.LTI, nx) or problem.zeros)
-    return _expected(fit, survey, Once(_folds, plain, survey))
+def _with_hessian(fit: Fit) -> Fit:
+    """A table keeps none."""
+    again = fitted(fit.problem, fit.point, 0, damping=fit.end.damping)
+    return again.with_end(steps=fit.end.steps, status=fit.end.status)
+
+
+def _time_invariant(survey: Survey, fit: Fit) -> Fit:
+    nx, starts = fit.problem.nx, survey.task.starts
+    structure = without_entries(survey.options.structure)
+    problem = Problem(starts.recording, nx, structure, ridge=WEAK_RIDGE, pull=math.inf)
+    problem = problem.but(shared_order=survey.task.nx)
+    problem = problem.but(focus="simulation") if _runs_freely(fit) else problem
+    return fit_from(problem, starts.get(Start.LTI, nx), steps=_STEPS_WITHOUT_P)
 
 
 def _runs_freely(fit: Fit) -> bool:
@@ -106,16 +134,16 @@ def _without_spurious_gain(fit: Fit) -> Fit:
     if fit.run.growth <= 0 or fit.diverges:
         return fit
     plain = fit_from(problem.holding(K="zero"), *fit.unscaled)
-    flattery = len(problem.recording.lengths) * (1 + fit.run.growth) + chance(fit)
+    flattery = len(problem.recording.lengths) * (1 + fit.run.growth) + fit.chance
     return plain if plain.nll - fit.nll < flattery else fit
 
 
 def _stable(fit: Fit, *, forced: bool) -> tuple[Fit, str]:
     """The best fit that is stable over the box of p, if that is asked for or costs nothing."""
-    if not forced and has_stable_corners(fit):
+    if not forced and _has_stable_corners(fit):
         return fit, "not imposed, since the frozen poles are stable without it"
     # A true constraint on A costs at most about half a nat for each of its entries.
-    allowed = min(chance(fit), (3 + fit.problem.zeros.A.size / 2) * fit.inflation)
+    allowed = min(fit.chance, (3 + fit.problem.zeros.A.size / 2) * fit.inflation)
     needed = math.inf if forced else fit.nll + allowed
     bound = fit_from(fit.problem.but(barrier=fit.inflation), *fit.unscaled, steps=20)
     for rounds_left in reversed(range(4)):
@@ -127,7 +155,7 @@ def _stable(fit: Fit, *, forced: bool) -> tuple[Fit, str]:
     return fit, "the data contradict it"
 
 
-def has_stable_corners(fit: Fit) -> bool:
+def _has_stable_corners(fit: Fit) -> bool:
     """Whether the frozen poles are stable at the vertices of the widened box of p."""
     A = np.tensordot(fit.problem.vertices, fit.problem.matrices(fit.point).A, axes=1)
     return bool(np.abs(np.linalg.eigvals(A)).max() < 1)

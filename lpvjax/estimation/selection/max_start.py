@@ -13,10 +13,33 @@ from lpvjax.models.linear import Matrices
 from lpvjax.models.lpvmax import LPVMAX
 from lpvjax.models.lpvss import matrices
 from lpvjax.numerics import ridge
-from lpvjax.numerics.compiled import compiled
-from lpvjax.numerics.gram import Tiles, mirrored, no_tiles, with_rows
-from lpvjax.realization.ho_kalman import ho_kalman
+from lpvjax.numerics.compiled import unoptimised
+from lpvjax.realization.ho_kalman import ho_kalman, pools
 from lpvjax.records.chunks import Chunks
+
+# More lags than the order needs are taken only up to so many regressors. A descent does the rest.
+_AMPLE_REGRESSORS = 250
+
+
+def max_lags(chunks: Chunks, nx: int) -> int | None:
+    """The longest lag of u; or None if no affordable MAX model can show nx states."""
+    letters, nu, ny = _sizes(chunks)
+    found = None
+    for nb in range(2, 2 * nx + 3):
+        count = words.count(letters, range(nb + 1))
+        if not 0 < nu * count <= (_AMPLE_REGRESSORS if found else MOST_REGRESSORS):
+            break
+        try:
+            pools(LPVMAX(process=np.zeros((count, ny, nu)), np=letters - 1, nb=nb), nx, "process")
+        except DataError:
+            continue
+        found = nb
+    return found
+
+
+def max_start(chunks: Chunks, nx: int) -> Matrices:
+    """For an order that has `max_lags`."""
+    return jax.device_get(_realized_max(chunks, nx, max_lags(chunks, nx) or 0))
 
 
 def _sizes(chunks: Chunks) -> tuple[int, int, int]:
@@ -24,35 +47,26 @@ def _sizes(chunks: Chunks) -> tuple[int, int, int]:
     return 1 + chunks.samples.p.shape[2], chunks.samples.u.shape[2], chunks.y.shape[2]
 
 
-def max_start(chunks: Chunks, nx: int) -> Matrices | None:
-    """None if a short MAX model cannot show nx states."""
-    letters, nu, _ = _sizes(chunks)
-    sizes = {nb: nu * words.count(letters, range(nb + 1)) for nb in range(2, 2 * nx + 3)}
-    nb = max((nb for nb, size in sizes.items() if 0 < size <= MOST_REGRESSORS), default=0)
-    try:
-        return jax.device_get(_realized_max(chunks, nx, nb)) if nb else None
-    except DataError:
-        return None
-
-
-@compiled
+@unoptimised
 def _realized_max(chunks: Chunks, nx: int, nb: int) -> Matrices:
     letters, nu, ny = _sizes(chunks)
-    lags = range(nb + 1)
-    features = np.repeat(words.lag_and_degree(letters, lags), nu, axis=1)
+    features = np.repeat(words.lag_and_degree(letters, range(nb + 1)), nu, axis=1)
+    signals = jnp.concatenate([chunks.samples.u, chunks.samples.p], axis=2)
+    counts = chunks.weight.max(axis=2) > 0
+    chunks = chunks.interpolated()
 
-    def add(c: Array, _: Chunks, lower: Tiles) -> Tiles:
-        p, u = (
-            jnp.concatenate([s[c - 1, -nb:], s[c]]) for s in (chunks.samples.p, chunks.samples.u)
-        )
-        # Lags beyond a sample's age lie in another record.
-        past = words.regressors(with_constant(p), u, lags)[nb:]
-        rows = jnp.c_[past * (chunks.age[c][:, None] >= features[:1]), jnp.nan_to_num(chunks.y[c])]
-        return with_rows(lower, rows * counts[c][:, None])
+    def add(c: Array, chunk: Chunks, joint: Array) -> Array:
+        past = chunks.past(signals, c, range(nb + 1))
+        products = jnp.ones((len(past), 1))
+        blocks = []
+        for lag in range(nb + 1):
+            products = words.kron(products, with_constant(past[:, lag, nu:]))
+            blocks.append(words.kron(products, past[:, lag, :nu]))
+        rows = jnp.where(counts[c][:, None], jnp.concatenate([*blocks, chunk.y[0]], axis=1), 0.0)
+        return joint + rows.T @ rows
 
-    counts, width = chunks.weight.max(axis=2), features.shape[1] + ny
-    joint = mirrored(chunks.fold(add, no_tiles(width)))
-    moments = ridge.Moments.of(joint, ny, counts.sum())
-    h = ridge.tune(moments, jnp.asarray(features), rounds=TUNING_ROUNDS)
+    width = features.shape[1] + ny
+    moments = ridge.Moments.of(chunks.fold(add, jnp.zeros((width, width))), ny, counts.sum())
+    h = ridge.tune(moments, features, rounds=TUNING_ROUNDS)
     process = ridge.solve(moments, jnp.exp(h[0] + h[1:] @ features)).reshape(-1, nu, ny).mT
     return matrices(ho_kalman(LPVMAX(process=process, np=letters - 1, nb=nb), nx).model)

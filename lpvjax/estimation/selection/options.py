@@ -2,13 +2,16 @@
 
 import dataclasses
 import enum
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
 from lpvjax.annotations import Loss
 from lpvjax.estimation.state_space.structure import Structure
 from lpvjax.models.lpvss import LPVSS
+
+if TYPE_CHECKING:
+    from lpvjax.estimation.selection.starts import Starts
 
 Effort = Literal["quick", "normal", "thorough"]
 
@@ -18,13 +21,13 @@ class Start(enum.StrEnum):
 
     LTI = "LTI subspace"
     LPV = "LPV subspace"
+    POLES = "a bank of real poles"
     MAX = "MAX and Ho-Kalman"
     LONG = "LTI subspace, from a long past"
     UNREFINED = "LTI subspace, not refined"
     FREE_RUN = "a fit of the free run"
     REDRAWN = "the best poles, with random gains"
     TRUNCATED = "truncation of a higher order"
-    EXTENDED = "extension of a lower order"
     PREDICTOR = "the best predictor"
     OWN = "your model"
 
@@ -32,16 +35,19 @@ class Start(enum.StrEnum):
 class Budget(NamedTuple):
     """How hard a search tries."""
 
-    steps: int  # for each order, under the blended loss
-    given_steps: int  # for an order that was given, whose fit need not share the time with others
+    steps: int  # of each row under the blended loss, once p may act everywhere
+    last_steps: int  # of the winner, if it is still improving
     detours: int  # rounds of further starts, while the best predictor is in doubt
 
 
 BUDGETS = {
-    "quick": Budget(steps=14, given_steps=14, detours=0),
-    "normal": Budget(steps=40, given_steps=120, detours=4),
-    "thorough": Budget(steps=40, given_steps=120, detours=8),
+    "quick": Budget(steps=8, last_steps=0, detours=0),
+    "normal": Budget(steps=23, last_steps=90, detours=4),
+    "thorough": Budget(steps=23, last_steps=90, detours=8),
 }
+
+# Orders up to this share one table, and no fit goes beyond the other unless asked to.
+LOW_ORDERS, MOST_STATES = 4, 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,3 +91,26 @@ class Attempt(NamedTuple):
     focus: Loss
     steps: int
     error: float
+
+
+@dataclasses.dataclass(frozen=True)
+class OrderEvidence:
+    """The orders tried, each one's `criterion` above the best, and the subspace singular values.
+
+    The criterion is in nats. After white errors it is Hannan and Quinn's: the negative
+    log-likelihood, plus ln ln N for each parameter. Otherwise it is the priced blended loss.
+    """
+
+    nx: tuple[int, ...]
+    criterion: tuple[float, ...]
+    singular_values: tuple[float, ...]
+
+    @classmethod
+    def of(cls, criteria: dict[int, float], source: "Starts") -> "OrderEvidence":
+        orders = sorted(criteria)
+        above_best = tuple(float(criteria[nx] - min(criteria.values())) for nx in orders)
+        return cls(tuple(orders), above_best, tuple(source.singular_values.tolist()))
+
+    @property
+    def best(self) -> int:
+        return self.nx[int(np.argmin(self.criterion))]

@@ -1,105 +1,181 @@
-"""The best one-step predictor of one order: a race of starts, and more of them while in doubt."""
+"""The best one-step predictor: a race of starts, and more of them while there is doubt."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from lpvjax.estimation.selection.candidates import Candidate, chance, lowest
-from lpvjax.estimation.selection.options import Start
-from lpvjax.estimation.selection.starts import Starts, redrawn
-from lpvjax.estimation.state_space.coordinates import descent_from
-from lpvjax.estimation.state_space.fits import Fit, continued_together, fit_all
-from lpvjax.estimation.state_space.problem import Problem
-from lpvjax.models.linear import Matrices
+from lpvjax.annotations import Tensor
+from lpvjax.data.checks import is_tracing, namespace
+from lpvjax.estimation.selection.max_start import max_lags
+from lpvjax.estimation.selection.options import Options, Start
+from lpvjax.estimation.selection.table import (
+    STARTS,
+    Table,
+    fitted,
+    joined,
+    made_stable,
+    parameters,
+    run,
+    started,
+)
+from lpvjax.estimation.selection.task import Task
+from lpvjax.estimation.state_space.whiteness import Whiteness, whiteness
 from lpvjax.numerics.levenberg import Status
+from lpvjax.numerics.loops import when, while_loop
 
-_FIRST_FLOPS = 5e8  # small problems can afford more steps from every start
+RACE_STEPS, STEPS = 12, 40
+_FREE_RUN_STEPS = 25
 _EASY_STEPS = 8  # a longer way to a minimum hints at other minima
 _SAME_MINIMUM = 5.0  # nats
 _SAME_ERROR = 0.01  # a share, for errors that are not white, whose minima are reached more slowly
 _SLOW = 10  # samples of correlation time
-_DRAWS = 4  # of which each leaves a wrong minimum about every other time
+_DRAWS = 4  # in a round, of which each leaves a wrong minimum about every other time
+_KEPT = 8
 
 
-def race(problem: Problem, models: Mapping[Start, Matrices], steps: int = 40) -> list[Candidate]:
-    """A few steps from each start; then the leader to the end; then the rest, if there is doubt."""
-    flops = problem.values * len(problem.free) ** 2
-    first = int(np.clip(_FIRST_FLOPS / flops, 3, min(steps, 12)))
-    fits = fit_all([descent_from(problem, m, steps=first) for m in models.values()])
-    field = list(map(Candidate, models, fits))
-    leader = field.index(lowest(field))
-    winner = Candidate(field[leader].start, fits[leader].continued(steps))
-    field[leader] = winner
-    if _is_settled(field) or _is_out_of_reach(winner):
-        return field
-    others = iter(continued_together(fits[:leader] + fits[leader + 1 :], steps))
-    return [c if c is winner else Candidate(c.start, next(others)) for c in field]
+class Predictors(NamedTuple):
+    """Rows of one order, the best first, and what its errors are like."""
+
+    table: Table
+    errors: Whiteness
+
+    @classmethod
+    def of(cls, task: Task, table: Table) -> "Predictors":
+        """Failed rows fill it up to one size, which a traced loop needs."""
+        filler = table.take(np.zeros(_KEPT, dtype=int))
+        filler = filler._replace(nll=np.full(_KEPT, np.inf), status=np.full(_KEPT, Status.FAILED))
+        table = joined(table, filler).ranked().take(np.arange(_KEPT))
+        return cls(table, judged(task, table.take(0)))
+
+    @property
+    def best(self) -> Table:
+        return self.table.take(0)
+
+    @property
+    def are_hopeless(self) -> Any:
+        """Whether no start is likely to leave white errors."""
+        return (self.best.nll < np.inf) & ~self.errors.is_white & self.errors.has_heavy_tails
+
+
+def judged(task: Task, row: Table) -> Whiteness:
+    xp = namespace(task.chunks, row)
+    errors = xp.nan_to_num(run(task, row).errors, nan=np.inf)
+    return jax.device_get(whiteness(task.chunks, xp.where(task.weights[-1] > 0, errors, np.nan)))
+
+
+def race(task: Task, starts: Table) -> Table:
+    return fitted(task, made_stable(task, starts), RACE_STEPS)
+
+
+def usual_starts(task: Task, orders: Sequence[int]) -> Table:
+    return joined(*(started(task, start, orders) for start in task.starts.usual))
+
+
+def best_predictors(task: Task, nx: int, options: Options) -> Predictors:
+    found = Predictors.of(task, race(task, usual_starts(task, [nx])))
+    must_predict = options.focus == "prediction" or not task.problem.recording.nu
+    return with_detours(task, found, nx, options.budget.detours, persist=must_predict)
 
 
 def with_detours(
-    problem: Problem,
-    source: Starts,
-    models: Mapping[Start, Matrices],
-    rounds: int,
-    *,
-    persist: bool,
-) -> list[Candidate]:
-    """The race, and then up to so many rounds of other starts.
+    task: Task, found: Predictors, nx: int, rounds: int, *, persist: bool
+) -> Predictors:
+    """The race to its end, with the MAX start; and then up to so many rounds of other starts.
+
+    Where white errors are out of reach there are none, unless it is to `persist`.
+    """
+
+    def finish(found: Predictors) -> Predictors:
+        table = found.table
+        steps = STEPS * ~_is_settled(task, found)
+        if max_lags(task.chunks, nx):
+            table = joined(table, made_stable(task, started(task, Start.MAX, [nx])))
+            steps = steps + RACE_STEPS * (np.arange(table.size) == _KEPT)
+        found = Predictors.of(task, fitted(task, table, steps))
+        in_doubt = ~_is_settled(task, found) & (persist | ~found.are_hopeless)
+        return (
+            when(in_doubt, lambda found: _detours(task, found, nx, rounds), found)
+            if rounds
+            else found
+        )
+
+    return when(persist | ~found.are_hopeless, finish, found)
+
+
+def _detours(task: Task, found: Predictors, nx: int, rounds: int) -> Predictors:
+    """Each start first fits the free run.
 
     A local minimum usually spends a state on the wrong thing. A fit of the free run has none to
     spend on the noise, and random gains forget which input reached which state.
-    Where white errors are out of reach, there is one round if it is to `persist`, and else none.
     """
-    free_run = problem.but(focus="simulation" if problem.recording.nu else "prediction")
-    free_runs: list[Fit] = []
+    firsts = joined(usual_starts(task, [nx]), started(task, Start.LONG, [nx]))
+    firsts = firsts._replace(start=np.full(firsts.size, STARTS.index(Start.FREE_RUN)))
+    has_input = bool(task.problem.recording.nu)
 
-    def detours(turn: int, best: Fit) -> list[Candidate]:
-        if turn == 0:
-            firsts = [descent_from(free_run, m, steps=15) for m in models.values()]
-        else:
-            seeds = range((turn - 1) * _DRAWS, turn * _DRAWS) if np.isfinite(best.nll) else []
-            firsts = [descent_from(free_run, redrawn(best, seed), steps=25) for seed in seeds]
-        fits = fit_all(firsts)
-        free_runs.extend(fits)
-        # The MAX start has a program of its own to compile, and so comes late.
-        direct = source.models(problem, {0: [Start.LONG], 2: [Start.MAX]}.get(turn, []))
-        starts = [*direct, *[Start.REDRAWN if turn else Start.FREE_RUN] * len(fits)]
-        descents = [descent_from(problem, m) for m in direct.values()]
-        descents += [descent_from(problem, *fit.unscaled) for fit in fits]
-        return list(map(Candidate, starts, fit_all(descents)))
+    def one_round(state: tuple[Any, Predictors, Any]) -> tuple[Any, Predictors, Any]:
+        turn, before, _ = state
+        xp = namespace(state)
+        places = np.arange(_DRAWS) + firsts.size * (turn > 0)
+        table = joined(firsts, _redrawn(task, before.best, turn, rounds)).take(places)
+        free_run = table._replace(
+            theta=table.theta * ~(task.masks.is_gain & has_input)[None],
+            free=table.free & ~(task.masks.is_gain & has_input)[None],
+        )
+        free_run = fitted(task, made_stable(task, free_run), _FREE_RUN_STEPS)
+        table = fitted(task, free_run.reopened(table.free), STEPS)
+        found = Predictors.of(task, joined(before.table, table))
 
-    field = race(problem, models)
-    for turn in range(rounds):
-        before = lowest(field)
-        if _is_settled(field) or ((turn or not persist) and _is_out_of_reach(before)):
-            break
-        field += detours(turn, before.fit)
-        if lowest(field).fit.nll < before.fit.nll - chance(before.fit):
-            continue
+        chance = 5 + parameters(task, found.best) / 4
+        is_in_vain = ~(found.best.nll < before.best.nll - chance)
         # With slow p, all but random starts can share a wrong minimum. Free runs then creep.
-        is_telling = turn > 0 or problem.recording.p_memory <= _SLOW
-        is_easy = any(fit.end.status == Status.CONVERGED for fit in free_runs)
-        if before.is_white and (is_telling or is_easy):
-            break
-        if is_telling and _is_reached_twice(field):
-            break
-    return field
+        is_telling = (turn > 0) | _has_fast_p(task)
+        is_easy = xp.any(free_run.status[: firsts.size] == Status.CONVERGED.value)
+        agree = xp.where(
+            found.errors.is_white, is_telling | is_easy, is_telling & _agree(task, found)
+        )
+        return turn + 1, found, _is_settled(task, found) | found.are_hopeless | (is_in_vain & agree)
+
+    def goes_on(state: tuple[Any, Predictors, Any]) -> Any:
+        return ~state[2] & (state[0] < rounds)
+
+    state = np.array(0), found, np.False_
+    return while_loop(goes_on, one_round, state, traced=is_tracing(found))[1]
 
 
-def _is_reached_twice(field: list[Candidate]) -> bool:
-    best = lowest(field)
-    margin = _SAME_MINIMUM + (0 if best.is_white else _SAME_ERROR * best.fit.problem.values)
-    return sum(c.fit.nll < best.fit.nll + margin for c in field) > 1
+def _redrawn(task: Task, best: Table, turn: Any, rounds: int) -> Table:
+    """The mean A of a fit, with B and C drawn anew; every other time with a constant C.
+
+    Slow p shows only the products of a mode's gains in B and in C. A descent cannot hand a factor
+    that changes sign from the one to the other.
+    """
+    problem, masks = task.problem, task.masks
+    xp = namespace(best, turn)
+    is_drive = problem.is_in("B" if problem.recording.nu else "K")
+    is_odd = np.arange(_DRAWS)[:, None] % 2 == 1
+    is_sensor = problem.is_in("C")[None] & (masks.is_constant[None] | ~is_odd)
+    draws: Tensor = np.random.default_rng(0).normal(size=(rounds, _DRAWS, len(masks.free)))
+    own = is_drive & masks.is_constant & best.free
+    size = xp.sqrt((best.theta**2 * own).sum() / xp.maximum(own.sum(), 1))
+    gains = xp.asarray(draws)[turn] * (is_drive[None] * size / 2 + is_sensor / 10)
+    poles = best.theta * (problem.is_in("A") & masks.is_constant)
+    theta = xp.nan_to_num(poles[None] + gains) * best.free[None]
+    return Table.of(task, Start.REDRAWN, theta, [best.order] * _DRAWS)
 
 
-def _is_out_of_reach(best: Candidate) -> bool:
-    """Whether white errors are. The blended loss then decides, and needs no better predictor."""
-    return bool(np.isfinite(best.fit.nll)) and not best.is_white and best.has_heavy_tails
+def _has_fast_p(task: Task) -> Any:
+    return np.True_ & (task.problem.recording.p_memory <= _SLOW)
 
 
-def _is_settled(field: list[Candidate]) -> bool:
+def _agree(task: Task, found: Predictors) -> Any:
+    """Whether the best minimum was reached twice."""
+    margin = _SAME_MINIMUM + _SAME_ERROR * task.values * ~found.errors.is_white
+    return found.table.nll[1] < found.table.nll[0] + margin
+
+
+def _is_settled(task: Task, found: Predictors) -> Any:
     """Whether the best fit leaves only noise, and was easy to reach or was reached twice."""
-    best = lowest(field)
-    if not best.is_white or best.fit.end.steps <= _EASY_STEPS:
-        return best.is_white
-    return _is_reached_twice(field) and best.fit.problem.recording.p_memory <= _SLOW
+    has_ended = found.best.status != Status.MAX_STEPS.value
+    is_easy = found.best.steps <= _EASY_STEPS
+    return found.errors.is_white & has_ended & (is_easy | (_agree(task, found) & _has_fast_p(task)))

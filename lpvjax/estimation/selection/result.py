@@ -9,9 +9,7 @@ from lpvjax.analysis.next_experiment import NextExperiment, next_experiment
 from lpvjax.data.faults import Fault
 from lpvjax.data.scores import Scores
 from lpvjax.estimation.selection import summary
-from lpvjax.estimation.selection.doubts import gaps
-from lpvjax.estimation.selection.options import Attempt, Choice
-from lpvjax.estimation.selection.orders import OrderEvidence
+from lpvjax.estimation.selection.options import Attempt, Choice, OrderEvidence
 from lpvjax.estimation.state_space.uncertainty import Uncertainty, uncertainty_of
 from lpvjax.models.forecast import Forecasts
 from lpvjax.models.lpvss import LPVSS
@@ -29,6 +27,9 @@ class Identification(Forecasts):
         attempts: the fits that were tried.
         orders: the evidence for the order, if that was chosen.
         simulation, prediction: the model's scores on the training records, from `x0`.
+        expected: the scores to expect on new data: those on samples that the fit did not see. They
+            are of free runs; or of one step, if the model has no input or is unstable.
+        expected_time_invariant: the same for a model that does not depend on p.
         explains: whether its prediction errors on them pass as noise.
         warnings: reasons to doubt it.
         set_aside: the faulty samples, which neither the fit nor the scores have seen.
@@ -47,28 +48,15 @@ class Identification(Forecasts):
     orders: OrderEvidence | None
     simulation: Scores
     prediction: Scores
+    expected: Scores
+    expected_time_invariant: Scores
     explains: bool
     warnings: tuple[str, ...]
     set_aside: tuple[Fault, ...]
     baselines: tuple[np.ndarray, ...] | None
     _experiment: Experiment
-    _expected: Callable[[], Scores]
-    _time_invariant: Callable[[], Scores]
+    _raised: tuple[str, ...]  # the warnings that are more than usual with measured data
     _rivals: Callable[[], tuple[LPVSS, ...]] = dataclasses.field(default=tuple, kw_only=True)
-
-    @property
-    def expected(self) -> Scores:
-        """The scores to expect on new data: those on samples that the fit did not see.
-
-        They are of free runs; or of the one-step prediction, if the model has no input or is
-        unstable. They are found when first read, which can take longer than the fit did.
-        """
-        return self._expected()
-
-    @property
-    def expected_time_invariant(self) -> Scores:
-        """The same for a model of this order that does not depend on p."""
-        return self._time_invariant()
 
     @property
     def rivals(self) -> tuple[LPVSS, ...]:
@@ -91,14 +79,12 @@ class Identification(Forecasts):
 
     def __repr__(self) -> str:
         lengths = [len(record) for record in self._experiment.records]
-        judged = self.simulation if self.expected.kind == "simulation" else self.prediction
-        doubts = dict.fromkeys([*self.warnings, *gaps(judged, self.expected)])
         without_p = self.expected_time_invariant if self.model.np else None
         sections = {
             "To expect on new data": list(summary.expectation(self.expected, without_p)),
             "Fit to the training data": f"{self.simulation}\n{self.prediction}".splitlines(),
             "The model": list(summary.description(self.model, self.choices)),
-            "Warnings": list(doubts),
+            "Warnings": list(self.warnings),
             "Next": list(summary.next_steps(self.next_experiment, self.explains)),
         }
         return summary.laid_out(summary.headline(self.model, lengths), sections)

@@ -1,43 +1,56 @@
-"""The design of `identify`, from the records to one fit and the reasons for it.
+"""The design of `identify`, from the best one-step predictor to one fit and the reasons for it.
 
-1. Find the best one-step predictor, at each order if that is open (`survey`). By it, take out of
-   the records what is not the plant's (`preparation`).
-2. If its errors are white, the plant seems to be in the model class, and the likelihood decides the
-   rest (`likelihood`). So it does where a free run says nothing: without an input, or if unstable.
-3. If not, the likelihood cannot be trusted. The free run and the one-step errors are then fitted
-   together at each order (`ladder`), and the least error for its size wins (`blended`).
+1. If the predictor's errors are white, the plant seems to be in the model class, and the likelihood
+   decides the rest. So it does where a free run says nothing: without an input, or if unstable.
+2. If not, the likelihood cannot be trusted. A table of candidates is then fitted to the free run
+   and the one-step errors together, and its finalists to three folds.
+3. White errors can be an overfit. So the table also decides if a model without p beats the
+   likelihood's on held-out samples.
 """
 
-import dataclasses
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
 
 from lpvjax import progress
-from lpvjax.analysis.verdict import LIMITS
-from lpvjax.estimation.selection.blended import by_blended_loss
-from lpvjax.estimation.selection.candidates import PRICE, Candidate
-from lpvjax.estimation.selection.chosen import Selection
-from lpvjax.estimation.selection.likelihood import by_likelihood, has_stable_corners
-from lpvjax.estimation.selection.options import Start
-from lpvjax.estimation.selection.survey import Survey
+from lpvjax.data.scores import Scores
+from lpvjax.errors import FitError
+from lpvjax.estimation.selection import blended, judges
+from lpvjax.estimation.selection.blended import Field, Final
+from lpvjax.estimation.selection.candidates import (
+    Candidate,
+    Selection,
+    candidate,
+    candidates,
+    row_from,
+)
+from lpvjax.estimation.selection.chosen import on_everything
+from lpvjax.estimation.selection.high_orders import by_subspace, is_open, promising_order
+from lpvjax.estimation.selection.likelihood import by_likelihood
+from lpvjax.estimation.selection.options import LOW_ORDERS, MOST_STATES, OrderEvidence, Start
+from lpvjax.estimation.selection.subspace import HIGHEST_ORDER
+from lpvjax.estimation.selection.survey import Survey, own_start
+from lpvjax.estimation.selection.table import Table, joined, started
+from lpvjax.estimation.selection.task import Task, blended_task, predicting_task
+from lpvjax.estimation.selection.thorough import wider
+from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.fits import Fit
-from lpvjax.estimation.state_space.noise import are_white
+from lpvjax.estimation.state_space.holdout import runs_of
+from lpvjax.models.lpvss import LPVSS
+from lpvjax.records.folds import FOLDS, Holdout
 
-# Unmodelled effects can make a slow pole unstable, but only an unstable plant grows by e⁵⁰.
-_UNSTABLE_PLANT = 50.0
-
-# With fewer independent values than this, p has followed one path, as in a cell's one discharge.
-_FEW_TURNS = 10
-
-# Errors that fail the test of whiteness by chance still pass it at this rate of false alarms.
-_BY_CHANCE = 1e-5
-
-# Ratios of the free run's error: one that is as good as equal, and one that is far worse.
-_AS_GOOD, _FAR_WORSE = 1.02, 1.25
-
-_UNSTABLE = "the plant is unstable"
+REASONS = dict.fromkeys(
+    ("nx", "start", "pull", "structure", "offsets"), "the least error for the model's size"
+) | {
+    "focus": "the errors are more than noise",
+    "stable": "imposed where the errors are more than noise",
+}
 
 
 def select(survey: Survey) -> Selection:
-    options, predictor = survey.options, survey.best
+    options = survey.options
     progress.stage("choosing the model", 2)
     if not survey.recording.nu:
         return by_likelihood(survey, "there is no input to simulate from")
@@ -45,51 +58,155 @@ def select(survey: Survey) -> Selection:
         return by_likelihood(survey, "given")
     if options.window or options.pull or options.start is Start.UNREFINED:
         return by_blended_loss(survey)
-    if predictor.is_white:
-        return _after_white_errors(survey)
-
-    chosen = by_blended_loss(survey)
-    if options.focus or options.stable:
-        return chosen
-    is_poor = chosen.fit.unexplained > (1 - LIMITS["simulation"][0] / 100) ** 2
-    if is_poor and _is_unstable(predictor):
-        return by_likelihood(survey, _UNSTABLE)
-    if _missed_white_by_chance(predictor, chosen.best):
-        return by_likelihood(survey, "little but noise is left")
-    return chosen
-
-
-def _after_white_errors(survey: Survey) -> Selection:
-    why = _UNSTABLE if _is_unstable(survey.best) else "only noise is left"
+    rival = functools.cache(lambda: by_blended_loss(survey))
+    why = _why_likelihood(survey, rival)
+    if why is None:
+        return rival()
     chosen = by_likelihood(survey, why)
-    if survey.options.stable is not None or not _follows_the_path(chosen.fit):
-        return chosen
-    stable = by_blended_loss(survey)
-    if _error_ratio(stable.fit, chosen.fit) < _FAR_WORSE:
-        return stable
-    why += ", and a stable model fits far worse"
-    return dataclasses.replace(chosen, reasons=chosen.reasons | {"focus": why})
+    return rival() if _loses_to_time_invariant(chosen) else chosen
 
 
-def _missed_white_by_chance(predictor: Candidate, blended: Candidate) -> bool:
-    """Whether the predictor fits as well, and it or the blended fit leaves little but noise."""
-    if predictor.has_heavy_tails or predictor.fit.log_error > blended.fit.log_error + PRICE:
-        return False
-    judged = predictor if _error_ratio(predictor.fit, blended.fit) < _AS_GOOD else blended
-    return are_white(judged.fit.problem.recording, judged.errors, _BY_CHANCE)
+def _why_likelihood(survey: Survey, rival: Callable[[], Selection]) -> str | None:
+    """None if the blended loss decides."""
+    options, task, found = survey.options, survey.task, survey.predictors
+    is_white = bool(found.errors.is_white)
+    if not is_white and (options.focus or options.stable):
+        return None
+    is_trusted = (is_white and options.stable is not None) or judges.is_trusted(task, found)
+    if not (is_trusted or judges.likelihood_wins(task, found, rival().best.fit.unexplained)):
+        return None
+    if judges.is_unstable(task, found.best):
+        return "the plant is unstable"
+    if is_trusted:
+        return "only noise is left"
+    if is_white:
+        return "only noise is left, and a stable model fits far worse"
+    return "little but noise is left"
 
 
-def _error_ratio(fit: Fit, other: Fit) -> float:
-    return (fit.unexplained / (other.unexplained + 1e-300)) ** 0.5
+@np.errstate(all="ignore")
+def _loses_to_time_invariant(chosen: Selection) -> bool:
+    """Clearly, in free runs on held-out samples."""
+    loss = np.log(chosen.expected.rmse / chosen.time_invariant.rmse).mean()
+    return chosen.expected.kind == "simulation" and bool(loss > blended.PRICE)
 
 
-def _is_unstable(predictor: Candidate) -> bool:
-    return predictor.fit.free_run.growth > _UNSTABLE_PLANT
+def by_blended_loss(survey: Survey) -> Selection:
+    options = survey.options
+    if options.start is Start.UNREFINED:
+        return by_subspace(survey, options.nx or options.max_nx or MOST_STATES, REASONS, None)
+    fields = [_first_field(survey)]
+    if survey.orders and options.start is None:
+        if survey.orders.best > LOW_ORDERS:
+            fields.append(_high_field(survey, survey.orders.best))
+        task, field = min(fields, key=_least_score)
+        best = candidate(task, field.ends.take(field.scores.argmin()))
+        may_be_unrefined = blended.may_drop_p(task, options) and not options.window
+        most = options.max_nx or (HIGHEST_ORDER if may_be_unrefined else MOST_STATES)
+        nx = promising_order(
+            task.problem, best.fit, most if may_be_unrefined else min(most, MOST_STATES)
+        )
+        if nx and nx > MOST_STATES:
+            return by_subspace(survey, nx, REASONS, _evidence(fields))
+        if nx and nx != survey.orders.best:
+            fields.append(_high_field(survey, nx))
+    task, field = min(fields, key=_least_score)
+    if not np.isfinite(field.scores.min()):
+        raise FitError("No start led to a stable simulation. Try another nx, start or structure.")
+    progress.stage("the finalists' folds")
+    final = blended.final(task, field, options, blended.FINALISTS if field is fields[0][1] else 1)
+    if options.effort == "thorough" and options.start is None and blended.has_p(task):
+        task, final = wider(survey, task, final)
+    return _selection(survey, task, final, fields)
 
 
-def _follows_the_path(fit: Fit) -> bool:
-    """Whether it is stable only along the one path that p took, and the data cannot tell."""
-    recording = fit.problem.recording
-    if has_stable_corners(fit) or fit.diverges:
-        return False
-    return recording.p_memory > len(recording) / _FEW_TURNS
+def _least_score(pair: tuple[Task, Field]) -> float:
+    """In the user's units, which tables with other scales share."""
+    task, field = pair
+    return field.scores.min() + np.log(task.problem.frame.y.size).mean()
+
+
+def _first_field(survey: Survey) -> tuple[Task, Field]:
+    """The low orders, or the one that was given."""
+    options = survey.options
+    if options.start is not None:
+        task = blended_task(survey.task, options)
+        starts = _from_predictor(survey, task)
+        if isinstance(options.start, LPVSS):
+            own = own_start(survey.task.problem, options.start, options)[1]
+            starts = joined(row_from(task, Start.OWN, own), starts)
+    elif survey.orders:
+        task = blended_task(survey.orders.tasks[1], options)
+        most = min(options.max_nx or LOW_ORDERS, LOW_ORDERS)
+        orders = [nx for nx in range(1, most + 1) if nx == 1 or is_open(task.problem, nx)]
+        starts = blended.usual_starts(task, orders, options)
+    else:
+        task = blended_task(survey.task, options)
+        starts = blended.usual_starts(task, [survey.best.fit.problem.nx], options)
+        if task.nx > LOW_ORDERS:
+            starts = joined(starts, _from_predictor(survey, task))
+    progress.stage("a table of candidates")
+    return task, blended.field_from(task, starts, options)
+
+
+def _high_field(survey: Survey, nx: int) -> tuple[Task, Field]:
+    progress.stage(f"a model with nx = {nx}")
+    options = survey.options
+    is_surveyed = nx == survey.best.fit.problem.nx
+    predicting = survey.task
+    if not is_surveyed:
+        predicting = predicting_task(survey.task.problem.recording, nx, options)
+    task = blended_task(predicting, options)
+    starts = started(task, Start.LONG, [nx])
+    if is_surveyed:
+        starts = joined(starts, _from_predictor(survey, task))
+    return task, blended.field_from(task, starts, options)
+
+
+def _from_predictor(survey: Survey, task: Task) -> Table:
+    return row_from(task, Start.PREDICTOR, coordinates.balanced(survey.best.fit)[0])
+
+
+def _evidence(fields: list[tuple[Task, Field]]) -> OrderEvidence:
+    criteria: dict[int, float] = {}
+    for task, field in fields:
+        for nx, score in zip(field.ends.order.tolist(), field.scores, strict=True):
+            criteria[nx] = min(criteria.get(nx, math.inf), task.values * score)
+    return OrderEvidence.of(criteria, fields[0][0].starts)
+
+
+def _selection(
+    survey: Survey, task: Task, final: Final, fields: list[tuple[Task, Field]]
+) -> Selection:
+    winner = int(final.scores.argmin())
+    best = candidate(task, final.winner)
+    holdout = Holdout(task.problem.recording)
+
+    def folds_of(number: int) -> list[Fit]:
+        return [candidate(task, final.folds.take(FOLDS * number + k)).fit for k in range(FOLDS)]
+
+    def expected(number: int) -> Scores:
+        return holdout.scores(runs_of(holdout, folds_of(number), "simulation"), "simulation")
+
+    def losers(own: Task, rows: Table) -> list[Candidate]:
+        return candidates(own, rows.take(rows.nll != final.winner.nll))
+
+    others, rivals = [], folds_of(winner)
+    for own, (_, ends, scores) in fields:
+        others += losers(own, ends.take(np.argsort(scores, kind="stable")))
+        hopeful = ends.take(blended.leaders(own, ends, scores, blended.HOPEFUL))
+        rivals += [each.fit for each in losers(own, hopeful)]
+    recording, basis = survey.recording, task.problem.recording.basis
+    recording = recording if basis is recording.basis else recording.with_basis(basis)
+    return Selection(
+        fit=on_everything(best, recording, survey.options),
+        score=float(final.scores[winner] + np.log(task.problem.frame.y.size).mean()),
+        best=best,
+        field=[best, *others],
+        reasons=REASONS,
+        orders=_evidence(fields) if survey.orders else None,
+        rivals=rivals,
+        expected=expected(winner),
+        time_invariant=expected(final.rows.size - 1 if blended.has_p(task) else winner),
+        by_likelihood=False,
+    )

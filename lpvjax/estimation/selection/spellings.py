@@ -22,6 +22,7 @@ WITHOUT_P = {f"LTI subspace, without p{ending}" for ending in _ENDINGS}
 # A start that a search reported asks for the whole search, which comes upon it again.
 REPORTED_STARTS = {
     *Start,
+    "extension of a lower order",
     *WITHOUT_P,
     *(f"LTI subspace, by longer horizons{ending}" for ending in _ENDINGS),
     *(f"the best predictor{ending}" for ending in _ENDINGS),

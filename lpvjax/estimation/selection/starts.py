@@ -1,75 +1,126 @@
-"""The models from which fits set out."""
+"""The models from which the rows of a table set out, in the units of its problem."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
 
+from lpvjax.annotations import Scalar, Tensor
+from lpvjax.data.checks import namespace
+from lpvjax.estimation.selection import subspace
 from lpvjax.estimation.selection.max_start import max_start
 from lpvjax.estimation.selection.options import Start
-from lpvjax.estimation.selection.subspace import Subspace, subspace
+from lpvjax.estimation.selection.pole_bank import pole_banks
 from lpvjax.estimation.state_space import coordinates
-from lpvjax.estimation.state_space.fits import Fit, fitted
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.models.linear import Matrices
-from lpvjax.numerics.levenberg import Point
+from lpvjax.numerics.compiled import unoptimised
+from lpvjax.numerics.loops import for_each
+from lpvjax.records.chunks import Chunks
 from lpvjax.records.recording import Recording
-from lpvjax.threads import concurrently
 
 
 class Starts:
-    """The starting models of one recording, in the user's units, for any order."""
+    """Those of one recording, for each order up to nx. Each kind is made when first needed."""
 
-    def __init__(self, recording: Recording, most_states: int) -> None:
+    def __init__(self, recording: Recording, nx: int) -> None:
         self.recording = recording
-        self.chunks = recording.interpolated()
-        self.states = most_states
+        self.nx = nx
         self.usual = [Start.LTI, Start.LPV] if recording.terms > 1 else [Start.LTI]
-        self._subspaces: dict[Start, Subspace] = {}
+        self._centred = Problem(recording, nx, {})
 
-    def subspace(self, start: Start) -> Subspace:
-        if start not in self._subspaces:
-            kind = {"scheduled": start == Start.LPV, "long": start == Start.LONG}
-            self._subspaces[start] = subspace(self.chunks, self.states, **kind)
-        return self._subspaces[start]
+    @property
+    def singular_values(self) -> Tensor:
+        return self._subspaces[1][-1]
 
-    def get(self, start: Start, nx: int) -> Matrices | None:
-        problem = Problem(self.recording, nx, {})
+    def models(self, start: Start, orders: Sequence[int]) -> Matrices:
+        """Scaled, centred and padded to nx, along a first axis. One that does not exist is NaN."""
+        rows = np.array(orders) - 1
+        if start == Start.POLES:
+            length = np.float64(len(self.recording) / len(self.recording.lengths))
+            return jax.device_get(_pole_banks(self._chunks, tuple(orders), self.nx, length))
         if start == Start.MAX:
-            scaled = max_start(self.chunks, nx)
-        else:
-            scaled = self.subspace(start).start(problem.zeros)
-        if scaled is None or not all(np.isfinite(M).all() for M in scaled):
-            return None
-        return problem.frame.unscaled(scaled)
+            found = [padded(max_start(self._chunks, nx), self._centred.zeros) for nx in orders]
+            return jax.tree.map(lambda *arrays: namespace(arrays).stack(arrays), *found)
+        if start == Start.LONG:
+            return jax.tree.map(lambda array: array[rows], self._long)
+        kind = min(start == Start.LPV, len(self.usual) - 1)
+        return jax.tree.map(lambda array: array[int(kind), rows], self._subspaces[0])
 
-    def models(self, problem: Problem, starts: list[Start]) -> dict[Start, Matrices]:
-        """Those of the starts that exist. The problem's programs are compiled meanwhile."""
-        nothing = Point(np.full(len(problem.free), np.nan), problem.point(problem.zeros).x0)
-        compilations: list[Callable] = [
-            functools.partial(fitted, problem, nothing, 0),
-            functools.partial(problem.run, nothing),
-        ]
-        jobs = [functools.partial(self.get, start, problem.nx) for start in starts]
-        calls: list[Callable] = [*compilations, *jobs]
-        _, _, *models = concurrently(calls)
-        return {start: m for start, m in zip(starts, models, strict=True) if m is not None}
+    def thetas(self, problem: Problem, start: Start, orders: Sequence[int]) -> Float[Any, "rows n"]:
+        """The same as points of a problem of the order nx."""
+
+        def theta(m: Matrices) -> Tensor:
+            return coordinates.start_from(problem, self._centred.frame.unscaled(m)).theta
+
+        return for_each(theta, self._finite(start, orders))
+
+    def get(self, start: Start, nx: int) -> Matrices:
+        """One model in the user's units, without the padding."""
+        m = self._centred.frame.unscaled(Matrices(*(M[0] for M in self._finite(start, [nx]))))
+        return cropped(m, nx)
+
+    def _finite(self, start: Start, orders: Sequence[int]) -> Matrices:
+        """Zeros stand in for a start that has failed."""
+        models = self.models(start, orders)
+        xp = namespace(models)
+        return jax.tree.map(lambda M: xp.nan_to_num(M, posinf=0.0, neginf=0.0), models)
+
+    @cached_property
+    def _chunks(self) -> Chunks:
+        return self.recording.laid_out("upy")
+
+    @cached_property
+    def _subspaces(self) -> tuple[Matrices, Tensor]:
+        return jax.device_get(_subspace_models(self._chunks, self.nx))
+
+    @property
+    def _long(self) -> Matrices:
+        models = long_models(self._chunks, self.nx)
+        return padded(jax.device_get(models), self._centred.zeros)
 
 
-def redrawn(fit: Fit, seed: int) -> Matrices:
-    """The mean A of a fit, with B and C drawn anew; every other time with a constant C.
+def padded(m: Matrices, like: Matrices) -> Matrices:
+    """With zeros for further terms and states. Leading axes stay as they are."""
 
-    Slow p shows only the products of a mode's gains in B and in C. A descent cannot hand a factor
-    that changes sign from the one to the other.
-    """
-    rng = np.random.default_rng(seed)
-    frame, zeros = fit.problem.frame, fit.problem.zeros
-    m = frame.scaled(coordinates.balanced(fit)[0])
-    driven = "B" if m.B.size else "K"
-    drive = getattr(m, driven)
-    gains = {
-        driven: rng.normal(size=drive.shape) * np.sqrt(np.mean(drive[0] ** 2)) / 2,
-        "C": rng.normal(size=m.C.shape) / 10,
-    }
-    gains["C"][1:] *= 1 - seed % 2
-    return frame.unscaled(zeros._replace(A=np.concat([m.A[:1], zeros.A[1:]]), **gains))
+    def pad(M: Tensor, larger: Tensor) -> Tensor:
+        ends = [n - k for n, k in zip(larger.shape, M.shape[-3:], strict=True)]
+        return namespace(M).pad(M, [(0, 0)] * (M.ndim - 3) + [(0, end) for end in ends])
+
+    return Matrices(*map(pad, m, like))
+
+
+def cropped(m: Matrices, nx: int) -> Matrices:
+    """Without the states after the first nx."""
+    A, B, C, D, K, b, d = m
+    return Matrices(A[:, :nx, :nx], B[:, :nx], C[:, :, :nx], D, K[:, :nx], b[:, :nx], d)
+
+
+@unoptimised
+def _subspace_models(chunks: Chunks, nx: int) -> tuple[Matrices, Array]:
+    """Of each kind and each order; and each kind's singular values."""
+    found = subspace.subspaces(chunks.interpolated(), nx)
+    every_order = functools.partial(_of_orders, chunks, nx)
+    return lax.map(every_order, found), found.singular_values
+
+
+@unoptimised
+def long_models(chunks: Chunks, nx: int) -> Matrices:
+    """Time-invariant ones of each order, with a single term."""
+    return _of_orders(chunks, nx, subspace.long_subspace(chunks.interpolated(), nx))
+
+
+def _of_orders(chunks: Chunks, nx: int, found: subspace.Subspace) -> Matrices:
+    nu, ny = chunks.samples.u.shape[2], chunks.y.shape[2]
+    return lax.map(lambda order: subspace.model_of(found, order, nx, nu, ny), jnp.arange(1, nx + 1))
+
+
+@unoptimised
+def _pole_banks(chunks: Chunks, orders: tuple[int, ...], nx: int, length: Scalar) -> Matrices:
+    return pole_banks(chunks.interpolated(), orders, nx, length)

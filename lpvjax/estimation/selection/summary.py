@@ -51,9 +51,8 @@ def description(model: LPVSS, choices: Mapping[str, Choice]) -> Iterator[str]:
         late = zip(model.u_names, model.input_delay, strict=True)
         yield "Dead time  " + ", ".join(f"{samples} samples on {name}" for name, samples in late)
     if choices["stable"].value:
-        yield "Stability  guaranteed" + " within the range of p, however fast p moves" * bool(
-            model.np
-        )
+        where = "within the range of p" if model.p_limits is None else "for every p"
+        yield "Stability  guaranteed" + f" {where}, however fast p moves" * bool(model.np)
     parts = ["the gain K"] * bool(np.asarray(model.K).any())
     parts += [f"a filter on the last {choices['error_lags'].value} errors"] * (
         model.error_filter is not None
@@ -80,7 +79,8 @@ def _scheduling(model: LPVSS) -> str:
     shape = shapes.get(type(model.basis), "your function")
     spans = zip(model.p_names, *np.asarray(model.p_range), strict=True)
     where = " and ".join(f"{name} from {low:.4g} to {high:.4g}" for name, low, high in spans)
-    return f"LPV in {', '.join(varying)}: {shape} in {where}"
+    held = "" if model.p_limits is None else ", and level from 5 % beyond"
+    return f"LPV in {', '.join(varying)}: {shape} in {where}{held}"
 
 
 def _dynamics(model: LPVSS) -> str:

@@ -11,9 +11,9 @@ import numpy as np
 
 from lpvjax import progress
 from lpvjax.data.correlation import correlation_time
-from lpvjax.estimation.self_scheduled.search import guardedly, pinned
+from lpvjax.estimation.self_scheduled.search import pinned, with_guard
 from lpvjax.estimation.self_scheduled.sizes import Limits, Size, enlarged
-from lpvjax.estimation.self_scheduled.training import Iterate, TrainingData
+from lpvjax.estimation.self_scheduled.training import Iterate, TrainingData, descend_all
 from lpvjax.threads import concurrently
 
 # A growth that takes less than this share off the error has only had more steps than its parent.
@@ -85,9 +85,8 @@ def grown(
         ]
 
     def leader(fold: TrainingData, iterates: list[Iterate]) -> Iterate:
-        trials = concurrently(
-            functools.partial(guardedly, fold, d, budget.trial_steps) for d in iterates
-        )
+        starts = [(fold, with_guard(fold, iterate)) for iterate in iterates]
+        trials = descend_all(starts, budget.trial_steps)
         return min(trials, key=lambda iterate: iterate.cost)
 
     def child(parent: Candidate, size: Size, weighted: list[TrainingData]) -> Candidate | None:
@@ -125,8 +124,7 @@ def grown(
 def _fitted(
     size: Size, folds: list[TrainingData], starts: list[Iterate], growths: int, budget: Budget
 ) -> Candidate:
-    pairs = zip(folds, starts, strict=True)
-    iterates = list(concurrently(functools.partial(_ended, f, d, budget.steps) for f, d in pairs))
+    iterates = _ended(list(zip(folds, starts, strict=True)), budget.steps)
     # A fold that diverges counts as no better than the mean, and not as infinitely bad.
     errors = [min(fold.judged(iterate), 1.0) for fold, iterate in zip(folds, iterates, strict=True)]
     fold, iterate = folds[-1], iterates[-1]
@@ -135,9 +133,14 @@ def _fitted(
     return Candidate(size, iterates, np.array(errors), growths, memory, load)
 
 
-def _ended(fold: TrainingData, start: Iterate, steps: int) -> Iterate:
+def _ended(starts: list[tuple[TrainingData, Iterate]], steps: int) -> list[Iterate]:
     """A descent that turns brittle is made again, guarded, and the better of the two is kept."""
-    end = fold.descend(start._replace(guarded=False), steps)
-    if fold.is_brittle(end):
-        return min(end, guardedly(fold, start, steps), key=fold.judged)
-    return end
+    ends = descend_all([(fold, start._replace(guarded=False)) for fold, start in starts], steps)
+    again = {
+        number: (fold, with_guard(fold, start))
+        for number, (fold, start) in enumerate(starts)
+        if fold.is_brittle(ends[number])
+    }
+    for number, end in zip(again, descend_all(list(again.values()), steps), strict=True):
+        ends[number] = min(ends[number], end, key=again[number][0].judged)
+    return ends

@@ -92,8 +92,13 @@ def keeps_predicting(training: TrainingData, before: Iterate, after: Iterate) ->
 
 def guardedly(training: TrainingData, iterate: Iterate, steps: int) -> Iterate:
     """Descend without turning brittle."""
+    return training.descend(with_guard(training, iterate), steps)
+
+
+def with_guard(training: TrainingData, iterate: Iterate) -> Iterate:
+    """One that is brittle already cannot have a guard."""
     guarded = training.focus == "simulation" and not training.is_brittle(iterate)
-    return training.descend(iterate._replace(guarded=guarded), steps)
+    return iterate._replace(guarded=guarded)
 
 
 def with_gain(training: TrainingData, iterate: Iterate) -> Iterate:

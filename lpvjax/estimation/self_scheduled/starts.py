@@ -11,17 +11,16 @@ from lpvjax.annotations import Focus
 from lpvjax.data.record import Data
 from lpvjax.errors import DataError, FitError
 from lpvjax.estimation.pem.information import WEAK_RIDGE
-from lpvjax.estimation.selection.options import Options
-from lpvjax.estimation.selection.orders import LOW_ORDERS
+from lpvjax.estimation.selection.options import LOW_ORDERS, Options
 from lpvjax.estimation.selection.search import select
 from lpvjax.estimation.selection.starts import Starts
-from lpvjax.estimation.selection.survey import Survey
+from lpvjax.estimation.selection.survey import surveyed
 from lpvjax.estimation.self_scheduled.splits import FOLDS, fold
 from lpvjax.estimation.self_scheduled.training import Iterate, entries_of
 from lpvjax.estimation.self_scheduled.units import Units
 from lpvjax.estimation.state_space import coordinates
-from lpvjax.estimation.state_space.coordinates import fit_from
-from lpvjax.estimation.state_space.fits import Fit
+from lpvjax.estimation.state_space.coordinates import descent_from, fit_from
+from lpvjax.estimation.state_space.fits import Fit, fit_all
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.models.linear import Matrices
 from lpvjax.models.lpvss import LPVSS, from_matrices
@@ -90,7 +89,7 @@ def from_function(
 def _identified(records: list[Data], nx: int | None) -> Linear:
     """As `identify` finds it. With the right schedule, no state is spent on what is not linear."""
     recording = Recording(records, None, parallel=use_parallel(None))
-    m, x0 = coordinates.balanced(select(Survey(recording, Options(nx, focus="prediction"))).fit)
+    m, x0 = coordinates.balanced(select(surveyed(recording, Options(nx, focus="prediction"))).fit)
     return Linear(m, np.asarray(x0))
 
 
@@ -133,13 +132,14 @@ def _relative_error(errors: np.ndarray, counts: np.ndarray) -> float:
 
 
 def _fitted(problem: Problem, source: Starts, lower: Fit | None) -> Fit:
-    starts: list[tuple] = [(m,) for m in source.models(problem, source.usual).values()]
+    starts: list[tuple] = [(source.get(start, problem.nx),) for start in source.usual]
     if problem.focus == "simulation":
         predictors = [fit_from(problem.but(focus="prediction"), *m, steps=15) for m in starts]
         starts += [fit.unscaled for fit in predictors if np.isfinite(fit.nll)]
     if lower is not None and np.isfinite(lower.nll):
         starts.append(coordinates.extended(*coordinates.balanced(lower), problem))
-    return min((fit_from(problem, *start) for start in starts), key=lambda fit: fit.nll)
+    fits = fit_all([descent_from(problem, *start) for start in starts])
+    return min(fits, key=lambda fit: fit.nll)
 
 
 def with_past(x0: np.ndarray, records: list[Data], lags: int) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 import copy
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,14 +16,15 @@ from lpvjax.data.scores import Scores
 from lpvjax.errors import DataError
 from lpvjax.estimation.pem.losses import NOISE_FLOOR
 from lpvjax.estimation.pem.objective import AbstractPenalty, Objective, Prior
+from lpvjax.estimation.pem.rows import Row, fit_many
 from lpvjax.estimation.pem.sensitivity import Trajectory, trajectory
-from lpvjax.estimation.pem.solver import outputs_along, run_along, solve
+from lpvjax.estimation.pem.solver import outputs_along, run_along
 from lpvjax.estimation.self_scheduled.kernel import Restricted
 from lpvjax.estimation.self_scheduled.splits import FOLDS, SEARCHED, fold, openings
 from lpvjax.estimation.self_scheduled.units import Units
 from lpvjax.models.predictor import AbstractPredictor
 from lpvjax.models.scheduled import ScheduledPredictor
-from lpvjax.numerics.levenberg import FIRST_DAMPING, Point, Status
+from lpvjax.numerics.levenberg import FIRST_DAMPING, Minimum, Point, Status
 from lpvjax.records.chunks import Chunks
 
 # A step that gains less is not worth the next: so many nats, or this share of the error.
@@ -129,6 +131,9 @@ class TrainingData:
         self, iterate: Iterate, steps: int, focus: Focus | None = None, *, only: str | None = None
     ) -> Iterate:
         """From the damping at which its last descent ended, if that was cut short."""
+        return descend_all([(self, iterate)], steps, focus, only=only)[0]
+
+    def row(self, iterate: Iterate, steps: int, focus: Focus | None, only: str | None) -> Row:
         focus = focus or self.focus
         # Beyond what a search sees, the records need a program of their own, and for one size.
         is_long = len(self.recording) > 2 * SEARCHED
@@ -137,22 +142,13 @@ class TrainingData:
         prior = Prior.ridge(1.0, iterate.precision[fitted.columns])
         moving = {None: True, "K": iterate.gain, "x0": False}[only]
         stress = _Stress(self._stronger, np.asarray(iterate.guarded))
-        end = solve(
-            Objective(fitted, self._chunks[focus], prior, stress, np.inf),
-            Point(fitted.theta, iterate.x0),
-            (free & moving)[fitted.columns],
+        return Row(
+            objective=Objective(fitted, self._chunks[focus], prior, stress, np.inf),
+            start=Point(fitted.theta, iterate.x0),
+            free=Point((free & moving)[fitted.columns], np.asarray(only != "K")),
             steps=steps,
             tolerance=max(_TOLERANCE, _LEAST_GAIN * self.values),
             damping=iterate.damping,
-            free_x0=only != "K",
-        )
-        is_moving = bool(end.status == Status.MAX_STEPS)
-        return iterate._replace(
-            predictor=fitted.at(end.point.theta).whole,
-            x0=end.point.x0,
-            cost=float(end.cost),
-            damping=end.damping if is_moving else FIRST_DAMPING,
-            is_moving=is_moving,
         )
 
     def run(self, iterate: Iterate, focus: Focus | None = None) -> Trajectory:
@@ -193,3 +189,27 @@ class TrainingData:
 
 def _unknowns(iterate: Iterate) -> int:
     return iterate.parameters + int(np.count_nonzero(iterate.x0))
+
+
+def descend_all(
+    starts: Sequence[tuple[TrainingData, Iterate]],
+    steps: int,
+    focus: Focus | None = None,
+    *,
+    only: str | None = None,
+) -> list[Iterate]:
+    """Each iterate on its own data, as the rows of one table."""
+    rows = [training.row(iterate, steps, focus, only) for training, iterate in starts]
+    ends = zip(starts, rows, fit_many(rows), strict=True)
+    return [_moved(iterate, row.objective.predictor, end) for (_, iterate), row, end in ends]
+
+
+def _moved(iterate: Iterate, fitted: Any, end: Minimum) -> Iterate:
+    is_moving = bool(end.status == Status.MAX_STEPS)
+    return iterate._replace(
+        predictor=fitted.at(end.point.theta).whole,
+        x0=end.point.x0,
+        cost=float(end.cost),
+        damping=end.damping if is_moving else FIRST_DAMPING,
+        is_moving=is_moving,
+    )

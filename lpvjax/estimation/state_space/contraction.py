@@ -3,18 +3,21 @@
 The state basis is free, so this is quadratic stability, with the identity as Lyapunov matrix.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from lpvjax.annotations import Tensor
+from lpvjax.annotations import Scalar, Tensor
 from lpvjax.estimation.pem.objective import AbstractPenalty
-from lpvjax.models.linear import LinearPredictor, frozen
+from lpvjax.models.linear import LinearPredictor, Matrices, frozen
 from lpvjax.numerics.batched import inverse_root
 
 # A step is cut short to one of these shares, so that it goes at most so far towards the boundary.
 _SHARES, _TO_THE_BOUNDARY = 2.0 ** -np.arange(10), 0.8
+
+_DOUBLINGS = 32  # which reach beyond any record's length
 
 
 class Contraction(AbstractPenalty):
@@ -69,7 +72,62 @@ class Contraction(AbstractPenalty):
         return jnp.block([[eye, A], [A.mT, eye]])
 
 
-def barrier_cost(vertices: np.ndarray, A: np.ndarray) -> float:
+def contractive(
+    m: Matrices, vertices: Float[Tensor, "vertices terms"], samples: Scalar
+) -> tuple[Matrices, Float[Array, "nx nx"]]:
+    """The model inside the barrier, and what takes its old states to its new ones.
+
+    If it is not inside already, it gets a basis that suits the mean A, and A's terms are shrunk.
+    """
+    nx = m.A.shape[-1]
+
+    def is_inside(A: Array) -> Array:
+        at = jnp.tensordot(vertices, A, axes=1)
+        return jnp.isfinite(inverse_root(jnp.eye(nx)[None] - at.mT @ at)).all()
+
+    radius = spectral_radius(m.A[:1])[0] + 1e-9
+    margin = jnp.maximum(1 - radius, jnp.minimum(3 / samples, 0.1))
+    A = m.A * (1 - margin) / radius
+    power, axes = jnp.linalg.eigh(_lyapunov(A[0] / (1 - margin / 5)))
+    power = jnp.maximum(power, 1.0)
+    stretch = (power / jnp.sqrt(power[0] * power[-1]))[None] ** 0.5
+    # These are symmetric, and so leave states that are held at zero where they are.
+    left = (axes * stretch) @ axes.T
+    right = (axes / stretch) @ axes.T
+    shrinkage = jnp.where(np.arange(len(A)) == 0, 1 - margin / 100, 0.7)[:, None, None]
+    A = lax.while_loop(
+        lambda A: ~is_inside(A / (1 - margin / 10)) & jnp.isfinite(A).all(),
+        lambda A: shrinkage * A,
+        left @ A @ right,
+    )
+    moved = m._replace(A=A, B=left @ m.B, C=m.C @ right, K=left @ m.K, b=left @ m.b)
+    was_inside = is_inside(jnp.asarray(m.A))
+    return jax.tree.map(lambda *pair: jnp.where(was_inside, *pair), (m, np.eye(nx)), (moved, left))
+
+
+def spectral_radius(A: Float[Tensor, "batch n n"]) -> Float[Array, " batch"]:
+    """‖Aᴺ‖^(1/N) for a large N, since accelerators have no eigenvalues of a general matrix."""
+
+    def square(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        power, logarithm = state
+        size = jnp.abs(power).max(axis=(1, 2)) + 1e-300
+        power /= size[:, None, None]
+        return power @ power, logarithm + jnp.log(size) * 0.5**turn
+
+    return jnp.exp(lax.fori_loop(0, _DOUBLINGS, square, (A, jnp.zeros(len(A))))[1])
+
+
+def _lyapunov(A: Array) -> Array:
+    """Σ Aᵏᵀ Aᵏ."""
+
+    def double(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        total, power = state
+        return total + power.T @ total @ power, power @ power
+
+    return lax.fori_loop(0, _DOUBLINGS, double, (jnp.eye(len(A)), A))[0]
+
+
+def barrier_cost(vertices: Tensor, A: Tensor) -> float:
     """For a unit weight, without a compiled program; infinite outside the barrier."""
     sizes = np.linalg.svd(np.tensordot(vertices, A, axes=1), compute_uv=False)
     return float(-np.log1p(-(sizes**2)).sum(axis=1).mean()) if sizes.max() < 1 else np.inf

@@ -1,16 +1,17 @@
 """Changes of the state's basis and origin, which leave a model's behaviour as it is."""
 
+import jax
 import numpy as np
-import scipy.linalg
 
 from lpvjax.annotations import Tensor
 from lpvjax.data.checks import namespace
 from lpvjax.errors import FitError
-from lpvjax.estimation.state_space.contraction import barrier_cost
+from lpvjax.estimation.state_space.contraction import barrier_cost, contractive
 from lpvjax.estimation.state_space.fits import Descent, Fit, fit_all, fitted
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.structure import has_entries
 from lpvjax.models.linear import Matrices
+from lpvjax.numerics.compiled import unoptimised
 from lpvjax.numerics.levenberg import NEAR_DAMPING, Point
 from lpvjax.numerics.vectors import packed
 
@@ -31,11 +32,11 @@ def transformed(
     return changed, x0 @ left.T
 
 
-def shifted(m: Matrices, x0: Tensor, origin: np.ndarray) -> tuple[Matrices, Tensor]:
+def shifted(m: Matrices, x0: Tensor, origin: Tensor) -> tuple[Matrices, Tensor]:
     """The model in the state x − origin."""
-    b = m.b + m.A @ origin[:, None]
-    b[0] -= origin[:, None]
-    return m._replace(b=b, d=m.d + m.C @ origin[:, None]), x0 - origin
+    column = origin[None, :, None]
+    b = m.b + m.A @ column - np.eye(len(m.A))[0, :, None, None] * column
+    return m._replace(b=b, d=m.d + m.C @ column), x0 - origin[None]
 
 
 def balanced(fit: Fit, nx: int | None = None) -> tuple[Matrices, Tensor]:
@@ -112,47 +113,38 @@ def fit_from(
 
 
 def _start(problem: Problem, m: Matrices, x0: Tensor | None) -> Point:
-    start = problem.point(*_with_least_offsets(problem, m, x0))
+    start = start_from(problem, m, x0)
     return _contractive(problem, start) if problem.barrier else start
 
 
 def _contractive(problem: Problem, point: Point) -> Point:
-    """A point inside the barrier: in a basis that suits the mean A, and with A's terms shrunk."""
+    """The point itself if it is inside the barrier, which needs no program to tell."""
     m = problem.matrices(point)
     if not np.isfinite(point.theta).all() or barrier_cost(problem.vertices, m.A) < np.inf:
         return point
-    radius = np.abs(np.linalg.eigvals(m.A[0])).max() + 1e-9
-    margin = max(1 - radius, min(3 / len(problem.recording), 0.1))
-    m = m._replace(A=m.A * (1 - margin) / radius)
-    power, axes = np.linalg.eigh(
-        scipy.linalg.solve_discrete_lyapunov(m.A[0].T / (1 - margin / 5), np.eye(problem.nx))
-    )
-    power = np.maximum(power, 1.0)
-    left = (axes * (power / np.sqrt(power[0] * power[-1])) ** 0.5).T
-    m, x0 = transformed(m, point.x0, left, np.linalg.inv(left))
-    while barrier_cost(problem.vertices / (1 - margin / 10), m.A) == np.inf:
-        m.A[1:] *= 0.7
-        m.A[0] *= 1 - margin / 100
-    return Point(packed(m), x0)
+    samples = np.float64(len(problem.recording))
+    m, left = jax.device_get(_made_contractive(m, problem.vertices, samples))
+    return Point(packed(m), point.x0 @ left.T)
 
 
-def _with_least_offsets(
-    problem: Problem, m: Matrices, x0: Tensor | None
-) -> tuple[Matrices, Tensor]:
-    """Move the state's origin to where the held offsets are nearest their values."""
+_made_contractive = unoptimised(contractive)
+
+
+def start_from(problem: Problem, m: Matrices, x0: Tensor | None = None) -> Point:
+    """A model in the user's units, about the origin that suits the offsets that are held."""
     x0 = np.zeros((len(problem.recording.lengths), problem.nx)) if x0 is None else x0
-    free_offsets = problem.holding(b="varying", d="varying")
-    held = ~problem.free & free_offsets.free
+    held = ~problem.free & problem.holding(b="varying", d="varying").free
     if not held.any():
-        return m, x0
+        return problem.point(m, x0)
     wanted = problem.point(m).theta[held]
 
-    def mismatch(origin: np.ndarray) -> np.ndarray:
+    def mismatch(origin: np.ndarray) -> Tensor:
         return packed(problem.frame.scaled(shifted(m, x0, origin)[0]))[held] - wanted
 
+    xp = namespace(m, problem.frame)
     at_zero = mismatch(np.zeros(problem.nx))
-    slopes = np.transpose([mismatch(unit) - at_zero for unit in np.eye(problem.nx)])
-    return shifted(m, x0, np.linalg.lstsq(slopes, -at_zero)[0])
+    slopes = xp.stack([mismatch(unit) - at_zero for unit in np.eye(problem.nx)], axis=1)
+    return problem.point(*shifted(m, x0, xp.linalg.lstsq(slopes, -at_zero)[0]))
 
 
 def matching_entries(problem: Problem, m: Matrices, x0: Tensor) -> tuple[Matrices, Tensor]:

@@ -20,6 +20,8 @@ from lpvjax.models.linear import Matrices
 from lpvjax.models.state_space import INITIAL_SAMPLES
 from lpvjax.numerics.levenberg import FIRST_DAMPING, Minimum, Point, Quadratic, Status
 
+_UNKNOWN = Quadratic(np.zeros((0, 0)), np.zeros(0))
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Fit:
@@ -47,13 +49,7 @@ class Fit:
         """The negative log-likelihood alone; infinite if the fit failed."""
         if self.end.status == Status.FAILED:
             return np.inf
-        barrier = (
-            barrier_cost(self.problem.vertices, self.problem.matrices(self.point).A)
-            if self.problem.barrier
-            else 0.0
-        )
-        prior = self.prior.cost(self.point) + self.problem.barrier * barrier
-        return float(self.end.cost - prior)
+        return float(self.end.cost - _penalties(self.problem, self.prior, self.point))
 
     @property
     def log_error(self) -> float:
@@ -104,6 +100,11 @@ class Fit:
         free_run = self.problem.focus != "prediction"
         return overfit * correlation_time(np.asarray(self.run.errors)) if free_run else overfit
 
+    @property
+    def chance(self) -> float:
+        """The nats by which the noise alone can set apart two fits that are both right."""
+        return (5 + self.problem.parameters / 4) * self.inflation
+
     def outputs(self) -> np.ndarray:
         return self.problem.outputs(self.point)
 
@@ -118,14 +119,9 @@ class Fit:
         """Up to `steps` more steps, if it was stopped short; or else, to this `tolerance`."""
         if not steps or (self.end.status != Status.MAX_STEPS and tolerance is None):
             return self
-        return fit_all([self.onwards(steps, tolerance)])[0].after(self)
-
-    def onwards(self, steps: int, tolerance: Scalar | None = None) -> "Descent":
-        return Descent(self.problem, self.point, steps, tolerance, self.end.damping, self.prior)
-
-    def after(self, earlier: "Fit") -> "Fit":
-        """With the steps of the fit that it went on from."""
-        return self.with_end(steps=earlier.end.steps + self.end.steps)
+        options = {"tolerance": tolerance, "damping": self.end.damping, "prior": self.prior}
+        more = fitted(self.problem, self.point, steps, **options)
+        return more.with_end(steps=self.end.steps + more.end.steps)
 
     def continued_in_windows(self, steps: int, window: int | None) -> "Fit":
         """The same on free runs of this length, if there is one, each from a state of its own."""
@@ -151,6 +147,7 @@ class Descent(NamedTuple):
     prior: Prior | None = None
     free: np.ndarray | None = None
     free_x0: bool = True
+    counts: Tensor | None = None  # whether each sample's error does; all are still fed back
 
 
 def fit_all(descents: Sequence[Descent]) -> list[Fit]:
@@ -168,8 +165,13 @@ def fit_all(descents: Sequence[Descent]) -> list[Fit]:
 def _row(descent: Descent) -> Row:
     problem = descent.problem
     free = problem.free if descent.free is None else descent.free
+    objective = problem.objective(descent.prior)
+    if descent.counts is not None:
+        weight = problem.chunks.laid_out(1.0 * (problem.recording.seen & descent.counts), 0.0)
+        chunks = dataclasses.replace(objective.chunks, weight=weight)
+        objective = dataclasses.replace(objective, chunks=chunks)
     return Row(
-        objective=problem.objective(descent.prior),
+        objective=objective,
         start=descent.start,
         free=Point(free, np.asarray(descent.free_x0)),
         steps=descent.steps,
@@ -181,13 +183,6 @@ def _row(descent: Descent) -> Row:
 def fitted(problem: Problem, start: Point, steps: int, **options: Any) -> Fit:
     """One `Descent`."""
     return fit_all([Descent(problem, start, steps, **options)])[0]
-
-
-def continued_together(fits: Sequence[Fit], steps: int) -> list[Fit]:
-    """Up to `steps` more steps for those that were stopped short."""
-    short = [fit for fit in fits if fit.end.status == Status.MAX_STEPS]
-    more = dict(zip(short, fit_all([fit.onwards(steps) for fit in short]), strict=True))
-    return [more[fit].after(fit) if fit in more else fit for fit in fits]
 
 
 def with_initial_states(problem: Problem, start: Point) -> Fit:
@@ -203,8 +198,23 @@ def started(problem: Problem, m: Matrices) -> Point:
 
 def unfitted(problem: Problem, point: Point) -> Fit:
     """A point as it is, without the program of a descent and so without derivatives."""
-    objective = problem.objective()
-    cost = cost_at(objective, point)
+    cost = cost_at(problem.objective(), point)
     status = Status.CONVERGED if np.isfinite(cost) else Status.FAILED
-    unknown = Quadratic(np.zeros((0, 0)), np.zeros(0))
-    return Fit(problem, objective.prior, Minimum(point, cost, unknown, FIRST_DAMPING, 0, status))
+    return Fit(problem, problem.prior, Minimum(point, cost, _UNKNOWN, FIRST_DAMPING, 0, status))
+
+
+def with_known_nll(
+    problem: Problem, point: Point, nll: float, damping: float, steps: int, status: int
+) -> Fit:
+    """The end of a descent that was made elsewhere, without its derivatives."""
+    prior = problem.prior
+    cost = nll + _penalties(problem, prior, point)
+    status = status if np.isfinite(cost) else Status.FAILED
+    return Fit(problem, prior, Minimum(point, cost, _UNKNOWN, damping, steps, status))
+
+
+def _penalties(problem: Problem, prior: Prior, point: Point) -> Scalar:
+    if not (problem.barrier and np.isfinite(point.theta).all()):
+        return prior.cost(point)
+    barrier = barrier_cost(np.asarray(problem.vertices), np.asarray(problem.matrices(point).A))
+    return prior.cost(point) + problem.barrier * barrier

@@ -10,7 +10,7 @@ from lpvjax.estimation.state_space.noise import plants
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.numerics.levenberg import NEAR_DAMPING
 from lpvjax.records.experiment import Experiment
-from lpvjax.records.folds import Holdout
+from lpvjax.records.folds import FOLDS, Holdout
 
 
 def refitted(holdout: Holdout, fit: Fit) -> list[Fit]:
@@ -18,6 +18,8 @@ def refitted(holdout: Holdout, fit: Fit) -> list[Fit]:
     if fit.problem.recording is not holdout.recording:
         fit = fit_from(fit.problem.but(recording=holdout.recording), fit.unscaled[0], near=True)
     descent = Descent(fit.problem, fit.point, 10, damping=NEAR_DAMPING, prior=fit.prior)
+    if fit.diverges:  # no predictor can then cross a stretch without y
+        return fit_all([descent._replace(counts=holdout.fold[:, None] != k) for k in range(FOLDS)])
     problems = [fit.problem.but(recording=fold) for fold in holdout.folds]
     return fit_all([descent._replace(problem=problem) for problem in problems])
 

@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from lpvjax.analysis.residuals import FALSE_ALARMS_IN_A_SEARCH, Residuals
+from lpvjax.analysis.residuals import Residuals
 from lpvjax.annotations import Tensor
 from lpvjax.estimation.pem.autoregression import Errors, autoregression, best_lags, innovations
-from lpvjax.estimation.pem.losses import NOISE_FLOOR
 from lpvjax.estimation.pem.sensitivity import Trajectory
+from lpvjax.estimation.state_space.coordinates import shifted
 from lpvjax.estimation.state_space.fits import Fit, fitted, with_initial_states
 from lpvjax.estimation.state_space.problem import Problem, statistics
 from lpvjax.estimation.state_space.structure import is_zero
+from lpvjax.estimation.state_space.whiteness import whiteness_of
 from lpvjax.models.error_filter import Filter
 from lpvjax.models.lpvss import LPVSS, from_matrices
 from lpvjax.numerics.levenberg import Point
@@ -33,13 +34,10 @@ _PRICE_OF_FORGETTING = 1.25
 
 # A model that leaves more than noise will also be off by a constant on the next record. Its filter
 # expects one with this many times the variance of the errors, and so learns it as it goes.
-_OFFSET = 3.0
+EXPECTED_OFFSET = 3.0
 
 # It also expects errors like those of the rivals that have up to so many times its own.
 _WORST_RIVAL = 5.0
-
-# Gaussian noise has a kurtosis of 3, and missing states or a wrong minimum seldom double that.
-_HEAVY_TAILS = 7.0
 
 _JUDGED_SAMPLES = 50_000
 
@@ -48,19 +46,6 @@ def residuals(recording: Recording, errors: Tensor) -> Residuals:
     """Of errors that are NaN where they do not count."""
     head = slice(_JUDGED_SAMPLES)
     return Residuals(errors[head], recording.u[head], recording.functions[head], recording.lengths)
-
-
-def are_white(recording: Recording, errors: Tensor, rate: float = FALSE_ALARMS_IN_A_SEARCH) -> bool:
-    """Whether only noise, or only rounding, is left."""
-    is_exact = bool(np.nanmean(errors**2) < 1e4 * NOISE_FLOOR)
-    return is_exact or residuals(recording, errors).are_white(rate)
-
-
-def have_heavy_tails(errors: np.ndarray) -> bool:
-    """A sign of a plant that no order describes."""
-    squares = errors**2
-    kurtosis = np.nanmean(squares**2, axis=0) / (np.nanmean(squares, axis=0) ** 2 + 1e-300)
-    return bool(kurtosis.mean() > _HEAVY_TAILS)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -102,8 +87,8 @@ class Predictor:
     @cached_property
     def is_white(self) -> bool:
         """A filter can turn what the model lacks into sparse spikes, which pass the tests."""
-        is_spiky = self.filter is not None and have_heavy_tails(self.errors)
-        return not is_spiky and are_white(self.problem.recording, self.errors)
+        found = whiteness_of(self.problem.chunks, self.errors)
+        return bool(found.is_white) and not (self.filter is not None and found.has_heavy_tails)
 
     @property
     def bic(self) -> float:
@@ -112,6 +97,13 @@ class Predictor:
         weights = self.problem.parameters + (0 if self.filter is None else self.filter.size)
         variance = (errors**2).sum(axis=0) / counts.sum(axis=0) + 1e-300
         return np.log(variance).mean() + weights * math.log(counts.sum()) / counts.sum()
+
+    def from_first_state(self) -> "Predictor":
+        """Where the offsets allow it, the zero state is that in which the first record began."""
+        if not self.problem.shifts:
+            return self
+        m, x0 = shifted(self.problem.matrices(self.point), self.point.x0, self.point.x0[0])
+        return dataclasses.replace(self, point=Point(packed(m), x0))
 
     def model(self, experiment: Experiment) -> LPVSS:
         """Of the experiment's records, in the user's units, with what its run over them shows."""
@@ -156,7 +148,7 @@ def with_noise_model(
         return best
     has_gain = best.problem.matrices(best.point).K.any()
     expected = _pooled_errors(fit, field) if field and not has_gain else None
-    return dataclasses.replace(best, offset=_OFFSET, expected=expected)
+    return dataclasses.replace(best, offset=EXPECTED_OFFSET, expected=expected)
 
 
 def _pooled_errors(fit: Fit, field: Sequence[Fit]) -> Errors | None:
@@ -183,7 +175,8 @@ def _with_gain(fit: Fit, lags: int | None, steps: int) -> Predictor:
     problem, start, free = gain_problem(problem, fit.point)
     point = fitted(problem, start, steps, free=free, free_x0=False).point
     with_gain = Predictor(problem, point, lags)
-    forgets = problem.radius(point, predictor=True) <= max(problem.radius(start), 1)
+    radius = problem.radius(point, predictor=True, beyond=True)
+    forgets = radius <= max(problem.radius(start, beyond=True), 1)
     return with_gain if is_asked or (forgets and with_gain.bic < alone.bic) else alone
 
 

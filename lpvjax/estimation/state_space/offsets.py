@@ -2,26 +2,30 @@
 
 import math
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from lpvjax.estimation.pem.information import information, inverse
-from lpvjax.estimation.state_space.coordinates import fit_from
-from lpvjax.estimation.state_space.fits import Fit
+from lpvjax.estimation.state_space.coordinates import fit_from, start_from
+from lpvjax.estimation.state_space.fits import Descent, Fit, fit_all
+from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.structure import OFFSETS
+from lpvjax.numerics.levenberg import Point
 
-_FIRST_STEPS = 8
+_FIRST_STEPS, _MOST_STEPS = 8, 38
 
 # A simpler fit that is still moving, and within this share of the error, may yet catch up.
 _WORTH_MORE_STEPS = 0.2
 
 
-def choose_offsets(fit: Fit, steps: int = 38) -> tuple[Fit, str]:
+def choose_offsets(fit: Fit, steps: int = _MOST_STEPS) -> tuple[Fit, str]:
     """The fit with the fewest offsets that BIC allows, and the key in `OFFSETS` for them.
 
     Each refit takes at most `steps` steps.
     """
     problem = fit.problem
-    price = math.log(problem.values) / 2 * fit.inflation
+    price = _price(problem) * fit.inflation
 
     def criterion(fit: Fit) -> float:
         return fit.nll + price * fit.problem.parameters
@@ -41,6 +45,23 @@ def choose_offsets(fit: Fit, steps: int = 38) -> tuple[Fit, str]:
             fits["none"] = refitted("none", output)
     level = min(fits, key=lambda level: criterion(fits[level]))
     return fits[level], level
+
+
+def with_fewest_offsets(problem: Problem, point: Point) -> Point:
+    """That choice under a trace, with the levels side by side. It gives a point of `problem`."""
+    m, x0 = problem.unscaled(point)
+    levels = [problem.holding(**rules) for rules in OFFSETS.values()]
+    starts = [start_from(level, m, x0) for level in levels]
+    fits = fit_all([Descent(*pair, _MOST_STEPS) for pair in zip(levels, starts, strict=True)])
+    criteria = jnp.array([fit.end.cost + _price(problem) * fit.problem.parameters for fit in fits])
+    best = jnp.nan_to_num(criteria, nan=jnp.inf).argmin()
+    points = [problem.point(*fit.unscaled) for fit in fits]
+    return jax.tree.map(lambda *arrays: jnp.stack(arrays)[best], *points)
+
+
+def _price(problem: Problem) -> float:
+    """Of a parameter, in nats."""
+    return math.log(problem.values) / 2
 
 
 def _gain_from_constants(fit: Fit) -> float:

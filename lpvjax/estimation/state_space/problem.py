@@ -2,9 +2,11 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -110,7 +112,7 @@ class Problem:
     def chunks(self) -> Chunks:
         return self.recording.laid_out(self._centred)
 
-    @cached_property
+    @property
     def frame(self) -> Frame:
         size = np.ones(self.nx) if self.state_size is None else self.state_size
         u, p, y = self.recording.units(self._centred)
@@ -123,18 +125,19 @@ class Problem:
         rows = self.frame.p.apply(functions.reshape(math.prod(shape), channels))
         return with_constant(rows).reshape(*shape, 1 + channels)
 
-    @cached_property
-    def vertices(self) -> np.ndarray:
+    @property
+    def vertices(self) -> Tensor:
         return with_constant(self.frame.p.apply(self.recording.vertices))
 
-    @cached_property
+    @property
     def y_variance(self) -> Tensor:
         return (self.recording.scales[2].size / self.frame.y.size) ** 2
 
     @cached_property
     def values(self) -> int:
-        """How many numbers are fitted."""
-        return int(self.recording.seen.sum())
+        """How many numbers are fitted. Under a trace, none is taken to be missing."""
+        seen = self.recording.seen
+        return seen.size if is_traced(seen) else int(seen.sum())
 
     @cached_property
     def parameters(self) -> int:
@@ -157,7 +160,7 @@ class Problem:
         check_memory(
             12 * size(r.terms, self.nx, r.nu, r.ny) ** 2, cause, "Lower nx, or schedule by less."
         )
-        if not is_traced(r.seen) and self.values <= self.parameters:
+        if self.values <= self.parameters:
             states = f", with the initial states of {len(r.records)} records" * (len(r.records) > 1)
             raise DataError(
                 f"y has too few samples: {self.values} values for {self.parameters} parameters at "
@@ -248,9 +251,10 @@ class Problem:
     def _rest(self) -> Rest | None:
         return Rest.of(self.recording, self._centred)
 
-    def radius(self, point: Point, *, predictor: bool = False) -> float:
-        """The largest frozen pole of A, or of A − K C, over the scheduling values seen."""
+    def radius(self, point: Point, *, predictor: bool = False, beyond: bool = False) -> float:
+        """The largest frozen pole of A, or of A − K C, where p was; and a little `beyond`."""
         m, mu = self.matrices(point), with_constant(self.frame.p.apply(self.recording.landmarks))
+        mu = np.concat([mu, self.vertices]) if beyond else mu
         A, K, C = (np.tensordot(mu, M, axes=1) for M in (m.A, m.K, m.C))
         A = A - K @ C if predictor else A
         return float(np.abs(np.linalg.eigvals(A)).max()) if np.isfinite(A).all() else np.inf
@@ -303,25 +307,39 @@ class Problem:
 
     def stabilised(self, point: Point) -> Point:
         """With A − K C shrunk until the predictor is stable, and gains no more by it."""
-        shrinkable = np.isin(np.arange(len(self.free)), np.append(self.places.A, self.places.K))
-        factors = np.where(shrinkable & self.free, np.array(_SHRINKAGES)[:, None], 1.0)
-        trials, x0 = undifferentiated((point.theta[None] * factors, point.x0))
+        return stabilised(self.run, point, self.is_in("A", "K") & self.free, self.chunks)
 
-        def attempt(state: tuple) -> tuple:
-            k, best, least, _ = state
-            run = self.run(Point(namespace(k, trials).asarray(trials)[k], x0))
-            xp, error = namespace(run), undifferentiated(run.errors.ravel() @ run.errors.ravel())
-            better = (run.growth < GROWTH_LIMIT) & (error < 0.9 * least)
-            least = xp.where(better, error, least)
-            return k + 1, xp.where(better, k, best), least, better | xp.isinf(least)
+    def is_in(self, *names: str) -> np.ndarray:
+        """Whether each entry of θ is of one of these matrices."""
+        places = packed([getattr(self.places, name) for name in names])
+        return np.isin(np.arange(len(self.free)), places)
 
-        def goes_on(state: tuple) -> Any:
-            return state[3] & (state[0] < len(trials))
 
-        traced = is_tracing(point, self.chunks)
-        with np.errstate(all="ignore"):
-            _, best, *_ = while_loop(goes_on, attempt, (0, 0, np.inf, True), traced=traced)
-        return point._replace(theta=point.theta * namespace(best).asarray(factors)[best])
+def stabilised(
+    run: Callable[[Point], Trajectory], point: Point, is_shrinkable: Tensor, chunks: Chunks
+) -> Point:
+    """With those entries shrunk until the run is stable, and gains no more by it."""
+    traced = is_tracing(point, chunks)
+    xp = jnp if traced else np
+    theta, x0 = undifferentiated(point)
+
+    def factors(k: Any) -> Tensor:
+        return xp.where(is_shrinkable, xp.asarray(_SHRINKAGES)[k], 1.0)
+
+    def attempt(state: tuple) -> tuple:
+        k, best, least, _ = state
+        _, errors, growth = undifferentiated(run(Point(theta * factors(k), x0)))
+        errors = xp.asarray(errors).ravel()
+        better = (xp.asarray(growth) < GROWTH_LIMIT) & (errors @ errors < 0.9 * least)
+        least = xp.where(better, errors @ errors, least)
+        return k + 1, xp.where(better, k, best), least, better | xp.isinf(least)
+
+    def goes_on(state: tuple) -> Any:
+        return state[3] & (state[0] < len(_SHRINKAGES))
+
+    with np.errstate(all="ignore"):
+        _, best, *_ = while_loop(goes_on, attempt, (0, 0, np.inf, True), traced=traced)
+    return point._replace(theta=point.theta * factors(best))
 
 
 def _absorbs(offset: np.ndarray, *matrices: np.ndarray) -> bool:

@@ -27,8 +27,8 @@ from lpvjax.errors import DataError, FitError, warn
 from lpvjax.estimation.pem.doubts import poor_fits
 from lpvjax.estimation.pem.objective import Prior
 from lpvjax.estimation.pem.reliability import with_provenance
-from lpvjax.estimation.selection.ladder import EFFECTIVE_SAMPLES, PULL
-from lpvjax.estimation.selection.orders import LOW_ORDERS
+from lpvjax.estimation.selection.options import LOW_ORDERS
+from lpvjax.estimation.selection.task import EFFECTIVE_SAMPLES, PULL
 from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.contraction import barrier_cost
 from lpvjax.estimation.state_space.fits import Fit, fitted
