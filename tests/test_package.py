@@ -95,3 +95,22 @@ with jax.default_device(jax.devices()[1]):
 """
     run = python(code, JAX_ENABLE_X64="0", JAX_NUM_CPU_DEVICES="2", JAX_PLATFORMS="cpu")
     assert run.stdout == "float64 float64\n1\n", run.stderr
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux limits the memory maps.")
+def test_compiled_code_is_dropped_before_the_memory_maps_run_out():
+    code = """
+import numpy as np, lpvjax
+from pathlib import Path
+from lpvjax.numerics import compiled
+def maps():
+    return Path("/proc/self/maps").read_text().count("\\n")
+run = compiled.unoptimised(lambda x: (x @ x.T + 1).sum())
+run(np.ones((1, 2)))
+limit = maps() + 60
+compiled._SHARE_OF_MAPS = limit / int(Path("/proc/sys/vm/max_map_count").read_text())
+sizes = range(2, 60)
+print(all(run(np.ones((n, 2))) == 3 * n * n for n in sizes), maps() < limit + 60)
+"""
+    run = python(code, JAX_PLATFORMS="cpu")
+    assert run.stdout == "True True\n", run.stderr

@@ -1,7 +1,12 @@
 """`jit` for our own programs, whose first call is mostly compiling. No global setting changes."""
 
+import contextlib
 import functools
+import gc
+import sys
+import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -29,6 +34,9 @@ _QUICK = {
 # XLA would time several kernels for each operation, which takes longer than a fit.
 _ACCELERATOR = {"xla_gpu_autotune_level": 0}
 
+_SHARE_OF_MAPS = 0.8
+_has_compiled = threading.Event()
+
 
 def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """`program`, with the quick compiler on a CPU.
@@ -54,18 +62,25 @@ def program(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
 def _with_options(
     function: Callable[Arguments, Result], for_cpu: dict[str, Any]
 ) -> Callable[Arguments, Result]:
-    nested = eqx.filter_jit(function)
+
+    @functools.wraps(function)
+    def traced(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        _has_compiled.set()
+        return function(*args, **kwargs)
+
+    nested = eqx.filter_jit(traced)
 
     @functools.cache
     def outermost(is_cpu: bool) -> Callable[Arguments, Result]:
         options = _known(tuple((for_cpu if is_cpu else _ACCELERATOR).items()))
-        return eqx.filter_jit(function, compiler_options=options) if options else nested  # type: ignore[call-overload]
+        return eqx.filter_jit(traced, compiler_options=options) if options else nested  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         if is_tracing(args, kwargs):
             return nested(*args, **kwargs)
         if on_cpu():
+            _make_room_for_code()
             return outermost(True)(*args, **kwargs)
         try:
             return jax.block_until_ready(outermost(False)(*args, **kwargs))
@@ -75,6 +90,21 @@ def _with_options(
             raise
 
     return call
+
+
+def _make_room_for_code() -> None:
+    """Drop JAX's compiled programs if the process is running out of memory maps.
+
+    Each kernel takes a few, and beyond Linux's limit XLA crashes. Some 35 sizes of model reach it.
+    """
+    if sys.platform != "linux" or not _has_compiled.is_set():
+        return
+    _has_compiled.clear()
+    with contextlib.suppress(OSError):
+        maps = Path("/proc/self/maps").read_bytes().count(b"\n")
+        if maps > _SHARE_OF_MAPS * int(Path("/proc/sys/vm/max_map_count").read_text()):
+            jax.clear_caches()
+            gc.collect()
 
 
 def rounded_up(count: int, least: int, *, per_octave: int = 2) -> int:
