@@ -15,7 +15,7 @@ from jax.experimental.compilation_cache.compilation_cache import reset_cache
 jaxtyping.jaxtyped = shapes.jaxtyped_where_shaped
 jaxtyping.install_import_hook("lpvjax", "shapes.checked")
 
-import lpvjax  # noqa: E402, F401  (turns on float64 before any array is made)
+import lpvjax  # noqa: E402  (turns on float64 before any array is made)
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -108,6 +108,12 @@ def pytest_collection_finish():
     """JAX's caches grow to millions of objects, which each full collection goes through."""
     gc.freeze()
     gc.set_threshold(20_000, 20, 20)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_code():
+    """Between modules, and so not within a test that counts compilations."""
+    lpvjax.numerics.compiled.make_room_for_code(0.55)
 
 
 @pytest.fixture

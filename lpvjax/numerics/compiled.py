@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import gc
-import sys
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -80,7 +79,8 @@ def _with_options(
         if is_tracing(args, kwargs):
             return nested(*args, **kwargs)
         if on_cpu():
-            _make_room_for_code()
+            if _has_compiled.is_set():
+                make_room_for_code(_SHARE_OF_MAPS)
             return outermost(True)(*args, **kwargs)
         try:
             return jax.block_until_ready(outermost(False)(*args, **kwargs))
@@ -92,17 +92,15 @@ def _with_options(
     return call
 
 
-def _make_room_for_code() -> None:
-    """Drop JAX's compiled programs if the process is running out of memory maps.
+def make_room_for_code(share: float) -> None:
+    """Drop JAX's compiled programs if the process has over this share of its memory maps in use.
 
     Each kernel takes a few, and beyond Linux's limit XLA crashes. Some 35 sizes of model reach it.
     """
-    if sys.platform != "linux" or not _has_compiled.is_set():
-        return
     _has_compiled.clear()
-    with contextlib.suppress(OSError):
+    with contextlib.suppress(OSError):  # other systems have neither the files nor the limit
         maps = Path("/proc/self/maps").read_bytes().count(b"\n")
-        if maps > _SHARE_OF_MAPS * int(Path("/proc/sys/vm/max_map_count").read_text()):
+        if maps > share * int(Path("/proc/sys/vm/max_map_count").read_text()):
             jax.clear_caches()
             gc.collect()
 
