@@ -1,6 +1,6 @@
 """Time and peak memory against the problem's size, each point in a process of its own.
 
-python benchmarks/scaling.py [--chart docs/scaling.png] [--only samples]
+python benchmarks/scaling.py [--chart scaling.png] [--only samples]
 """
 
 import argparse
