@@ -98,3 +98,14 @@ def test_a_bank_of_one_pole_finds_the_gain_of_a_lag_with_that_pole(rng):
     m = Starts(Recording([data], None, parallel=False), 1).get(Start.POLES, 1)
     assert_allclose(m.A, pole)
     assert_allclose(m.C @ m.B / (1 - pole) + m.D, 3, rtol=0.01)
+
+
+@pytest.mark.parametrize("parallel", [False, True])
+def test_missing_outputs_are_filled_from_their_own_record(parallel):
+    nan = np.nan
+    outputs = [[nan, 1, nan, 3, nan], [nan, nan, 10, nan, nan], [20, nan, nan, 23, nan]]
+    parts = [lpv.Data(u=np.arange(5.0), y=np.array(y)) for y in outputs]
+    recording = Recording(parts, None, parallel=parallel)
+    chunks = recording.laid_out("")
+    found = chunks.joined(chunks.interpolated().y)[:, 0] * recording.scales[2].size
+    assert_allclose(found, [1, 1, 2, 3, 3, 10, 10, 10, 10, 10, 20, 21, 22, 23, 23], rtol=1e-7)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from lpvjax.annotations import SameLibrary, Tensor
+from lpvjax.data.checks import namespace
 from lpvjax.models.predictor import AbstractPredictor, Sample, Vector
 from lpvjax.numerics.recursion import sensitivity_scan, times
 
@@ -29,6 +30,26 @@ class Matrices(NamedTuple):
     def zeros(cls, terms: int, nx: int, nu: int, ny: int) -> "Matrices":
         shapes = (nx, nx), (nx, nu), (ny, nx), (ny, nu), (nx, ny), (nx, 1), (ny, 1)
         return cls(*(np.zeros((terms, *shape)) for shape in shapes))
+
+    def in_basis(self, left: Tensor, right: Tensor) -> "Matrices":
+        """In the state z = left x, where x = right z."""
+        A, B, C, D, K, b, d = self
+        return Matrices(left @ A @ right, left @ B, C @ right, D, left @ K, left @ b, d)
+
+    def padded(self, like: "Matrices") -> "Matrices":
+        """With zeros for further terms and states. Leading axes stay as they are."""
+
+        def pad(M: Tensor, larger: Tensor) -> Tensor:
+            ends = [n - k for n, k in zip(larger.shape, M.shape[-3:], strict=True)]
+            return namespace(M).pad(M, [(0, 0)] * (M.ndim - 3) + [(0, end) for end in ends])
+
+        return Matrices(*map(pad, self, like))
+
+    def cropped(self, nx: int) -> "Matrices":
+        """Without the states after the first nx."""
+        A, B, C, D, K, b, d = self
+        rows = np.s_[..., :nx, :]
+        return Matrices(A[..., :nx, :nx], B[rows], C[..., :nx], D, K[rows], b[rows], d)
 
 
 def frozen(

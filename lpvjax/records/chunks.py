@@ -74,34 +74,52 @@ class Chunks(eqx.Module):
         are_all_used = self.parallel or self.count is None
         return lax.fori_loop(0, len(self.y) if are_all_used else self.count, body, start)
 
-    def past(
-        self, signal: Float[Array, "chunk time n"], c: Array, lags: range
-    ) -> Float[Array, "time lags n"]:
-        """The signal at these lags along chunk c. Before a record, and in padding, it is zero."""
-        chunks, time, channels = signal.shape
-        delays = np.array(lags)[None]
-        earlier = jnp.maximum(c * time + jnp.arange(time)[:, None] - delays, 0)
-        values = signal.reshape(chunks * time, channels).at[earlier].get(mode="promise_in_bounds")
-        return jnp.where((jnp.asarray(self.age)[c][:, None] >= delays)[..., None], values, 0.0)
+    def fold_past(
+        self,
+        add: Callable[[Float[Array, "time lags n"], Carry], Carry],
+        start: Carry,
+        signal: Float[Tensor, "samples n"],
+        lags: int,
+        *,
+        only_measured: bool = True,
+    ) -> Carry:
+        """`fold` over the signal's values from lag 0 to this one, which are zero before a record.
+
+        They are all zero in padding and, with `only_measured`, where no output was measured.
+        """
+        delays = np.arange(lags + 1)[None]
+        after_zero = jnp.pad(signal, [(1, 0), (0, 0)])
+        time = self.age.shape[1]
+
+        def add_chunk(c: Array, chunk: Chunks, carry: Carry) -> Carry:
+            exists = chunk.age[0][:, None] >= delays
+            if only_measured:
+                exists &= chunk.weight[0].max(axis=1, keepdims=True) > 0
+            places = jnp.where(exists, 1 + c * time + jnp.arange(time)[:, None] - delays, 0)
+            return add(after_zero.at[places].get(mode="promise_in_bounds"), carry)
+
+        return self.fold(add_chunk, start)
 
     def interpolated(self) -> "Chunks":
-        """With each missing output on the line between its neighbours, for regressions on its past.
+        """With each missing output on the line between its neighbours in the same record.
 
-        Its weight stays zero.
+        That is for regressions on its past. Its weight stays zero.
         """
         y = flat(self.y)
         time = jnp.arange(len(y), dtype=float)[:, None]
         points = jnp.stack(jnp.broadcast_arrays(y, time, 1.0), axis=2)
+        edges = jnp.stack([self.age.ravel() <= 0, self.ends.ravel()[::-1]], axis=1)
 
-        def hold(last: Array, point: Array) -> tuple[Array, Array]:
+        def hold(last: Array, sample: tuple[Array, Array]) -> tuple[Array, Array]:
+            point, is_edge = sample
+            last = jnp.where(is_edge[:, None], 0.0, last)
             last = jnp.where(jnp.isnan(point[:, :1]), last, point)
             return last, last
 
         both_ways = jnp.concatenate([points, points[::-1]], axis=1)
-        start = jnp.zeros(both_ways.shape[1:])
-        before, after = jnp.split(
-            linear_scan(hold, start, both_ways, parallel=self.parallel)[1], 2, 1
-        )
+        samples = both_ways, jnp.repeat(edges, y.shape[1], axis=1)
+        held = linear_scan(hold, jnp.zeros(both_ways.shape[1:]), samples, parallel=self.parallel)[1]
+        before, after = jnp.split(held, 2, axis=1)
         ends = jnp.stack([before, after[::-1]])
         nearness = ends[..., 2] / (jnp.abs(ends[..., 1] - time[None]) + 1e-9)
         filled = (nearness * ends[..., 0]).sum(axis=0) / (nearness.sum(axis=0) + 1e-300)

@@ -1,6 +1,7 @@
 """A sensor's zero that moves, or that was set anew for each record."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -20,7 +21,8 @@ Outputs = Float[Tensor, "time ny"]
 
 # Shares of a free run's squared errors. A trend with the first raises the question. Unless it
 # leaves white errors, a line needs the second: anything less may be what the model lacks.
-SUSPECT, PLAINLY = 0.25, 0.9
+_SUSPECT = 0.25
+_PLAINLY = 0.9
 
 # What a smooth function of p explains to this share is taken to be the plant's.
 _OF_P = 0.8
@@ -32,8 +34,38 @@ _ROUNDS = 12
 _LEAST_GAIN = 0.005  # of the error, in a round
 
 
+class Disturbance(NamedTuple):
+    """Of a fit with a free disturbance on each output, along the aligned records."""
+
+    w: Outputs
+    innovations: Outputs  # zero where y is missing
+    errors: Outputs  # of its free run without w
+    is_white: bool
+
+
+def without_disturbance(
+    experiment: Experiment, found: Disturbance | None, *, forced: bool
+) -> Experiment:
+    """With the part taken off that is a sensor's drift. Only white errors show that it wanders."""
+    if found is None:
+        return experiment
+    kept = experiment.kept
+    w = found.w
+    if not found.is_white:
+        errors = _centred(found.errors)
+        w = trend(errors, [len(record) for record in experiment.aligned[0]], 1)
+        w = w * (forced | _is_plain(w, errors))
+    w = w - w.mean(axis=0)
+    w = w * (forced | _shows(w, found.innovations, end_to_end(experiment.logged, "p")[kept]))
+    if not w.any():
+        return experiment
+    nearest = np.minimum(np.cumsum(kept) - kept, len(w) - 1)
+    experiment = experiment.but(baseline=w[nearest])
+    return experiment if forced else _warned_of_drift(experiment)
+
+
 def without_drift(trial: Trial[Fitted], *, forced: bool) -> Trial[Fitted]:
-    """Fit the model and a line in each record by turns."""
+    """Fit the model and a line in each record by turns, which any kind of model allows."""
     given, lengths = trial.experiment, trial.experiment.lengths
     if not (forced or (given.logged[0].nu and trial.leaves_a_pattern)):
         return trial
@@ -49,19 +81,30 @@ def without_drift(trial: Trial[Fitted], *, forced: bool) -> Trial[Fitted]:
     w = found.experiment.baseline
     if forced or w is None:
         return found
-    is_line = share(_centred(found.errors + w), _centred(w)) > PLAINLY
+    is_line = _is_plain(_centred(w), _centred(found.errors + w))
     p = np.asarray(end_to_end(given.logged, "p"))
-    holds = (is_line | (not found.leaves_a_pattern)) & shows(_centred(w), found.errors, p)
+    holds = (is_line | (not found.leaves_a_pattern)) & _shows(_centred(w), found.errors, p)
     if not ((holds & drifts).any() and found.gain_over(trial) > CLEAR_GAIN):
         return trial
     found = found if holds[drifts].all() else _by_turns(given, start, holds & drifts)
-    return found.noting(warned_of_drift(found.experiment))
+    return found.noting(_warned_of_drift(found.experiment))
 
 
 def _has_trend(signal: Outputs, lengths: Sequence[int]) -> Bool[np.ndarray, " ny"]:
     signal = _centred(signal)
     by_chance = 2 * len(lengths) * np.log(len(signal)) / np.isfinite(signal).sum(axis=0).clip(1)
-    return share(signal, trend(signal, lengths, 1)) > np.maximum(SUSPECT, by_chance)
+    return _share(signal, trend(signal, lengths, 1)) > np.maximum(_SUSPECT, by_chance)
+
+
+def bends(errors: Outputs, lengths: Sequence[int]) -> bool:
+    """Whether a cubic in each record explains enough of some output's errors to suspect a drift."""
+    if np.isinf(errors).any():
+        return False
+    return bool((_share(errors, trend(errors, lengths, 3)) > _SUSPECT).any())
+
+
+def _is_plain(line: Outputs, errors: Outputs) -> Bool[np.ndarray, " ny"]:
+    return _share(errors, line) > _PLAINLY
 
 
 def _levelled(trial: Trial[Fitted], outputs: Bool[np.ndarray, " ny"]) -> Trial[Fitted]:
@@ -94,15 +137,15 @@ def slow_poles(A: Tensor, lengths: Sequence[int]) -> int:
     return int(np.sum(np.abs(1 - np.linalg.eigvals(A)) < _SLOW / max(lengths)))
 
 
-def shows(w: Outputs, errors: Outputs, p: Tensor) -> Bool[np.ndarray, " ny"]:
+def _shows(w: Outputs, errors: Outputs, p: Tensor) -> Bool[np.ndarray, " ny"]:
     """Whether a baseline with a mean of zero counts beside the errors, and does not follow p."""
     z = scale_of(p, centred=True).apply(p)
     powers = np.c_[np.ones(len(z)), z, z**2, z**3, z**4]
     of_p = powers @ np.linalg.lstsq(powers, w)[0]
-    return (w.std(axis=0) > np.nan_to_num(errors).std(axis=0) / 2) & (share(w, of_p) < _OF_P)
+    return (w.std(axis=0) > np.nan_to_num(errors).std(axis=0) / 2) & (_share(w, of_p) < _OF_P)
 
 
-def warned_of_drift(experiment: Experiment) -> Experiment:
+def _warned_of_drift(experiment: Experiment) -> Experiment:
     if experiment.baseline is None:
         return experiment
     for name, w in zip(experiment.logged[0].y_names, experiment.baseline.T, strict=True):
@@ -133,7 +176,7 @@ def _projected(signal: np.ndarray, powers: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def share(signal: Outputs, part: Outputs) -> Float[np.ndarray, " ny"]:
+def _share(signal: Outputs, part: Outputs) -> Float[np.ndarray, " ny"]:
     """Of each channel's sum of squares, how much the part accounts for."""
     return 1 - np.nansum((signal - part) ** 2, axis=0) / np.nansum(signal**2, axis=0)
 

@@ -1,8 +1,11 @@
-"""The search for a grey box's parameters, by routes of a few descents. It can be traced."""
+"""The search for a grey box's parameters, by routes of a few descents. It can be traced.
+
+The routes of a wave are the rows of one table, and take their descents side by side.
+"""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -15,8 +18,9 @@ from lpvjax.estimation.grey_box.starts import observer_gain
 from lpvjax.estimation.grey_box.units import Rescaled, Stride
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT, Objective, Prior
 from lpvjax.estimation.pem.rest import Rest
+from lpvjax.estimation.pem.rows import Row, fit_many
 from lpvjax.estimation.pem.sensitivity import Trajectory
-from lpvjax.estimation.pem.solver import run_along, solve
+from lpvjax.estimation.pem.solver import run_along
 from lpvjax.models.predictor import Sample
 from lpvjax.numerics.levenberg import FIRST_DAMPING, Bounds, Minimum, Point, Quadratic, Status
 from lpvjax.numerics.loops import while_loop
@@ -41,7 +45,11 @@ ROUTES = (
     Route(in_logs=True, observed=False, matched=False, scatter=2.0),
 )
 
-_LEAST_ROUTES = 3  # before two that agree end the search, so that a scattered one has had its turn
+# Two that agree end the search only after so many, when a scattered one has had its turn.
+_LEAST_ROUTES = 3
+
+# Where the waves of routes end. The first is usually enough, and so goes alone.
+_WAVES = (1, _LEAST_ROUTES, len(ROUTES))
 
 # A route measures the start, fits the observer if any, descends, and ends in plain units.
 _MEASURE, _OBSERVE, _DESCEND, _FINISH = range(4)
@@ -86,6 +94,16 @@ class Stop(NamedTuple):
         return (self.end.cost < np.inf) & (is_uncorrelated(errors) | (abs(errors).max() < _EXACT))
 
 
+class _Walk(NamedTuple):
+    """How far a route has come."""
+
+    route: Route
+    values: Tensor  # those that it sets out from
+    last: Stop
+    stage: Any = _MEASURE
+    taken: Any = 0  # steps in this stage
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Search:
     """What stays the same along the way. The `bounds` are on a predictor's values."""
@@ -124,17 +142,21 @@ class Search:
         Of two that fit alike, the one nearer the start wins. The x0 of `start` match the outputs,
         and `guess` is what they were before.
         """
-        xp, routes = self.xp, routes if self.steps else routes[:1]
+        xp = self.xp
+        routes = routes if self.steps else routes[:1]
         table = jax.tree.map(lambda *column: xp.asarray(column), *routes)
         draws = np.random.default_rng(0).uniform(-1, 1, (len(routes), len(start.predictor.origin)))
 
-        def attempt(state: tuple) -> tuple:
-            k, best, is_confirmed = state
+        def first_walk(k: Any) -> _Walk:
             route = jax.tree.map(lambda column: column[k], table)
             values = start.predictor.values * xp.exp(route.scatter * xp.asarray(draws)[k])
-            x0 = xp.where(route.matched, start.x0, guess)
-            found = self._route(self.outset(start.predictor, x0), values, route, predicts)
-            gain, chance = best.end.cost - found.end.cost, _chance(found)
+            outset = self.outset(start.predictor, xp.where(route.matched, start.x0, guess))
+            return _Walk(route, self._with_observer(outset, values, route), outset)
+
+        def compare(state: tuple, found: Stop) -> tuple:
+            k, best, is_confirmed = state
+            gain = best.end.cost - found.end.cost
+            chance = _chance(found)
             is_nearer = _distance(found, start) < _distance(best, start)
             is_better = xp.where(abs(gain) < chance, is_nearer, (gain > 0) | (k == 0))
             best = jax.tree.map(lambda a, b: xp.where(is_better, a, b), found, best)
@@ -146,80 +168,100 @@ class Search:
             k, best, is_confirmed = state
             return (k < len(routes)) & ~(best.is_white | (is_confirmed & (k >= _LEAST_ROUTES)))
 
-        return while_loop(goes_on, attempt, (0, start, np.False_), traced=self.traced)[1]
+        def one_wave(state: tuple) -> tuple:
+            k = state[0]
+            # A traced loop has one shape, and one descent to compile.
+            wave = [k] if self.traced else range(k, min(n for n in (*_WAVES, len(routes)) if n > k))
+            first, *others = self._ends([first_walk(number) for number in wave], predicts)
+            state = compare(state, first)
+            for found in others:
+                state = compare(state, found) if goes_on(state) else state
+            return state
+
+        return while_loop(goes_on, one_wave, (0, start, np.False_), traced=self.traced)[1]
 
     def with_gain(self, stop: Stop) -> Stop:
         """With the K that predicts best while all else stays."""
-        values, pace = stop.predictor.values, (min(self.steps, 2 * _ROUND), FIRST_DAMPING)
-        return self._descent(stop, values, _FINISH, False, True, pace, only_gain=True)
+        row = self._row(stop, stop.predictor.values, _FINISH, in_logs=False, fed=True)
+        free = Point(_is_gain(stop.predictor), np.zeros_like(self.free_x0))
+        row = row._replace(free=free, steps=min(self.steps, 2 * _ROUND))
+        return self._stop(stop, row, fit_many([row])[0])
 
     def objective(self, predictor: Rescaled, growth_limit: Any = np.inf) -> Objective:
         prior = Prior.ridge(_X0_WEIGHT, np.zeros(len(predictor.origin)))
         limits = {"growth_limit": growth_limit, "bounds": predictor.limits(self.bounds)}
         return Objective(predictor, self.chunks, prior, Stride(), rest=self.rest, **limits)
 
-    def _route(self, start: Stop, values: Tensor, route: Route, predicts: bool) -> Stop:
-        xp, is_gain, (in_logs, observed, *_) = self.xp, _is_gain(start.predictor), route
-        if self.traced or observed:
-            K = jax.device_get(observer_gain(start.predictor, start.x0[0], self.typical))
-            values = xp.where(observed, xp.append(values[~is_gain], K), values)
+    def _with_observer(self, start: Stop, values: Tensor, route: Route) -> Tensor:
+        if not (self.traced or route.observed):
+            return values
+        K = jax.device_get(observer_gain(start.predictor, start.x0[0], self.typical))
+        observed = self.xp.append(values[~_is_gain(start.predictor)], K)
+        return self.xp.where(route.observed, observed, values)
 
-        def one_round(state: tuple) -> tuple:
-            stage, taken, last = state
-            fed = predicts | (observed & (stage <= _OBSERVE))
-            origin = xp.where(stage == _MEASURE, values, last.predictor.values)
-            steps = xp.minimum(_ROUND, self.steps - taken) * (stage != _MEASURE)
-            damping = xp.where(taken > 0, last.end.damping, FIRST_DAMPING)
-            stop = self._descent(last, origin, stage, in_logs, fed, (steps, damping))
-            # A whole round that gains next to nothing is creeping along a valley.
-            creeps = (taken > 0) & (last.end.cost - stop.end.cost < _chance(stop))
-            creeps &= (
-                ~stop.is_poor & (steps == _ROUND) & (stop.end.status == Status.MAX_STEPS.value)
-            )
-            status = xp.where(creeps, Status.CONVERGED.value, stop.end.status)
-            again = (status == Status.MAX_STEPS.value) & (steps > 0) & (taken + steps < self.steps)
-            following = xp.where(observed, stage + 1, xp.maximum(stage + 1, _DESCEND))
-            stop = stop._replace(end=stop.end._replace(status=status))
-            return xp.where(again, stage, following), again * (taken + steps), stop
+    def _ends(self, walks: list[_Walk], predicts: bool) -> list[Stop]:
+        def one_round(walks: list[_Walk]) -> list[_Walk]:
+            busy = [k for k, walk in enumerate(walks) if self.traced or walk.stage <= _FINISH]
+            rows = [self._next_row(walks[k], predicts) for k in busy]
+            walks = list(walks)
+            for k, row, end in zip(busy, rows, fit_many(rows), strict=True):
+                walks[k] = self._after(walks[k], row, end)
+            return walks
 
-        def goes_on(state: tuple) -> Any:
-            return state[0] <= _FINISH
+        def goes_on(walks: list[_Walk]) -> Any:
+            return self.xp.array([walk.stage <= _FINISH for walk in walks]).any()
 
-        return while_loop(goes_on, one_round, (_MEASURE, 0, start), traced=self.traced)[2]
+        return [walk.last for walk in while_loop(goes_on, one_round, walks, traced=self.traced)]
+
+    def _next_row(self, walk: _Walk, predicts: bool) -> Row:
+        xp = self.xp
+        route, values, last, stage, taken = walk
+        fed = predicts | (route.observed & (stage <= _OBSERVE))
+        origin = xp.where(stage == _MEASURE, values, last.predictor.values)
+        return self._row(last, origin, stage, in_logs=route.in_logs, fed=fed)._replace(
+            steps=xp.minimum(_ROUND, self.steps - taken) * (stage != _MEASURE),
+            damping=xp.where(taken > 0, last.end.damping, FIRST_DAMPING),
+        )
+
+    def _after(self, walk: _Walk, row: Row, end: Minimum) -> _Walk:
+        xp = self.xp
+        stop = self._stop(walk.last, row, end)
+        # A whole round that gains next to nothing is creeping along a valley.
+        creeps = (walk.taken > 0) & (walk.last.end.cost - end.cost < _chance(stop))
+        creeps &= ~stop.is_poor & (row.steps == _ROUND) & (end.status == Status.MAX_STEPS.value)
+        status = xp.where(creeps, Status.CONVERGED.value, end.status)
+        taken = walk.taken + row.steps
+        again = (status == Status.MAX_STEPS.value) & (row.steps > 0) & (taken < self.steps)
+        following = xp.maximum(walk.stage + 1, xp.where(walk.route.observed, _OBSERVE, _DESCEND))
+        return walk._replace(
+            last=stop._replace(end=stop.end._replace(status=status)),
+            stage=xp.where(again, walk.stage, following),
+            taken=again * taken,
+        )
 
     def _tolerance(self, last: Stop, stage: Any) -> Any:
         memory = self.xp.nan_to_num(correlation_time(last.run.errors), nan=1.0)
         return memory * self.xp.minimum(self.xp.where(stage == _FINISH, _FINE * memory, 1), _ROUGH)
 
-    def _descent(
-        self,
-        last: Stop,
-        origin: Tensor,
-        stage: Any,
-        in_logs: Any,
-        fed: Any,
-        pace: tuple[Any, Any],
-        only_gain: bool = False,
-    ) -> Stop:
-        """From these values and the last x0, in units that suit what the last descent saw.
-
-        `pace` is the most steps and the first damping.
-        """
-        xp, is_gain, is_last = self.xp, _is_gain(last.predictor), self.xp.equal(stage, _FINISH)
+    def _row(self, last: Stop, origin: Tensor, stage: Any, *, in_logs: Any, fed: Any) -> Row:
+        """From these values and the last x0, in units that suit what the last descent saw."""
+        xp = self.xp
+        is_gain = _is_gain(last.predictor)
+        is_last = xp.equal(stage, _FINISH)
         origin = xp.clip(xp.where(is_gain & xp.logical_not(fed), 0.0, origin), *self.bounds)
         predictor = _in_new_units(last, origin, in_logs & ~is_last, xp.where(is_last, _WIDEST, 1.0))
         # A free run may grow as its physics has it, but a gain must not make matters worse.
         limit = xp.maximum(last.run.growth, 0.0) + GROWTH_LIMIT
-        end = solve(
-            self.objective(predictor, xp.where(fed & (stage != _MEASURE), limit, np.inf)),
-            Point(predictor.change, last.x0 / predictor.x_size[None]),
-            xp.where(is_gain, fed, not only_gain),
-            steps=pace[0],
+        return Row(
+            objective=self.objective(predictor, xp.where(fed & (stage != _MEASURE), limit, np.inf)),
+            start=Point(predictor.change, last.x0 / predictor.x_size[None]),
+            free=Point(xp.where(is_gain, fed, True), self.free_x0),
+            steps=self.steps,
             tolerance=self._tolerance(last, stage),
-            damping=pace[1],
-            free_x0=self.free_x0 & (not only_gain),
         )
-        predictor = predictor.at(end.point.theta)
+
+    def _stop(self, last: Stop, row: Row, end: Minimum) -> Stop:
+        predictor = cast(Rescaled, row.objective.predictor).at(end.point.theta)
         run = run_along(predictor, end.point.x0, self.chunks)
         return Stop(predictor, end._replace(steps=last.end.steps + end.steps), run)
 

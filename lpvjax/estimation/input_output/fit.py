@@ -15,15 +15,15 @@ from lpvjax.errors import DataError, LPVError
 from lpvjax.estimation.input_output.problem import PolynomialFit, PolynomialProblem
 from lpvjax.estimation.input_output.result import IOFit, delivered
 from lpvjax.estimation.input_output.starts import searched
-from lpvjax.estimation.selection.drift import without_drift
 from lpvjax.estimation.selection.options import LOW_ORDERS, Options
 from lpvjax.estimation.selection.survey import surveyed
+from lpvjax.estimation.state_space.disturbance import disturbance
 from lpvjax.models.bases import Basis, as_basis
 from lpvjax.models.delays import Counts, Delays
 from lpvjax.models.lags import Lags
 from lpvjax.models.words import check_memory
 from lpvjax.records.checks import Checks
-from lpvjax.records.drift import slow_poles
+from lpvjax.records.drift import slow_poles, without_disturbance
 from lpvjax.records.experiment import Beginning, Experiment
 from lpvjax.records.screening import screened
 from lpvjax.records.trials import Fitter, Trial
@@ -135,10 +135,11 @@ def _without_hidden_drift(trial: Trial[PolynomialFit]) -> Trial[PolynomialFit]:
         return trial
     bar.stage("checking for drift")
     try:
-        survey = surveyed(problem.recording, Options(nx=None, max_nx=LOW_ORDERS))
-        experiment = without_drift(trial.experiment, survey, forced=False)
+        best = surveyed(problem.recording, Options(nx=None, max_nx=LOW_ORDERS)).best.fit
+        found = disturbance(best, problem.recording, is_order_given=False, forced=False)
     except LPVError:
         return trial
+    experiment = without_disturbance(trial.experiment, found, forced=False)
     return trial if experiment.baseline is None else trial.on(experiment)
 
 

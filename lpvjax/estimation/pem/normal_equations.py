@@ -21,8 +21,8 @@ _ROWS_A_COLUMN = 8  # the least in a sketch
 _SIGNS = 4096  # samples, after which the signs repeat
 
 
-def can_sketch(values: int, columns: int) -> bool:
-    return values >= _SUMMED * _ROWS_A_COLUMN * columns
+def can_sketch(values: Scalar, columns: int) -> bool:
+    return bool(values >= _SUMMED * _ROWS_A_COLUMN * columns)
 
 
 def normal_equations(

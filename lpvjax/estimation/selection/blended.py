@@ -16,8 +16,6 @@ from lpvjax.estimation.selection.table import Table, fitted, joined, parameters,
 from lpvjax.estimation.selection.task import EFFECTIVE_SAMPLES, Task
 from lpvjax.estimation.state_space.contraction import contractive
 from lpvjax.estimation.state_space.structure import has_entries
-from lpvjax.models.linear import Matrices
-from lpvjax.numerics.compiled import unoptimised
 from lpvjax.numerics.loops import for_each
 from lpvjax.numerics.vectors import packed, unpacked
 from lpvjax.records.folds import FOLDS
@@ -196,11 +194,7 @@ def _within_barrier(task: Task, table: Table) -> Table:
 
     def theta(row: Table) -> Tensor:
         m = unpacked(problem.zeros, row.theta)
-        return jax.device_get(_contractive(m, problem.vertices, samples)) * row.free
+        inside = jax.device_get(contractive(m, problem.vertices, samples))[0]
+        return packed(inside) * row.free
 
     return table._replace(theta=for_each(theta, table))
-
-
-@unoptimised
-def _contractive(m: Matrices, vertices: Tensor, samples: Scalar) -> Tensor:
-    return packed(contractive(m, vertices, samples)[0])

@@ -9,7 +9,6 @@ from lpvjax.annotations import Tensor
 from lpvjax.data.scores import Scores
 from lpvjax.estimation.selection.blended import price
 from lpvjax.estimation.selection.options import OrderEvidence, Start
-from lpvjax.estimation.selection.starts import cropped, padded
 from lpvjax.estimation.selection.table import STARTS, Table
 from lpvjax.estimation.selection.task import Task
 from lpvjax.estimation.state_space.coordinates import start_from
@@ -61,7 +60,7 @@ def candidate(task: Task, row: Table) -> Candidate:
         own = {name: rule for name, rule in whole.structure.items() if rule != "varying"}
         problem = problem.but(structure=dict.fromkeys("ABCDb", "constant") | own)
     m, x0 = whole.unscaled(Point(row.theta, row.x0[task.is_record]))
-    point = problem.point(cropped(m, nx), x0[:, :nx])
+    point = problem.point(m.cropped(nx), x0[:, :nx])
     return Candidate(
         STARTS[row.start],
         with_known_nll(problem, point, row.nll, row.damping, row.steps, row.status),
@@ -72,7 +71,7 @@ def row_from(task: Task, start: Start, m: Matrices, x0: Tensor | None = None) ->
     """A table with one model in the user's units, of any order up to the task's."""
     nx = m.A.shape[-1]
     x0 = None if x0 is None else np.pad(x0, [(0, 0), (0, task.nx - nx)])
-    point = start_from(task.problem, padded(m, task.problem.zeros), x0)
+    point = start_from(task.problem, m.padded(task.problem.zeros), x0)
     table = Table.of(task, start, point.theta[None], [nx])
     return table._replace(x0=task.chunks.padded(point.x0)[None])
 

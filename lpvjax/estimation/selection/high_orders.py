@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -10,10 +9,10 @@ from lpvjax.estimation.pem.losses import NOISE_FLOOR
 from lpvjax.estimation.selection.candidates import Candidate, Selection, price_of
 from lpvjax.estimation.selection.chosen import on_everything
 from lpvjax.estimation.selection.options import LOW_ORDERS, OrderEvidence, Start
-from lpvjax.estimation.selection.starts import cropped, long_models, padded
+from lpvjax.estimation.selection.starts import Starts
 from lpvjax.estimation.selection.subspace import highest_order
 from lpvjax.estimation.selection.survey import Survey
-from lpvjax.estimation.selection.task import blended_problem
+from lpvjax.estimation.selection.task import Task, blended_problem
 from lpvjax.estimation.state_space.fits import Fit, unfitted
 from lpvjax.estimation.state_space.holdout import runs_of
 from lpvjax.estimation.state_space.problem import Problem
@@ -30,12 +29,13 @@ def is_open(problem: Problem, nx: int) -> bool:
     return problem.values >= 3 * problem.but(nx=nx).parameters
 
 
-def promising_order(problem: Problem, best: Fit, most: int) -> int | None:
+def promising_order(task: Task, best: Fit, most: int) -> int | None:
     """The even order whose subspace model simulates best for its price, if that beats the fit."""
+    problem = task.problem
     recording = problem.recording
     most = min(most, highest_order(problem.chunks))
     orders = [nx for nx in range(LOW_ORDERS + 2, most + 1, 2) if is_open(problem, nx)]
-    models = _models(recording, orders) if orders else []
+    models = [_model(task.starts, nx) for nx in orders]
 
     def score(m: Matrices) -> float:
         plain = Problem(recording, m.A.shape[-1], {}, "simulation", pull=math.inf)
@@ -71,18 +71,15 @@ def by_subspace(
 
 
 def _unrefined(problem: Problem) -> Fit:
-    (m,) = _models(problem.recording, [problem.nx])
+    m = _model(Starts(problem.recording, problem.nx), problem.nx)
     x0 = _free_run(m, problem.recording)[0]
     centred = Problem(problem.recording, problem.nx, {})
-    return unfitted(problem, problem.point(centred.frame.unscaled(padded(m, centred.zeros)), x0))
+    return unfitted(problem, problem.point(centred.frame.unscaled(m.padded(centred.zeros)), x0))
 
 
-def _models(recording: Recording, orders: list[int]) -> list[Matrices]:
-    """Scaled, and without p. One program makes every order."""
-    chunks = recording.laid_out("upy")
-    highest = max(highest_order(chunks), *orders)
-    models = jax.device_get(long_models(chunks, highest))
-    return [cropped(Matrices(*(M[nx - 1] for M in models)), nx) for nx in orders]
+def _model(starts: Starts, nx: int) -> Matrices:
+    """Scaled, and without p."""
+    return Matrices(*(M[nx - 1] for M in starts.long)).cropped(nx)
 
 
 @np.errstate(all="ignore")

@@ -12,7 +12,6 @@ from lpvjax.estimation.selection.predictors import Predictors
 from lpvjax.estimation.selection.table import Table, free_run
 from lpvjax.estimation.selection.task import Task
 from lpvjax.estimation.state_space.contraction import spectral_radius
-from lpvjax.numerics.compiled import unoptimised
 from lpvjax.numerics.levenberg import Point
 from lpvjax.numerics.loops import when
 
@@ -24,8 +23,6 @@ _FEW_TURNS = 10
 
 # Ratios of the free run's error: one that is as good as equal, and one that is far worse.
 _AS_GOOD, _FAR_WORSE = 1.02, 1.25
-
-_spectral_radius = unoptimised(spectral_radius)
 
 
 def is_trusted(task: Task, found: Predictors) -> Any:
@@ -44,7 +41,7 @@ def _follows_the_path(task: Task, row: Table) -> Any:
     def check(_: Any) -> Any:
         A = problem.matrices(Point(row.theta)).A
         corners = namespace(A, problem.vertices).tensordot(problem.vertices, A, axes=1)
-        has_unstable_corner = jax.device_get(_spectral_radius(corners)).max() >= 1
+        has_unstable_corner = jax.device_get(spectral_radius(corners)).max() >= 1
         return has_unstable_corner & (free_run(task, row).growth < GROWTH_LIMIT)
 
     return when(problem.recording.p_memory > len(problem.recording) / _FEW_TURNS, check, np.False_)

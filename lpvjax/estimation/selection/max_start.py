@@ -15,7 +15,7 @@ from lpvjax.models.lpvss import matrices
 from lpvjax.numerics import ridge
 from lpvjax.numerics.compiled import unoptimised
 from lpvjax.realization.ho_kalman import ho_kalman, pools
-from lpvjax.records.chunks import Chunks
+from lpvjax.records.chunks import Chunks, flat
 
 # More lags than the order needs are taken only up to so many regressors. A descent does the rest.
 _AMPLE_REGRESSORS = 250
@@ -51,22 +51,21 @@ def _sizes(chunks: Chunks) -> tuple[int, int, int]:
 def _realized_max(chunks: Chunks, nx: int, nb: int) -> Matrices:
     letters, nu, ny = _sizes(chunks)
     features = np.repeat(words.lag_and_degree(letters, range(nb + 1)), nu, axis=1)
-    signals = jnp.concatenate([chunks.samples.u, chunks.samples.p], axis=2)
-    counts = chunks.weight.max(axis=2) > 0
-    chunks = chunks.interpolated()
+    signals = jnp.concatenate([chunks.samples.u, chunks.samples.p, chunks.interpolated().y], axis=2)
 
-    def add(c: Array, chunk: Chunks, joint: Array) -> Array:
-        past = chunks.past(signals, c, range(nb + 1))
+    def add(past: Array, joint: Array) -> Array:
+        u, p, y = jnp.split(past, [nu, nu + letters - 1], axis=2)
         products = jnp.ones((len(past), 1))
         blocks = []
         for lag in range(nb + 1):
-            products = words.kron(products, with_constant(past[:, lag, nu:]))
-            blocks.append(words.kron(products, past[:, lag, :nu]))
-        rows = jnp.where(counts[c][:, None], jnp.concatenate([*blocks, chunk.y[0]], axis=1), 0.0)
+            products = words.kron(products, with_constant(p[:, lag]))
+            blocks.append(words.kron(products, u[:, lag]))
+        rows = jnp.concatenate([*blocks, y[:, 0]], axis=1)
         return joint + rows.T @ rows
 
     width = features.shape[1] + ny
-    moments = ridge.Moments.of(chunks.fold(add, jnp.zeros((width, width))), ny, counts.sum())
+    joint = chunks.fold_past(add, jnp.zeros((width, width)), flat(signals), nb)
+    moments = ridge.Moments.of(joint, ny, (chunks.weight.max(axis=2) > 0).sum())
     h = ridge.tune(moments, features, rounds=TUNING_ROUNDS)
     process = ridge.solve(moments, jnp.exp(h[0] + h[1:] @ features)).reshape(-1, nu, ny).mT
     return matrices(ho_kalman(LPVMAX(process=process, np=letters - 1, nb=nb), nx).model)

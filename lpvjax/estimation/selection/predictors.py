@@ -43,11 +43,15 @@ class Predictors(NamedTuple):
 
     @classmethod
     def of(cls, task: Task, table: Table) -> "Predictors":
-        """Failed rows fill it up to one size, which a traced loop needs."""
-        filler = table.take(np.zeros(_KEPT, dtype=int))
-        filler = filler._replace(nll=np.full(_KEPT, np.inf), status=np.full(_KEPT, Status.FAILED))
-        table = joined(table, filler).ranked().take(np.arange(_KEPT))
+        table = _best_rows(table)
         return cls(table, judged(task, table.take(0)))
+
+    def with_rows(self, task: Task, table: Table) -> "Predictors":
+        """These in place of its own. The errors are judged again if the best has changed."""
+        table = _best_rows(table)
+        has_changed = table.nll[0] != self.best.nll
+        errors = when(has_changed, lambda _: judged(task, table.take(0)), self.errors)
+        return Predictors(table, errors)
 
     @property
     def best(self) -> Table:
@@ -57,6 +61,13 @@ class Predictors(NamedTuple):
     def are_hopeless(self) -> Any:
         """Whether no start is likely to leave white errors."""
         return (self.best.nll < np.inf) & ~self.errors.is_white & self.errors.has_heavy_tails
+
+
+def _best_rows(table: Table) -> Table:
+    """Failed rows fill them up to one size, which a traced loop needs."""
+    filler = table.take(np.zeros(_KEPT, dtype=int))
+    filler = filler._replace(nll=np.full(_KEPT, np.inf), status=np.full(_KEPT, Status.FAILED))
+    return joined(table, filler).ranked().take(np.arange(_KEPT))
 
 
 def judged(task: Task, row: Table) -> Whiteness:
@@ -93,7 +104,7 @@ def with_detours(
         if max_lags(task.chunks, nx):
             table = joined(table, made_stable(task, started(task, Start.MAX, [nx])))
             steps = steps + RACE_STEPS * (np.arange(table.size) == _KEPT)
-        found = Predictors.of(task, fitted(task, table, steps))
+        found = found.with_rows(task, fitted(task, table, steps))
         in_doubt = ~_is_settled(task, found) & (persist | ~found.are_hopeless)
         return (
             when(in_doubt, lambda found: _detours(task, found, nx, rounds), found)
@@ -125,7 +136,7 @@ def _detours(task: Task, found: Predictors, nx: int, rounds: int) -> Predictors:
         )
         free_run = fitted(task, made_stable(task, free_run), _FREE_RUN_STEPS)
         table = fitted(task, free_run.reopened(table.free), STEPS)
-        found = Predictors.of(task, joined(before.table, table))
+        found = before.with_rows(task, joined(before.table, table))
 
         chance = 5 + parameters(task, found.best) / 4
         is_in_vain = ~(found.best.nll < before.best.nll - chance)

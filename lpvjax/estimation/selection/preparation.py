@@ -6,17 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from lpvjax.estimation.selection.candidates import candidate, row_from
-from lpvjax.estimation.selection.drift import without_drift
 from lpvjax.estimation.selection.options import Options, Start
 from lpvjax.estimation.selection.predictors import race, usual_starts
 from lpvjax.estimation.selection.starts import Starts
 from lpvjax.estimation.selection.survey import Survey, surveyed
 from lpvjax.estimation.selection.table import joined
 from lpvjax.estimation.selection.task import Task
+from lpvjax.estimation.state_space.disturbance import disturbance
 from lpvjax.estimation.state_space.fits import Fit, fitted, started
 from lpvjax.estimation.state_space.structure import has_entries
 from lpvjax.models.bases import Basis
 from lpvjax.records.checks import Checks
+from lpvjax.records.drift import without_disturbance
 from lpvjax.records.experiment import Experiment
 from lpvjax.records.recording import Recording
 from lpvjax.records.timing import CLEAR_GAIN, clear_dead_time
@@ -90,7 +91,12 @@ def prepared(experiment: Experiment, surveys: Surveys) -> Experiment:
     experiment = trial.experiment
     if options.drift is False:
         return experiment
-    return without_drift(experiment, surveys.of(experiment), forced=bool(options.drift))
+    survey = surveys.of(experiment)
+    forced = bool(options.drift)
+    found = disturbance(
+        survey.best.fit, survey.recording, is_order_given=bool(options.nx), forced=forced
+    )
+    return without_disturbance(experiment, found, forced=forced)
 
 
 def _with_rest_confirmed(experiment: Experiment, survey: Survey) -> Experiment:

@@ -103,9 +103,7 @@ def by_blended_loss(survey: Survey) -> Selection:
         best = candidate(task, field.ends.take(field.scores.argmin()))
         may_be_unrefined = blended.may_drop_p(task, options) and not options.window
         most = options.max_nx or (HIGHEST_ORDER if may_be_unrefined else MOST_STATES)
-        nx = promising_order(
-            task.problem, best.fit, most if may_be_unrefined else min(most, MOST_STATES)
-        )
+        nx = promising_order(task, best.fit, most if may_be_unrefined else min(most, MOST_STATES))
         if nx and nx > MOST_STATES:
             return by_subspace(survey, nx, REASONS, _evidence(fields))
         if nx and nx != survey.orders.best:
@@ -123,7 +121,7 @@ def by_blended_loss(survey: Survey) -> Selection:
 def _least_score(pair: tuple[Task, Field]) -> float:
     """In the user's units, which tables with other scales share."""
     task, field = pair
-    return field.scores.min() + np.log(task.problem.frame.y.size).mean()
+    return field.scores.min() + task.problem.log_unit
 
 
 def _first_field(survey: Survey) -> tuple[Task, Field]:
@@ -200,7 +198,7 @@ def _selection(
     recording = recording if basis is recording.basis else recording.with_basis(basis)
     return Selection(
         fit=on_everything(best, recording, survey.options),
-        score=float(final.scores[winner] + np.log(task.problem.frame.y.size).mean()),
+        score=float(final.scores[winner] + task.problem.log_unit),
         best=best,
         field=[best, *others],
         reasons=REASONS,

@@ -46,10 +46,11 @@ class Starts:
             length = np.float64(len(self.recording) / len(self.recording.lengths))
             return jax.device_get(_pole_banks(self._chunks, tuple(orders), self.nx, length))
         if start == Start.MAX:
-            found = [padded(max_start(self._chunks, nx), self._centred.zeros) for nx in orders]
+            found = [max_start(self._chunks, nx).padded(self._centred.zeros) for nx in orders]
             return jax.tree.map(lambda *arrays: namespace(arrays).stack(arrays), *found)
         if start == Start.LONG:
-            return jax.tree.map(lambda array: array[rows], self._long)
+            models = Matrices(*(M[rows] for M in self.long))
+            return models.cropped(self.nx).padded(self._centred.zeros)
         kind = min(start == Start.LPV, len(self.usual) - 1)
         return jax.tree.map(lambda array: array[int(kind), rows], self._subspaces[0])
 
@@ -64,7 +65,7 @@ class Starts:
     def get(self, start: Start, nx: int) -> Matrices:
         """One model in the user's units, without the padding."""
         m = self._centred.frame.unscaled(Matrices(*(M[0] for M in self._finite(start, [nx]))))
-        return cropped(m, nx)
+        return m.cropped(nx)
 
     def _finite(self, start: Start, orders: Sequence[int]) -> Matrices:
         """Zeros stand in for a start that has failed."""
@@ -80,26 +81,14 @@ class Starts:
     def _subspaces(self) -> tuple[Matrices, Tensor]:
         return jax.device_get(_subspace_models(self._chunks, self.nx))
 
-    @property
-    def _long(self) -> Matrices:
-        models = long_models(self._chunks, self.nx)
-        return padded(jax.device_get(models), self._centred.zeros)
+    @cached_property
+    def long(self) -> Matrices:
+        """Time-invariant models with a single term, from a long past, of every order it shows.
 
-
-def padded(m: Matrices, like: Matrices) -> Matrices:
-    """With zeros for further terms and states. Leading axes stay as they are."""
-
-    def pad(M: Tensor, larger: Tensor) -> Tensor:
-        ends = [n - k for n, k in zip(larger.shape, M.shape[-3:], strict=True)]
-        return namespace(M).pad(M, [(0, 0)] * (M.ndim - 3) + [(0, end) for end in ends])
-
-    return Matrices(*map(pad, m, like))
-
-
-def cropped(m: Matrices, nx: int) -> Matrices:
-    """Without the states after the first nx."""
-    A, B, C, D, K, b, d = m
-    return Matrices(A[:, :nx, :nx], B[:, :nx], C[:, :, :nx], D, K[:, :nx], b[:, :nx], d)
+        One program thus serves the tables of all orders.
+        """
+        highest = max(subspace.highest_order(self._chunks), self.nx)
+        return jax.device_get(_long_models(self._chunks, highest))
 
 
 @unoptimised
@@ -111,8 +100,7 @@ def _subspace_models(chunks: Chunks, nx: int) -> tuple[Matrices, Array]:
 
 
 @unoptimised
-def long_models(chunks: Chunks, nx: int) -> Matrices:
-    """Time-invariant ones of each order, with a single term."""
+def _long_models(chunks: Chunks, nx: int) -> Matrices:
     return _of_orders(chunks, nx, subspace.long_subspace(chunks.interpolated(), nx))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from lpvjax.annotations import SameLibrary
+from lpvjax.annotations import SameLibrary, Tensor
 from lpvjax.models.bases import with_constant
 from lpvjax.models.linear import Matrices
 from lpvjax.models.words import kron
@@ -83,63 +83,79 @@ def model_of(subspace: Subspace, order: Array, nx: int, nu: int, ny: int) -> Mat
 
 def _subspaces(chunks: Chunks, uses: np.ndarray, nx: int, window: int) -> Subspace:
     """One for each row of `uses`, which says what terms of μ its regressions have."""
-    shape = chunks.age.shape
     u, p, y = map(flat, (chunks.samples.u, chunks.samples.p, chunks.y))
-    nu, ny, terms = u.shape[1], y.shape[1], uses.shape[1]
-    mu = with_constant(p)[:, :terms]
-    z = kron(mu, jnp.concatenate([u, y, mu[:, :1]], axis=1)).reshape(*shape, -1)
-    present = kron(mu, jnp.concatenate([u, mu[:, :1]], axis=1))
-    latest = jnp.concatenate([present, y], axis=1).reshape(*shape, -1)
-    states = max(_LEAST_STATES, nx)
-    window = max(window, -(-2 * states // ny))
-    width = z.shape[2]
-    pasts = window * width
-    counts = chunks.weight.max(axis=2) > 0
-    samples = counts.sum()
+    mu = with_constant(p)[:, : uses.shape[1]]
+    z = kron(mu, jnp.concatenate([u, mu[:, :1], y], axis=1))
+    window = max(window, -(-2 * max(_LEAST_STATES, nx) // y.shape[1]))
+    layout = _Layout(window, uses.shape[1], u.shape[1], y.shape[1])
 
-    def regressors(c: Array) -> Array:
-        past = chunks.past(z, c, range(1, window + 1)).reshape(shape[1], pasts)
-        return jnp.concatenate([past, latest[c]], axis=1)
-
-    def add(c: Array, _: Chunks, joint: Array) -> Array:
-        rows = jnp.where(counts[c][:, None], regressors(c), 0.0)
+    def add_lags(past: Array, joint: Array) -> Array:
+        rows = past.reshape(len(past), -1)
         return joint + rows.T @ rows
 
-    size = pasts + latest.shape[2]
-    whole = chunks.fold(add, jnp.zeros((size, size)))
-    lag = np.r_[np.arange(window).repeat(width), np.zeros(present.shape[1])]
-    term = np.r_[np.arange(pasts) % width // (nu + ny + 1), np.arange(terms).repeat(nu + 1)]
-    features = np.stack([lag, term > 0])
+    size = (window + 1) * z.shape[1]
+    joint = chunks.fold_past(add_lags, jnp.zeros((size, size)), z, window)
+    maps, values = lax.map(lambda is_used: _maps(joint, layout, is_used, nx), jnp.asarray(uses))
 
-    def one(is_used: Array) -> Subspace:
-        is_regressor = jnp.concatenate([is_used[term], np.ones(ny, dtype=bool)])
-        joint = jnp.where(is_regressor[:, None] & is_regressor[None], whole, 0.0)
-        moments = ridge.Moments.of(joint, ny, samples)
-        h = ridge.tune(moments, features, rounds=TUNING_ROUNDS)
-        weights = ridge.solve(moments, jnp.exp(h[0] + h[1:] @ features))
-        mean = joint[:pasts, pasts + nu] / samples
-        covariance = joint[:pasts, :pasts] / samples - jnp.outer(mean, mean)
-        to_state, values = _state_map(weights[:pasts], covariance, width, states)
-        to_state = to_state[:, :nx]
-        to_error = jnp.concatenate([-weights, np.eye(ny)])
+    def add_states(past: Array, grams: Array) -> Array:
+        present = past[:, 0].reshape(len(past), layout.terms, -1)
+        inputs, measured = jnp.split(present[:, 0], [layout.nu + 1], axis=1)
 
-        def add(c: Array, chunk: Chunks, gram: Array) -> Array:
-            past = chunks.past(z, c, range(window + 1)).reshape(shape[1], -1)
-            x, following = ((past[:, k : k + pasts] - mean[None]) @ to_state for k in (width, 0))
-            e = jnp.concatenate([past[:, width:], latest[c]], axis=1) @ to_error
-            mu = with_constant(chunk.samples.p[0])[:, :terms] * is_used[None]
-            known = jnp.concatenate([x, chunk.samples.u[0], mu[:, :1], e], axis=1)
-            rows = jnp.concatenate([kron(mu, known), following, latest[c][:, -ny:]], axis=1)
-            rows = jnp.where(counts[c][:, None], rows, 0.0)
-            return gram + rows.T @ rows
+        def gram(estimates: Array, is_used: Tensor) -> Array:
+            x, following, e = jnp.split(estimates, [nx, 2 * nx], axis=1)
+            mu = present[:, :, layout.nu] * is_used[None]
+            known = kron(mu, jnp.concatenate([x, inputs, e], axis=1))
+            rows = jnp.concatenate([known, following, measured], axis=1)
+            return rows.T @ rows
 
-        columns = terms * (nx + nu + 1 + ny) + nx + ny
-        return Subspace(chunks.fold(add, jnp.zeros((columns, columns))), values)
+        estimates = jnp.einsum("tn,kne->kte", past.reshape(len(past), -1), maps)
+        return grams + jax.vmap(gram)(estimates, uses)
 
-    return lax.map(one, jnp.asarray(uses))
+    columns = layout.terms * (nx + layout.nu + 1 + layout.ny) + nx + layout.ny
+    grams = chunks.fold_past(add_states, jnp.zeros((len(uses), columns, columns)), z, window)
+    return Subspace(grams, values)
 
 
-def _state_map(weights: Array, covariance: Array, width: int, states: int) -> tuple[Array, Array]:
+class _Layout(NamedTuple):
+    """Of the columns μ ⊗ [u; 1; y] from lag 0 to the window's."""
+
+    window: int
+    terms: int
+    nu: int
+    ny: int
+
+
+def _maps(joint: Array, layout: _Layout, is_used: Array, nx: int) -> tuple[Array, Array]:
+    """What takes those columns to [x, x⁺, e], from their Gram matrix; and the singular values."""
+    window, terms, nu, ny = layout
+    lag, term, signal = np.indices((window + 1, terms, nu + 1 + ny)).reshape(3, -1)
+    width = terms * (nu + 1 + ny)
+    is_present_output = (lag == 0) & (signal > nu)
+    is_regressor = is_used[term] & ~is_present_output
+    outputs = slice(nu + 1, nu + 1 + ny)
+    samples = joint[nu, nu]
+    moments = ridge.Moments(
+        gram=jnp.where(is_regressor[:, None] & is_regressor[None], joint, 0.0),
+        cross=jnp.where(is_regressor[:, None], joint[:, outputs], 0.0),
+        energy=joint.diagonal()[outputs],
+        samples=samples,
+    )
+    features = np.stack([np.maximum(lag - 1, 0), term > 0])
+    h = ridge.tune(moments, features, rounds=TUNING_ROUNDS)
+    weights = ridge.solve(moments, jnp.exp(h[0] + h[1:] @ features))
+
+    mean = jnp.where(is_regressor, joint[:, nu], 0.0)[width:] / samples
+    covariance = moments.gram[width:, width:] / samples - jnp.outer(mean, mean)
+    to_state, values = _state_map(weights[width:], covariance, width, max(_LEAST_STATES, nx))
+    to_state = to_state[:, :nx]
+    centre = jnp.outer(np.arange(len(lag)) == nu, mean @ to_state)
+    to_present = jnp.pad(to_state, [(width, 0), (0, 0)]) - centre
+    to_following = jnp.pad(to_state, [(0, width), (0, 0)]) - centre
+    to_error = np.eye(len(lag), ny, -nu - 1) - weights
+    return jnp.concatenate([to_present, to_following, to_error], axis=1), values
+
+
+def _state_map(weights: Array, covariance: Tensor, width: int, states: int) -> tuple[Array, Array]:
     """From the past to white states; and how much each adds to the predictions."""
     pasts = len(weights)
     # Row i predicts the output i steps ahead from the same past: the ARX weights, shifted by i.

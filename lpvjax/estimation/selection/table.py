@@ -19,7 +19,7 @@ from lpvjax.estimation.pem.rows import Row, fit_many
 from lpvjax.estimation.pem.sensitivity import Trajectory, probe, trajectory
 from lpvjax.estimation.selection.options import Start
 from lpvjax.estimation.selection.task import Task
-from lpvjax.estimation.state_space.problem import stabilised
+from lpvjax.estimation.state_space.problem import least_gain, stabilised
 from lpvjax.models.predictor import AbstractPredictor
 from lpvjax.numerics.compiled import unoptimised
 from lpvjax.numerics.gram import Columns
@@ -160,16 +160,14 @@ def _row(task: Task, row: Table, steps: Any) -> Row:
     xp = namespace(task.chunks, row)
     objective = _strengthened(task.objective, row.strength)
     chunks = dataclasses.replace(objective.chunks, weight=xp.asarray(task.weights)[row.fold])
-    columns = None if objective.columns is None else Columns.of(row.free)
     limit = GROWTH_LIMIT + _lost_growth(task, row)
-    objective = dataclasses.replace(objective, chunks=chunks, growth_limit=limit, columns=columns)
+    objective = dataclasses.replace(objective, chunks=chunks, growth_limit=limit)
+    if objective.columns is not None:
+        objective = dataclasses.replace(objective, columns=Columns.of(row.free))
     has_state = task.is_record[:, None] & (np.arange(task.nx) < row.order)[None]
-    # A gain in nats that is statistically nothing, or a negligible share of the error.
-    least = xp.maximum(parameters(task, row) / 200, 1e-4 * xp.minimum(task.values, 3e4))
+    least = least_gain(parameters(task, row), task.values)
     start = Point(row.theta, row.x0)
-    return Row(
-        objective, start, Point(row.free, has_state), steps, xp.maximum(least, 0.3), row.damping
-    )
+    return Row(objective, start, Point(row.free, has_state), steps, least, row.damping)
 
 
 def _strengthened(objective: Objective, strength: Any) -> Objective:

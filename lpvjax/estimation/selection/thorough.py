@@ -83,4 +83,4 @@ def _kinks(recording: Recording, options: Options) -> PiecewiseLinear | None:
 
 def _score(task: Task, final: Final) -> float:
     """In the user's units."""
-    return float(final.held_out + np.log(task.problem.frame.y.size).mean())
+    return float(final.held_out + task.problem.log_unit)

@@ -13,6 +13,7 @@ from lpvjax.annotations import Scalar, Tensor
 from lpvjax.estimation.pem.objective import AbstractPenalty
 from lpvjax.models.linear import LinearPredictor, Matrices, frozen
 from lpvjax.numerics.batched import inverse_root
+from lpvjax.numerics.compiled import unoptimised
 
 # A step is cut short to one of these shares, so that it goes at most so far towards the boundary.
 _SHARES, _TO_THE_BOUNDARY = 2.0 ** -np.arange(10), 0.8
@@ -72,6 +73,7 @@ class Contraction(AbstractPenalty):
         return jnp.block([[eye, A], [A.mT, eye]])
 
 
+@unoptimised
 def contractive(
     m: Matrices, vertices: Float[Tensor, "vertices terms"], samples: Scalar
 ) -> tuple[Matrices, Float[Array, "nx nx"]]:
@@ -100,11 +102,12 @@ def contractive(
         lambda A: shrinkage * A,
         left @ A @ right,
     )
-    moved = m._replace(A=A, B=left @ m.B, C=m.C @ right, K=left @ m.K, b=left @ m.b)
+    moved = m.in_basis(left, right)._replace(A=A)
     was_inside = is_inside(jnp.asarray(m.A))
     return jax.tree.map(lambda *pair: jnp.where(was_inside, *pair), (m, np.eye(nx)), (moved, left))
 
 
+@unoptimised
 def spectral_radius(A: Float[Tensor, "batch n n"]) -> Float[Array, " batch"]:
     """‖Aᴺ‖^(1/N) for a large N, since accelerators have no eigenvalues of a general matrix."""
 

@@ -11,7 +11,6 @@ from lpvjax.estimation.state_space.fits import Descent, Fit, fit_all, fitted
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.structure import has_entries
 from lpvjax.models.linear import Matrices
-from lpvjax.numerics.compiled import unoptimised
 from lpvjax.numerics.levenberg import NEAR_DAMPING, Point
 from lpvjax.numerics.vectors import packed
 
@@ -26,10 +25,7 @@ def transformed(
     m: Matrices, x0: Tensor, left: np.ndarray, right: np.ndarray
 ) -> tuple[Matrices, Tensor]:
     """The model in the state z = left x, where x = right z."""
-    changed = m._replace(
-        A=left @ m.A @ right, B=left @ m.B, C=m.C @ right, K=left @ m.K, b=left @ m.b
-    )
-    return changed, x0 @ left.T
+    return m.in_basis(left, right), x0 @ left.T
 
 
 def shifted(m: Matrices, x0: Tensor, origin: Tensor) -> tuple[Matrices, Tensor]:
@@ -72,12 +68,7 @@ def balanced(fit: Fit, nx: int | None = None) -> tuple[Matrices, Tensor]:
 
 def extended(m: Matrices, x0: Tensor, larger: Problem) -> tuple[Matrices, Tensor]:
     """The same model with more states, which u and e drive but which have no effect yet."""
-    padded = Matrices(
-        *(
-            np.pad(M, [(0, n - k) for n, k in zip(like.shape, M.shape, strict=True)])
-            for M, like in zip(m, larger.zeros, strict=True)
-        )
-    )
+    padded = m.padded(larger.zeros)
     new = np.arange(x0.shape[1], larger.nx)
     poles = _NEW_POLE ** (1 + np.arange(len(new)))
     padded.A[0, new, new] = poles
@@ -123,11 +114,8 @@ def _contractive(problem: Problem, point: Point) -> Point:
     if not np.isfinite(point.theta).all() or barrier_cost(problem.vertices, m.A) < np.inf:
         return point
     samples = np.float64(len(problem.recording))
-    m, left = jax.device_get(_made_contractive(m, problem.vertices, samples))
+    m, left = jax.device_get(contractive(m, problem.vertices, samples))
     return Point(packed(m), point.x0 @ left.T)
-
-
-_made_contractive = unoptimised(contractive)
 
 
 def start_from(problem: Problem, m: Matrices, x0: Tensor | None = None) -> Point:

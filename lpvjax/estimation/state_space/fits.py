@@ -54,7 +54,7 @@ class Fit:
     @property
     def log_error(self) -> float:
         """The logarithm of the outputs' mean error, in the user's units."""
-        return self.nll / self.problem.values + np.log(self.problem.frame.y.size).mean()
+        return self.nll / self.problem.values + self.problem.log_unit
 
     @property
     def run(self) -> Trajectory:

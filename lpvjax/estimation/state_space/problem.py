@@ -133,6 +133,11 @@ class Problem:
     def y_variance(self) -> Tensor:
         return (self.recording.scales[2].size / self.frame.y.size) ** 2
 
+    @property
+    def log_unit(self) -> float:
+        """What turns the logarithm of a scaled error into that of one in the user's units."""
+        return float(np.log(self.frame.y.size).mean())
+
     @cached_property
     def values(self) -> int:
         """How many numbers are fitted. Under a trace, none is taken to be missing."""
@@ -147,8 +152,7 @@ class Problem:
 
     @property
     def tolerance(self) -> float:
-        """A gain in nats that is statistically nothing, or a negligible share of the error."""
-        return max(0.3, self.parameters / 200, 1e-4 * min(self.values, 3e4))
+        return float(least_gain(self.parameters, self.values))
 
     def check(self) -> None:
         """Refuse a problem that has no answer."""
@@ -230,7 +234,7 @@ class Problem:
 
     @property
     def _is_sketched(self) -> np.ndarray | None:
-        is_sketched = self.is_rough and can_sketch(self.values, len(self.free))
+        is_sketched = self.is_rough and can_sketch(self.values, self.free.sum())
         return np.array(is_sketched) if is_sketched or self._may_branch else None
 
     @cached_property
@@ -313,6 +317,12 @@ class Problem:
         """Whether each entry of θ is of one of these matrices."""
         places = packed([getattr(self.places, name) for name in names])
         return np.isin(np.arange(len(self.free)), places)
+
+
+def least_gain(parameters: Scalar, values: Scalar) -> Scalar:
+    """A gain in nats that is statistically nothing, or a negligible share of the error."""
+    xp = namespace(parameters, values)
+    return xp.maximum(xp.maximum(parameters / 200, 0.3), 1e-4 * xp.minimum(values, 3e4))
 
 
 def stabilised(

@@ -109,14 +109,14 @@ def _uncorrelated(chunks: Chunks, errors: Array, sizes: Array) -> Bool[Array, " 
 def _lagged_sums(chunks: Chunks, signals: Array) -> tuple[Array, Array]:
     """Σ s(t) s(t − lag)ᵀ from lag 0 on, and the same of the squares."""
     n = signals.shape[1]
-    signals = signals.reshape(*chunks.age.shape, n)
 
-    def add(c: Array, _: Chunks, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        past = chunks.past(signals, c, range(_LAGS + 1)).reshape(signals.shape[1], -1)
-        return sums[0] + past.T @ signals[c], sums[1] + (past**2).T @ signals[c] ** 2
+    def add(past: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        present = past[:, 0]
+        past = past.reshape(len(past), -1)
+        return sums[0] + past.T @ present, sums[1] + (past**2).T @ present**2
 
     zeros = jnp.zeros(((_LAGS + 1) * n, n))
-    products, variances = chunks.fold(add, (zeros, zeros))
+    products, variances = chunks.fold_past(add, (zeros, zeros), signals, _LAGS, only_measured=False)
     return products.reshape(-1, n, n).mT, variances.reshape(-1, n, n).mT
 
 
