@@ -5,7 +5,6 @@ This is outside the package because importing that imports JAX, and `--help` sho
 
 import argparse
 import os
-import shlex
 import signal
 import sys
 from collections.abc import Sequence
@@ -23,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         exit_on_interrupt()
         argv = sys.argv[1:]
     arguments = parser().parse_args(argv)
-    arguments.line = shlex.join(["lpvjax", *argv])
+    arguments.words = ["lpvjax", *argv]
     try:
         from lpvjax.cli.console import run
 

@@ -30,9 +30,9 @@ from lpvjax.cache import keep_compiled_code as keep_compiled_code
 from lpvjax.control.certificate import Certificate as Certificate
 from lpvjax.control.controller import Controller as Controller
 from lpvjax.control.design import design_controller as design_controller
-from lpvjax.control.filtering import Tracking as Tracking
 from lpvjax.control.kalman import kalman as kalman
 from lpvjax.control.tracker import Tracker as Tracker
+from lpvjax.control.tracking import Tracking as Tracking
 from lpvjax.data.faults import Fault as Fault
 from lpvjax.data.record import Data as Data
 from lpvjax.data.scores import Scores as Scores

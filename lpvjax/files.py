@@ -5,8 +5,9 @@ import os
 import shutil
 import tempfile
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 from lpvjax.errors import DataError, LPVError
 
@@ -81,22 +82,46 @@ def make_folder(path: PathLike) -> Path:
 
 def write_atomically(path: PathLike, content: str | bytes) -> None:
     """Write the whole of `content`, text as UTF-8, or leave what was at `path` untouched."""
-    path = check_output(path)
+    write_together({path: content})
+
+
+def write_together(contents: Mapping[Any, str | bytes]) -> None:
+    """The same for several files, by their paths: all of them are written, or none."""
+    with contextlib.ExitStack() as drafts, contextlib.ExitStack() as undoing:
+        moves = []
+        for path, content in contents.items():
+            path = check_output(path)
+            moves.append((path, drafts.enter_context(_draft(path, content))))
+        for path, draft in moves:
+            target = path.resolve()
+            with _system_errors("write", path):
+                if not target.exists():
+                    undoing.callback(target.unlink, missing_ok=True)
+                elif draft != moves[-1][1]:
+                    former = drafts.enter_context(_draft(path, target.read_bytes()))
+                    undoing.callback(former.replace, target)
+                draft.replace(target)
+        undoing.pop_all()
+
+
+@contextlib.contextmanager
+def _draft(path: Path, content: str | bytes) -> Iterator[Path]:
+    """A whole file beside the target. It is removed at the end, if it is still there."""
     target = path.resolve()
     draft = target.with_name(f".lpvjax-{uuid.uuid4().hex}.tmp")
-    with _system_errors("write", path):
-        try:
-            _drafts.add(draft)
+    _drafts.add(draft)
+    try:
+        with _system_errors("write", path):
             with draft.open("xb") as file:
                 file.write(content.encode() if isinstance(content, str) else content)
                 file.flush()
                 os.fsync(file.fileno())
             if target.exists():
                 shutil.copymode(target, draft)
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
-            _drafts.discard(draft)
+        yield draft
+    finally:
+        draft.unlink(missing_ok=True)
+        _drafts.discard(draft)
 
 
 def discard_drafts() -> None:

@@ -1,6 +1,5 @@
 import re
 import sys
-import types
 
 import jax
 import numpy as np
@@ -13,6 +12,8 @@ from numpy.testing import assert_allclose
 import lpvjax as lpv
 from lpvjax.control.cells import at, closed, vertex_pairs
 from lpvjax.control.lmi import scheduled_gain
+from lpvjax.data.coverage import Coverage
+from lpvjax.models.provenance import Provenance, Reliability
 
 
 def run(controller, plant, reference, p, **options):
@@ -159,13 +160,17 @@ def test_each_rival_is_tried_as_the_plant():
     switching = model.replace(A=[[[0, 0.7], [0.7, 0]], [[0, 0.7], [-0.7, 0]]], B=0 * model.B)
     rivals = model.replace(B=1.1 * model.B), turned, switching
     with pytest.warns(lpv.LPVWarning, match="unstable with 2 of the 3"):
-        fit = types.SimpleNamespace(model=model, rivals=rivals)
-        certificate = lpv.design_controller(fit, settling_time=30).certificate
+        coverage = Coverage.of([lpv.Data(u=np.arange(9.0), p=np.linspace(-1, 1, 9), y=np.ones(9))])
+        known = Provenance.of("both", Reliability(coverage, None, rivals, False))
+        certificate = lpv.design_controller(
+            model._with_provenance(known), settling_time=30
+        ).certificate
     assert certificate.stable_with_rivals == (True, False, False)
     text = " ".join(str(certificate).split())
     assert "1 of 3 rivals" in text and "does not cover inputs at their limits" in text
 
 
+@pytest.mark.filterwarnings("ignore:The controller is unstable")
 def test_the_peak_sensitivity_is_that_of_a_sine_in_the_loop():
     model = lpv.LPVSS(A=[[1.2]], B=[[1.0]], C=[[1.0]])
     with pytest.warns(lpv.LPVWarning, match="amplifies"):
@@ -201,8 +206,8 @@ def test_bad_input_is_named(monkeypatch):
         with pytest.raises(lpv.DataError, match=cause):
             lpv.design_controller(bad, **{"settling_time": 30} | options)
     controller = plants.controller("heater")
-    with pytest.raises(lpv.DataError, match="reference must be finite"):
-        controller.step(controller.reset(), np.nan, 0, 0)
+    with pytest.raises(lpv.DataError, match="reference is missing"):
+        controller.step(controller.reset(), None, 0, 0)
     with pytest.raises(lpv.DataError, match="same object's reset"):
         controller.step(plants.controller("mixer").reset(), 0, 0, 0)
     monkeypatch.setitem(sys.modules, "cvxpy", None)

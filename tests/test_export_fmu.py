@@ -1,6 +1,8 @@
 """The FMU, as FMPy reads and runs it."""
 
 import contextlib
+import json
+import subprocess
 import zipfile
 from pathlib import Path
 
@@ -20,6 +22,7 @@ import _lpvjax_launcher
 import lpvjax as lpv
 from lpvjax.io.models import compiler
 
+PYFMI = Path(__file__).parents[1] / "build" / "pyfmi" / "bin" / "python"
 LAG = lpv.LPVSS(A=[[[0.5]], [[0.25]]], B=[[1]], C=[[2]], p_range=[[0], [1]], dt=0.1)
 
 
@@ -75,19 +78,103 @@ def test_it_simulates_the_same(rng, tmp_path, kind):
 def test_fmpy_runs_it_at_any_step(rng, tmp_path):
     path = exported(LAG, tmp_path / "lag.fmu")
     u, p = np.repeat(rng.uniform(size=(2, 10, 1)), 3, axis=1)
-    assert_allclose(simulated(path, LAG, u, p), oracles.loop(LAG, u, p), atol=1e-12)
+    still = {"start_values": {"x0[1]": 0.0}}
+    assert_allclose(simulated(path, LAG, u, p, **still), oracles.loop(LAG, u, p), atol=1e-12)
     u, p = np.ones((2, 31, 1))
     y = oracles.loop(LAG, u, p)
-    assert_allclose(simulated(path, LAG, u, p, output_interval=0.3), y[::3], atol=1e-12)
-    assert_allclose(simulated(path, LAG, u, p, output_interval=0.05), y.repeat(2, 0)[:-1])
+    assert_allclose(simulated(path, LAG, u, p, output_interval=0.3, **still), y[::3], atol=1e-12)
+    assert_allclose(simulated(path, LAG, u, p, output_interval=0.05, **still), y.repeat(2, 0)[:-1])
+
+
+def measured_before_each_input(model, u, p):
+    """From rest for the first inputs: y from each state, and the inputs of the sample before."""
+    state = model.reset()
+    for _ in range(500):
+        state, _ = model.step(state, u[0], p[0])
+    outputs = []
+    for t in range(len(u)):
+        outputs.append(model.step(state, u[max(t - 1, 0)], p[max(t - 1, 0)])[1])
+        state, _ = model.step(state, u[t], p[t])
+    return np.array(outputs)
 
 
 @needs_gcc
-def test_an_output_that_its_own_sample_feeds_is_recorded_a_step_later(rng, tmp_path):
+@pytest.mark.parametrize("kind", ["late basis", "learned from y", "input-output"])
+def test_it_starts_at_rest_and_answers_from_the_new_state(rng, tmp_path, kind):
+    model = kinds.KINDS[kind](rng)
+    u, p, _, _ = kinds.signals(rng, model)
+    expected = measured_before_each_input(model, u, p)
+    with running(exported(model, tmp_path / "plant.fmu")) as (unit, places):
+        inputs = [places[name] for name in model.u_names + model.p_names]
+        unit.enterInitializationMode()
+        unit.setReal(inputs, np.r_[u[0], p[0]])
+        unit.exitInitializationMode()
+        for t in range(len(u)):
+            assert_allclose(
+                unit.getReal([places[y] for y in model.y_names]), expected[t], atol=1e-9
+            )
+            unit.setReal(inputs, np.r_[u[t], p[t]])
+            saved = unit.serializeFMUstate(state := unit.getFMUstate())
+            unit.freeFMUstate(state)
+            unit.doStep(t, 2.5)
+            unit.setFMUstate(state := unit.deSerializeFMUstate(saved))
+            unit.freeFMUstate(state)
+            unit.doStep(t, 1.0)
+
+
+@needs_gcc
+@pytest.mark.skipif(not PYFMI.exists(), reason="PyFMI is absent")
+def test_pyfmi_runs_it_too(rng, tmp_path):
     model = oracles.system(rng, offsets=True).replace(dt=0.1)
     u, p = oracles.signals(rng, model, 20)
-    y = simulated(exported(model, tmp_path / "plant.fmu"), model, u, p)
-    assert_allclose(y[1:], oracles.loop(model, u, p)[:-1], atol=1e-12)
+    job = {
+        "path": exported(model, tmp_path / "plant.fmu"),
+        "inputs": model.u_names + model.p_names,
+        "outputs": model.y_names,
+        "values": np.c_[u, p].tolist(),
+        "dt": model.dt,
+    }
+    script = Path(__file__).with_name("pyfmi_run.py")
+    y = subprocess.check_output([PYFMI, "-I", script], input=json.dumps(job), text=True)
+    assert_allclose(json.loads(y), measured_before_each_input(model, u, p), atol=1e-9)
+
+
+def test_each_output_declares_what_feeds_through_to_it(tmp_path):
+    C = [np.eye(3), np.zeros((3, 3)), np.diag([0, 0, 1.0])]
+    model = lpv.LPVSS(A=np.eye(3) / 2, B=np.ones((3, 2)), C=C, D=[[0, 0], [1, 1], [0, 0]])
+    path = sources_only(model.replace(input_delay=(2, 0)), tmp_path / "plant.fmu")
+    outputs = fmpy.read_model_description(path).outputs
+    assert [[v.name for v in output.dependencies] for output in outputs] == [[], ["u2"], ["p2"]]
+
+
+@needs_gcc
+def test_a_clock_that_is_summed_slips_no_sample(tmp_path):
+    delay = lpv.LPVSS(A=[[0.0]], B=[[1.0]], C=[[1.0]], dt=1e-3)
+    time = 1.7e9
+    with running(exported(delay, tmp_path / "delay.fmu"), start=time) as (unit, places):
+        for k in range(5000):
+            unit.setReal([places["u1"]], [k])
+            unit.doStep(time, (time + 1e-3) - time)
+            time += 1e-3
+            assert unit.getReal([places["y1"]]) == [k]
+
+
+@needs_gcc
+def test_the_binary_is_for_the_compilers_target(tmp_path, monkeypatch):
+    script = tmp_path / "clang"
+    script.write_text(
+        '#!/bin/sh\ncase "$*" in *-dumpmachine*) echo i686-pc-windows-msvc ;; *-fPIC*) exit 1 ;;\n'
+        '*) exec gcc -fPIC "$@" ;; esac\n'
+    )
+    script.chmod(0o755)
+    monkeypatch.setenv("CC", str(script))
+    lpv.export.to_fmu(LAG, tmp_path / "lag.fmu")
+    assert "binaries/win32/lag.dll" in zipfile.ZipFile(tmp_path / "lag.fmu").namelist()
+    monkeypatch.setattr(compiler.sys, "platform", "win32")
+    monkeypatch.setattr(compiler.shutil, "which", lambda name: None)
+    monkeypatch.setenv("CC", r"C:\tools\gcc.exe -O1")
+    with pytest.raises(lpv.LPVError, match=r"C:\\+tools\\+gcc"):
+        lpv.export.to_fmu(LAG, tmp_path / "lag.fmu")
 
 
 @needs_gcc
@@ -100,7 +187,7 @@ def test_misuse_and_divergence_are_errors(tmp_path):
             lambda: unit.setReal([places["x0[1]"]], [1.0]),
             lambda: unit.getReal([99]),
             lambda: unit.doStep(0.1, -0.1),
-            unit.getFMUstate,
+            lambda: unit.deSerializeFMUstate(b"other"),
         ):
             with pytest.raises(FMICallException):
                 call()
@@ -115,10 +202,19 @@ def test_misuse_and_divergence_are_errors(tmp_path):
 def test_the_sources_agree_with_the_standards_headers(tmp_path):
     folder = Path(fmpy.extract(sources_only(LAG, tmp_path / "lag.fmu"), str(tmp_path / "lag")))
     assert not (folder / "binaries").exists()
-    header = Path(fmpy.__file__).parent / "c-code" / "fmi2Functions.h"
-    tool(folder / "sources", "gcc", *STRICT, "-include", header, "-c", "lag.c", "lag_model.c")
-    tool(folder / "sources", "gcc", "-DFMI2_FUNCTION_PREFIX=lag_", "-c", "lag.c")
-    assert tool(folder / "sources", "nm", "lag.o").count(" T lag_fmi2") == 34
+    headers = Path(fmpy.__file__).parent / "c-code"
+    tool(folder / "sources", "gcc", *STRICT, "-I", headers, "-c", "lag.c", "lag_model.c")
+    assert tool(folder / "sources", "nm", "lag.o").count(" T fmi2") == 34  # as those headers say
+
+
+@needs_gcc
+def test_two_units_link_statically(tmp_path):
+    for name in ("first", "second"):
+        fmpy.extract(sources_only(LAG, tmp_path / f"{name}.fmu"), str(tmp_path / name))
+    sources = sorted(tmp_path.glob("*/sources/*.c"))
+    tool(tmp_path, "gcc", "-r", "-nostdlib", *sources, "-o", "both.o")
+    symbols = tool(tmp_path, "nm", "both.o")
+    assert symbols.count(" T first_fmi2") == symbols.count(" T second_fmi2") == 34
 
 
 @given(name=st.text(st.sampled_from("<>&\"'*/]\\\n\t\0\ud800\ufffeé a"), max_size=8))
@@ -135,7 +231,7 @@ def test_a_name_stays_text(tmp_path_factory, name):
 @needs_gcc
 def test_an_input_that_also_schedules_is_one_variable(tmp_path):
     path = exported(LAG.replace(u_names="valve", p_names="valve"), tmp_path / "lag.fmu")
-    result = fmpy.simulate_fmu(path, start_values={"valve": 0.8}, stop_time=0.9)
+    result = fmpy.simulate_fmu(path, start_values={"valve": 0.8, "x0[1]": 0}, stop_time=0.9)
     assert_allclose(result["y1"], oracles.loop(LAG, *np.full((2, 10, 1), 0.8))[:, 0])
 
 
@@ -154,7 +250,6 @@ def test_a_failure_says_what_to_do_and_loses_nothing(tmp_path, monkeypatch):
     zipfile.ZipFile(path, "w").close()
     with pytest.raises(lpv.DataError, match="no earlier export"):
         lpv.export.to_fmu(LAG, path)
-    assert compiler.fmi_platform() == (fmpy.platform, fmpy.sharedLibraryExtension)
 
 
 @needs_gcc

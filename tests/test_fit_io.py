@@ -152,7 +152,7 @@ def test_a_saved_file_keeps_its_meaning(tmp_path):
     y = model.simulate([1, 0, 0, 0, 0], [0, 0, 0, 9, 0])
     assert y[:, 0].tolist() == [0, 0, 1, 0.75, 0.375]
     lpv.save(model, tmp_path / "again.json")
-    migrated = json.loads(sample.read_text()) | {"version": 4}
+    migrated = json.loads(sample.read_text()) | {"version": 5}
     assert json.loads((tmp_path / "again.json").read_text()) == migrated
 
 

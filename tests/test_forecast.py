@@ -267,10 +267,14 @@ def test_a_saved_band_keeps_its_meaning(tmp_path):
     assert_allclose(centre[:, 0], [0, 1, 0.75], atol=1e-12)
     assert_allclose((high - low)[:, 0] / 2, 1.959964 * np.array([0.3, 0.5, 0.2]), rtol=1e-6)
     lpv.save(model, tmp_path / "again.json")
-    expected = json.loads(SAMPLE.read_text()) | {"version": 4}
+    expected = json.loads(SAMPLE.read_text()) | {"version": 5}
     for each in (expected, *expected["provenance"]["rivals"]):
         each["p_limits"] = None
-    assert json.loads((tmp_path / "again.json").read_text()) == expected
+    found = json.loads((tmp_path / "again.json").read_text())
+    del found["provenance"]["restraint"]
+    for added in ("share", "p_axes", "p_extent"):
+        del found["provenance"]["coverage"][added]
+    assert found == expected
 
 
 @pytest.mark.parametrize(

@@ -130,7 +130,8 @@ def test_read_keeps_stamps_that_are_uneven_but_not_those_that_are_rounded(rng):
     assert read(np.round(np.arange(99) / 3, 2)).time is None
 
 
-def test_a_discrete_model_says_that_it_ignores_uneven_stamps():
+def test_a_discrete_model_takes_the_rows_where_their_stamps_say():
     data = lpv.Data(y=[8, 4, 2, 1], time=[0, 1, 2, 5])
-    with pytest.warns(lpv.LPVWarning, match="uneven, with steps from 1 to 3 s"):
-        lpv.validate(lpv.LPVSS(A=[[0.5]], C=[[1]]), data)
+    with pytest.warns(lpv.LPVWarning, match="At the 2 that have no row"):
+        (run,) = lpv.validate(lpv.LPVSS(A=[[0.5]], C=[[1]]), data).runs
+    assert_allclose(run.record.y[:, 0], [8, 4, 2, np.nan, np.nan, 1])

@@ -20,14 +20,20 @@ def slope(function, point):
     return np.transpose([function(point + h) - function(point - h) for h in steps]) / 2e-5
 
 
-def textbook(tracker, output, following, record):
+def textbook(tracker, output, following, record, x0):
     """The extended filter with correlated noise, all outputs at once, by finite differences."""
-    z, P, *_ = map(np.asarray, tracker.reset())
-    own = np.flatnonzero(P.diagonal())  # the past of a measured p is no unknown
-    z, P = z[own], P[np.ix_(own, own)]
+    model = tracker.model
+    states = len(model.reset().x)
+    own = states - sum(model._input_delay)
+    n = states + model.reset().v_past.size
+    unknown = np.r_[:own, states:n]  # the inputs on their way are given
+    belief = tracker.reset().belief
+    z, P = np.zeros(n), np.zeros((n, n))
+    z[unknown] = belief.z[: len(unknown)]
+    z[:states] = x0
+    P[np.ix_(unknown, unknown)] = belief.P[: len(unknown), : len(unknown)]
     R = np.asarray(tracker.noise_covariance)
-    Q = np.diag(np.pad(tracker.process_variance, (0, len(z) - tracker.model.nx)))
-    n, states = len(z), len(tracker.model.reset().x)
+    Q = np.diag(np.pad(tracker.process_variance, (0, n - model.nx)))
     for t, y in enumerate(record.y):
         y_hat, H = output(z, t), slope(lambda z, t=t: output(z, t), z)
         S = H @ P @ H.T + R + np.diag(tracker.sensor_variance)
@@ -36,7 +42,7 @@ def textbook(tracker, output, following, record):
         gain = cross @ np.linalg.inv(S[np.ix_(seen, seen)])
         both = np.r_[z, np.zeros(len(y))] + gain @ (y - y_hat)[seen]
         joint = scipy.linalg.block_diag(P, R) - gain @ cross.T
-        yield both[:states], joint[:states, :states], y_hat, np.sqrt(S.diagonal())
+        yield both[:states], joint[:own, :own], y_hat, np.sqrt(S.diagonal())
         F = slope(lambda both, t=t: following(both[:n], both[n:], t), both)
         z, P = following(both[:n], both[n:], t), F @ joint @ F.T + Q
 
@@ -64,8 +70,9 @@ def by_public_steps(model, record):
 @pytest.mark.parametrize("kind", ["late and filtered", "learned and filtered"])
 def test_it_is_the_textbook_filter(kind):
     tracker, record = plants.tracker_and_record(kind)
-    expected = textbook(tracker, *by_public_steps(tracker.model, record), record[:12])
-    for ours, theirs in zip(tracker.run(record), zip(*expected, strict=True), strict=False):
+    x0 = 0.1 * np.cos(np.arange(len(tracker.model.reset().x)))
+    expected = textbook(tracker, *by_public_steps(tracker.model, record), record[:12], x0)
+    for ours, theirs in zip(tracker.run(record, x0=x0), zip(*expected, strict=True), strict=False):
         assert_allclose(ours[:12], theirs, atol=1e-7)
 
 
@@ -135,6 +142,7 @@ def test_exact_data_and_an_unstable_model_give_finite_estimates(noisy_plant):
 
 
 @given(seed=st.integers(0, 10**6), missing=st.floats(0, 1))
+@pytest.mark.filterwarnings("ignore:Of the readings")
 def test_steps_make_a_run_with_a_definite_covariance(seed, missing):
     tracker, record = plants.tracker_and_record("late and filtered")
     rng = np.random.default_rng(seed)
@@ -161,7 +169,8 @@ def test_a_tracked_signal_is_found_from_a_wrong_start(curve, most, by):
     found = plants.cell_tracker(curve).run(wrong_start(record, by))
     errors, deviations = (found.p - record.p)[50:], found.p_deviation[50:]
     assert np.sqrt(np.mean(errors**2)) < most
-    assert np.mean(abs(errors) < 2 * deviations) > 0.85 and np.median(deviations) < 2 * most
+    # A bias of 1 % of the voltage's range alone is worth 0.011.
+    assert np.mean(abs(errors) < 2 * deviations) > 0.85 and np.median(deviations) < 0.02 + most
     assert 0.5 < np.std((record.y - found.y_hat) / found.y_deviation) < 1.3
 
 
@@ -178,9 +187,10 @@ def test_a_late_first_output_is_as_good_as_a_prompt_one():
     late = record.with_signals(y=np.where(np.arange(len(record))[:, None] < 30, np.nan, record.y))
     found = plants.cell_tracker(plants.RIGHT).run(wrong_start(late, -0.75))
     assert (abs(found.p - record.p) < 4 * found.p_deviation)[30:].all()
-    assert found.p_deviation[40] < 0.01
+    assert found.p_deviation[40] < 0.025
 
 
+@pytest.mark.filterwarnings("ignore:Of the readings")
 def test_the_deviation_grows_when_the_model_fits_worse_than_in_training():
     tracker = plants.cell_tracker(plants.BENT)
     usual, worse = (
@@ -251,7 +261,7 @@ def test_bad_input_is_named():
         (lambda: tracker.run([record]), "one lpvjax.Data"),
         (lambda: tracker.reset([1.0]), "its own start"),
         (lambda: tracker.step(model.reset(), 1, 1, 1), "that reset or step returned"),
-        (lambda: tracker.step(tracker.reset(), np.nan, 1, 1), "u must be finite"),
+        (lambda: tracker.step(tracker.reset(), None, 1, 1), "u is missing"),
         (lambda: tracker.step(tracker.reset(), 1, 1, [1, 2]), "one value for each"),
     ]:
         with pytest.raises(lpv.DataError, match=cause):

@@ -81,7 +81,7 @@ def test_a_version_1_file_keeps_its_meaning(path):
     np.testing.assert_allclose(y[:, 0], [4.25, 6.5, 6.625])
     lpv.save(model, path)
     added = {
-        "version": 4,
+        "version": 5,
         "p_limits": None,
         "input_delay": [0],
         "p_lags": [0],
@@ -99,7 +99,7 @@ def test_a_version_2_file_keeps_its_meaning(path):
     y = model.simulate([1, 0, 0, 0, 0, 0], [0, 0, 1, 0, 0, 0])
     assert y[:, 0].tolist() == [0, 0, 0, 1, 0.75, 0.375]
     lpv.save(model, path)
-    added = {"version": 4, "p_limits": None, "error_filter": None}
+    added = {"version": 5, "p_limits": None, "error_filter": None}
     assert json.loads(path.read_text()) == json.loads(sample.read_text()) | added
 
 
@@ -111,7 +111,7 @@ def test_a_version_3_file_keeps_its_meaning(path):
     assert y[:, 0].tolist() == [1, 0.25 + 0.75, 0.3125 + 0.4375]
     lpv.save(model, path)
     assert json.loads(path.read_text()) == json.loads(sample.read_text()) | {
-        "version": 4,
+        "version": 5,
         "p_limits": None,
     }
 
@@ -123,7 +123,17 @@ def test_a_version_4_file_keeps_its_meaning(path):
     y = model.simulate([1, 0, 0, 0], [0, 9, -9, 0])
     assert y[:, 0].tolist() == [0, 1, 0.75, 0.1875]
     lpv.save(model, path)
-    assert json.loads(path.read_text()) == json.loads(sample.read_text())
+    assert json.loads(path.read_text()) == json.loads(sample.read_text()) | {"version": 5}
+
+
+def test_the_provenance_of_versions_4_and_5_gives_the_same_band(path):
+    """Both samples are of one fit."""
+    files = [SAMPLE.with_name(f"fitted_v{version}.json") for version in (4, 5)]
+    time = np.arange(100)
+    record = lpv.Data(u=np.sin(time / 7) / 2, p=np.sin(time / 15), y=np.full(100, np.nan))
+    np.testing.assert_allclose(*(lpv.load(file).forecast(record) for file in files), atol=1e-9)
+    lpv.save(lpv.load(files[1]), path)
+    assert json.loads(path.read_text()) == json.loads(files[1].read_text())
 
 
 def test_a_function_is_saved_the_way_the_message_says(rng, path):
@@ -147,7 +157,7 @@ def test_a_function_is_saved_the_way_the_message_says(rng, path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 5', "version 5, newer.*Upgrade"),
+        ('"version": 1', '"version": 6', "version 6, newer.*Upgrade"),
         ('"version": 1', '"version": "1"', "no valid format version"),
         ("lpvjax-model", "other", "not a model file"),
         ('"LPVSS"', '"os.system"', "kind 'os.system' is unknown"),

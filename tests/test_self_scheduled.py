@@ -146,7 +146,7 @@ def test_a_version_1_file_keeps_its_meaning(tmp_path):
     expected = [0, 1, 0.5 + 0.25 * (2 * np.tanh(0.5) + 1)]
     np.testing.assert_allclose(model.simulate([1.0, 0.0, 0.0])[:, 0], expected)
     lpv.save(model, tmp_path / "model.json")
-    migrated = json.loads(SAMPLE.read_text()) | {"version": 4}
+    migrated = json.loads(SAMPLE.read_text()) | {"version": 5}
     migrated["lpvss"] |= {"input_delay": [0], "p_lags": [0], "error_filter": None, "p_limits": None}
     assert json.loads((tmp_path / "model.json").read_text()) == migrated
 

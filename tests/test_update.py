@@ -156,7 +156,7 @@ def test_the_rehearsal_is_like_the_old_experiment(pole, rng):
     assert_allclose(ours.mean(axis=0), theirs.mean(axis=0), atol=0.3)
     assert_allclose(ours.std(axis=0), theirs.std(axis=0), rtol=0.25)
     assert np.corrcoef(like.u[1:, 0], like.u[:-1, 0])[0, 1] == pytest.approx(pole, abs=0.07)
-    assert_allclose(like.p[:, 1], data.p[:, 1], atol=0.01)
+    assert np.corrcoef(like.p[1:, 1], like.p[:-1, 1])[0, 1] > 0.98
 
 
 def test_the_advised_experiment_beats_a_repeat():

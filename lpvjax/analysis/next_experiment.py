@@ -64,7 +64,7 @@ def next_experiment(model: LPVSS) -> NextExperiment | None:
     holds = [hold for hold in _HOLDS if hold == 1 or hold * _LEAST_STEPS <= coverage.samples]
     variance = _squares(model, list(map(as_lpvss, rivals)), coverage, points, holds)
     typical = Data(u=coverage.u_mean, p=coverage.p, y=np.zeros((len(coverage.p), model.ny)))
-    ratios = np.sqrt(variance / np.mean(level.along(typical) ** 2, axis=0)[:, None])
+    ratios = np.sqrt(variance / (coverage.share @ level.along(typical) ** 2)[:, None])
     best = np.unravel_index(np.nan_to_num(ratios).argmax(), ratios.shape)
     if not ratios[best] > _WORTH_MEASURING:
         return None
@@ -93,16 +93,16 @@ def _squares(
     model: LPVSS, rivals: list[LPVSS], coverage: Coverage, points: np.ndarray, holds: list[int]
 ) -> Float[np.ndarray, "holds points ny nu"]:
     """The rivals' mean squared distance from its output, under random steps of one input."""
-    mean = coverage.u_mean.mean(axis=0)
-    u_variance = coverage.u_mean.var(axis=0) + np.mean(coverage.u_deviation**2, axis=0)
     steps = np.array(holds)[:, None]
     power = np.sin(steps * _FREQUENCIES / 2) ** 2 / np.sin(_FREQUENCIES / 2) ** 2
     power *= np.gradient(_FREQUENCIES)
     power /= power.sum(axis=1, keepdims=True)
     own = _response(model, points)
     gap = np.mean([abs(_response(rival, points) - own) ** 2 for rival in rivals], axis=0)
-    moving = np.einsum("hw,pwyu->hpyu", power, gap) * u_variance
-    resting = np.array([resting_outputs(each, points, mean) for each in (model, *rivals)])
+    moving = np.einsum("hw,pwyu->hpyu", power, gap) * coverage.u_variance
+    resting = np.array(
+        [resting_outputs(each, points, coverage.usual_u) for each in (model, *rivals)]
+    )
     return moving + np.mean(np.nan_to_num(resting[1:] - resting[0]) ** 2, axis=0)[..., None]
 
 

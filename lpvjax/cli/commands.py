@@ -1,6 +1,7 @@
 """The commands. Each returns its result as text and as a document for `--json`."""
 
 import dataclasses
+import shlex
 import sys
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
@@ -23,6 +24,9 @@ from lpvjax.studies.systems import benchmark_system
 Result = tuple[str, Mapping[str, object]]
 
 _DEMO_SAMPLES, _DEMO_NOISE = 2000, 0.03
+
+
+_PATH_OPTIONS = ("files", "validate", "model", "start", "output", "report")
 
 
 def identify(arguments: Namespace) -> Result:
@@ -211,12 +215,13 @@ def _judge(
     validation = dataclasses.replace(validation, warnings=(*notes, *validation.warnings))
     if arguments.report:
         _say(arguments, "Drawing the report")
+        doubts = tuple(_without_folders(arguments, text) for text in validation.warnings)
         lpv.plots.report(
-            validation,
+            dataclasses.replace(validation, warnings=doubts),
             arguments.report,
             identification=result,
             source=_source(arguments),
-            warnings=arguments.warnings,
+            warnings=[_without_folders(arguments, text) for text in arguments.warnings],
             progress=False if arguments.quiet else None,
         )
         _say(arguments, f"Wrote {arguments.report}")
@@ -230,7 +235,20 @@ def _source(arguments: Namespace) -> dict[str, str]:
         files = {"Fitted to": arguments.files, "Judged on": arguments.validate or arguments.files}
     elif arguments.command == "validate":
         files = {"Model": [arguments.model], "Judged on": arguments.files}
-    return {label: ", ".join(paths) for label, paths in files.items()} | {"Command": arguments.line}
+    facts = {label: ", ".join(paths) for label, paths in files.items()}
+    facts = {label: _without_folders(arguments, text) for label, text in facts.items()}
+    words = [_without_folders(arguments, word) for word in arguments.words]
+    return facts | {"Command": shlex.join(words)}
+
+
+def _without_folders(arguments: Namespace, text: str) -> str:
+    """With only the name of each file that the command has. A report is passed around."""
+    given = [getattr(arguments, name, None) or [] for name in _PATH_OPTIONS]
+    paths = [path for each in given for path in ([each] if isinstance(each, str) else each)]
+    forms = {form for path in paths for form in (path, str(Path(path).expanduser()))}
+    for path in sorted(forms, key=len, reverse=True):
+        text = text.replace(path, Path(path).name)
+    return text
 
 
 def _say(arguments: Namespace, progress: str) -> None:

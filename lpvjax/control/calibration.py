@@ -7,13 +7,16 @@ p is found, and the deviation is scaled to the errors that are then seen.
 
 import dataclasses
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
+import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from lpvjax.annotations import Tensor
 from lpvjax.control.dynamics import Rule, ruled
+from lpvjax.control.noise import with_gates
 from lpvjax.control.regions import regional_prior
 from lpvjax.control.tracker import Tracker
 from lpvjax.control.windows import along, stacked, windows_of
@@ -41,7 +44,11 @@ _SENSOR_NOISE = (0.0, 1.0, 1e1, 1e2, 1e3)
 # The numbers of samples over which a rule's misses are added up, to find its drift.
 _HORIZONS = (1, 10, 100, 1000)
 
-_MEMORY = 500  # samples, over which the outputs' errors are compared with those in training
+# The training data cannot show how the plant in use will differ. A tracked signal's deviation
+# allows for a bias of this share of each sensor's range, and for a rule that is off by this share
+# of its changes, as with a capacity that has faded.
+_SENSOR_BIAS = 0.01
+_RULE_ERROR = 0.1
 
 # The share of a signal's standard deviation beyond which it counts as not found.
 _LOST = 0.5
@@ -50,7 +57,9 @@ Tracked = Float[np.ndarray, "windows time tracked"]
 
 
 @np.errstate(all="ignore")
-def with_tracking(plain: Tracker, rules: Mapping[str, Rule], records: Sequence[Data]) -> Tracker:
+def with_tracking(
+    plain: Tracker, rules: Mapping[str, Rule], records: Sequence[Data], *, robust: bool
+) -> Tracker:
     """From the filter that takes all of p as measured."""
     places = [plain.model.p_names.index(name) for name in rules]
     longest = min(_WINDOW, max(map(len, records)) // 2)
@@ -61,8 +70,10 @@ def with_tracking(plain: Tracker, rules: Mapping[str, Rule], records: Sequence[D
         plain,
         tracked=tuple(rules),
         drift_variance=drifts[0],
-        _rules=tuple(rules.values()),
-        _prior=regional_prior(plain, places, windows),
+        _rules=tuple(
+            _ScaledRule(*pair, np.ones(())) for pair in zip(rules.values(), places, strict=True)
+        ),
+        _prior=regional_prior(plain, places, windows, np.concat([record.p for record in records])),
         _calibration=plain._calibration._replace(
             p_factor=np.ones(len(places)), p_floor=np.zeros(len(places))
         ),
@@ -75,7 +86,7 @@ def with_tracking(plain: Tracker, rules: Mapping[str, Rule], records: Sequence[D
 
     def errors(tracker: Tracker, samples: Sample = samples) -> tuple[Tracked, Tracked]:
         """Those of the tracked signals, and their deviations."""
-        found, _ = along(tracker, samples)
+        found = along(tracker, samples)
         return found.p[:, settled, places] - true, found.p_deviation[:, settled, places]
 
     def cost(tracker: Tracker) -> float:
@@ -85,20 +96,54 @@ def with_tracking(plain: Tracker, rules: Mapping[str, Rule], records: Sequence[D
         return min((dataclasses.replace(tracker, drift_variance=q) for q in drifts), key=cost)
 
     tracker = with_best_drift(tracker)
-    if not (_mean_square(np.divide(*errors(tracker))) < _HONEST**2).all():
+    is_honest = (_mean_square(np.divide(*errors(tracker))) < _HONEST**2).all()
+    lasting = np.zeros(plain.model.ny)
+    if not is_honest:
         variance, lasting = _free_run_error(plain, windows, settled)
         tracker = with_best_drift(min(_other_noises(tracker, variance), key=cost))
-        missed, deviations = errors(tracker)
-        biased = (samples._replace(y=samples.y + bias) for bias in np.diag(np.sqrt(lasting)))
-        calibration = tracker._calibration._replace(
+    missed, deviations = errors(tracker)
+    faults = _faults(tracker, samples, lasting)
+    calibration = tracker._calibration._replace(
+        p_floor=sum(_mean_square(errors(*fault)[0] - missed) for fault in faults)
+    )
+    if not is_honest:
+        calibration = calibration._replace(
             sensor_variance=_sensor_variance(tracker, samples, settled),
             p_factor=np.fmax(_mean_square(missed / deviations), 1.0),
-            p_floor=sum(_mean_square(errors(tracker, other)[0] - missed) for other in biased),
         )
-        tracker = dataclasses.replace(tracker, _calibration=calibration)
-    _judge(tracker, errors(tracker)[0], spread)
-    adapting = tracker._calibration._replace(forgetting=np.asarray(1 / _MEMORY))
-    return dataclasses.replace(tracker, _calibration=adapting)
+    tracker = dataclasses.replace(tracker, _calibration=calibration)
+    _judge(tracker, missed, spread)
+    tracker = with_gates(tracker, samples, settled.start) if robust else tracker
+    return dataclasses.replace(tracker, _rules=tuple(rules.values()))
+
+
+class _ScaledRule(eqx.Module):
+    """A rule whose changes are multiplied by a factor."""
+
+    rule: Rule
+    place: int = eqx.field(static=True)
+    factor: Float[Tensor, ""]
+
+    def __call__(self, p: Array, u: Array) -> Array:
+        return p[self.place] + self.factor * (ruled(self.rule, p, u) - p[self.place])
+
+
+def _faults(
+    tracker: Tracker, samples: Sample, lasting: Float[np.ndarray, " ny"]
+) -> Iterator[tuple[Tracker, Sample]]:
+    """What may differ in use, one at a time: each sensor's zero, and the rate of each rule.
+
+    A `lasting` error of the model acts as a further bias of its output.
+    """
+    y_spans = np.nanmax(samples.y, axis=(0, 1)) - np.nanmin(samples.y, axis=(0, 1))
+    for bias in np.diag(np.hypot(_SENSOR_BIAS * y_spans, np.sqrt(lasting))):
+        yield tracker, samples._replace(y=samples.y + bias)
+    for bias in np.diag(_SENSOR_BIAS * np.ptp(samples.u, axis=(0, 1))):
+        yield tracker, samples._replace(u=samples.u + bias)
+    for k, rule in enumerate(tracker._rules):
+        rules = list(tracker._rules)
+        rules[k] = eqx.tree_at(lambda rule: rule.factor, rule, np.asarray(1 + _RULE_ERROR))
+        yield dataclasses.replace(tracker, _rules=tuple(rules)), samples
 
 
 def _drifts(
@@ -134,8 +179,8 @@ def _free_run_error(
     samples = stacked(plain, windows)
     first_outputs = samples.y.copy()
     first_outputs[:, settled.start // 2 :] = np.nan
-    free = samples.y - along(plain, samples._replace(y=first_outputs))[0].y_hat
-    predicted = samples.y - along(plain, samples)[0].y_hat
+    free = samples.y - along(plain, samples._replace(y=first_outputs)).y_hat
+    predicted = samples.y - along(plain, samples).y_hat
     runs_free = _mean_square(free[:, settled]) < np.nanvar(samples.y, axis=(0, 1))
     errors = np.where(runs_free, free, predicted)[:, settled]
     columns = (column[~np.isnan(column)] for column in errors.reshape(-1, errors.shape[2]).T)
@@ -157,7 +202,7 @@ def _other_noises(tracker: Tracker, variance: Float[np.ndarray, " ny"]) -> list[
 
 def _sensor_variance(tracker: Tracker, samples: Sample, settled: slice) -> Float[np.ndarray, " ny"]:
     """That with which the deviation of y − ŷ is as large as the errors are."""
-    found, _ = along(tracker, samples)
+    found = along(tracker, samples)
     own = tracker._calibration.sensor_variance
     actual = _mean_square((samples.y - found.y_hat)[:, settled])
     of_states = _mean_square(found.y_deviation[:, settled]) - own
@@ -170,7 +215,7 @@ def _mean_square(values: np.ndarray) -> np.ndarray:
 
 
 def _judge(tracker: Tracker, errors: Tracked, spread: Float[np.ndarray, " tracked"]) -> None:
-    if not (np.isfinite(errors).all() and np.isfinite(np.hstack(tracker._calibration)).all()):
+    if not (np.isfinite(errors).all() and np.isfinite(np.hstack(tracker._calibration[:3])).all()):
         raise FitError(
             f"The filter diverges on these data when it tracks {list(tracker.tracked)}. Check that "
             "each rule gives its signal's next value, and is finite for any value near its range."

@@ -28,9 +28,10 @@ class Certificate:
         P: the Lyapunov matrix of the whole loop.
         peak_sensitivity: the most that the loop amplifies a disturbance of y at any frequency,
             among frozen values of p. An error of the model below its inverse is tolerated there.
-        stable_with_rivals: for each of an identification's `rivals` as the plant, whether the loop
+        stable_with_rivals: for each rival that the model's band rests on, whether the loop with it
             decays with p frozen at points of the box and jumping between its corners. It is a
             test, and no proof.
+        is_stable_alone: whether the controller has no pole outside the unit circle at those points.
 
     Example:
         >>> model = lpv.LPVSS(A=[[[0.8]], [[0.1]]], B=[[1]], C=[[1]], p_range=[[-1], [1]])
@@ -45,6 +46,7 @@ class Certificate:
     P: Float[np.ndarray, "n n"]
     peak_sensitivity: float
     stable_with_rivals: tuple[bool, ...]
+    is_stable_alone: bool
     _p_names: tuple[str, ...]
 
     def __repr__(self) -> str:
@@ -59,6 +61,9 @@ class Certificate:
             NOT_COVERED,
             f"The peak sensitivity is {self.peak_sensitivity:.3g}.",
         ]
-        if rivals := self.stable_with_rivals:
+        if not self.is_stable_alone:
+            sentences.append("The controller is unstable by itself.")
+        rivals = self.stable_with_rivals
+        if rivals:
             sentences.append(f"In tests it is stable with {sum(rivals)} of {len(rivals)} rivals.")
         return textwrap.fill(f"certified: {' '.join(sentences)}", 98, subsequent_indent="  ")

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from lpvjax.annotations import ArrayLike
 from lpvjax.control.certificate import Certificate
 from lpvjax.control.law import ControllerState, Law, fresh, stepped
-from lpvjax.control.signals import check_state
+from lpvjax.control.signals import check_state, reading
 from lpvjax.devices import on_any_mesh
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.models.stepping import one_sample
@@ -44,7 +44,8 @@ class Controller(eqx.Module):
 
         Args:
             u: the inputs that are applied until then, for a start without a bump. By default
-                those with which the model would rest at the first y.
+                those nearest their usual values with which the model would rest at the first y.
+                Spare inputs move as little as they can from these.
 
         Returns:
             A tree of arrays.
@@ -60,7 +61,7 @@ class Controller(eqx.Module):
             3.0
         """
         names = self.model.u_names
-        return jax.device_put(fresh(self.model, one_sample("u", u, names, may_miss=names)))
+        return jax.device_put(fresh(self._law, one_sample("u", u, names, may_miss=names)))
 
     @on_any_mesh
     def step(
@@ -72,6 +73,9 @@ class Controller(eqx.Module):
     ) -> tuple[ControllerState, Float[Array, " nu"]]:
         """One sample: measure y, call this, and apply u. It works under `jit`, and never warns.
 
+        A reference or a p that is not finite is replaced by the last good one, and an infinite y is
+        skipped. The new state's `had_bad_value` then says so.
+
         Args:
             state: from `reset`, or from the step before.
             reference: the wanted value of each output.
@@ -80,7 +84,7 @@ class Controller(eqx.Module):
                 passes the last input on. NaN is skipped, and so is None.
 
         Returns:
-            The next state, and the inputs to apply now, which are within their limits.
+            The next state, and the inputs to apply now, which are finite and within their limits.
 
         Raises:
             DataError: if the state or a signal does not fit the model.
@@ -92,13 +96,13 @@ class Controller(eqx.Module):
             [1.0]
         """
         model = self.model
-        check_state(state, fresh(model, np.zeros(model.nu)))
+        check_state(state, fresh(self._law, np.zeros(model.nu)))
         return _stepped(
             self._law,
             state,
-            one_sample("reference", reference, model.y_names),
-            one_sample("p", p, model.p_names),
-            one_sample("y", y, model.y_names, may_miss=model.y_names),
+            reading("reference", reference, model.y_names),
+            reading("p", p, model.p_names),
+            reading("y", y, model.y_names, optional=model.y_names),
         )
 
 

@@ -51,8 +51,8 @@ def design_controller(
     not cover saturation or model error.
 
     Args:
-        model: an `LPVSS` or an `LPVIO`, or the result of a fit. With an identification, the loop
-            is also tested with each of its rivals.
+        model: an `LPVSS` or an `LPVIO`, or the result of a fit. If it was fitted, the loop is
+            also tested with each of its rivals.
         settling_time: the dead time, and then four time constants of the loop's slowest mode. It
             is in the unit of the model's `dt`, or in samples if it has none.
         u_limits: the least and the greatest input, each one value for all or one an input. None
@@ -87,7 +87,7 @@ def design_controller(
     found = _designs(problem, time)
     if not found:
         raise FitError(_refusal(problem, time))
-    controller = _most_robust(problem, found, time, getattr(model, "rivals", ()))
+    controller = _most_robust(problem, found, time, _rivals_of(plant))
     _warn_of_doubts(controller.certificate)
     return controller
 
@@ -102,9 +102,7 @@ def _as_plant(model: object) -> LPVSS:
             "A SelfScheduled model makes its own p, which a controller must be given. Design for "
             "model.lpvss, and pass the schedule's values to each step as p."
         )
-    if isinstance(model, LPVIO):  # no input reaches the states of its noise model
-        model = model.replace(c=None, d=None, state_covariance=None)
-    plant = as_lpvss(model)
+    plant = _without_noise_states(model)
     if plant.nu < plant.ny:
         raise DataError(
             f"To hold {list(plant.y_names)} at their references takes as many inputs, but the "
@@ -116,6 +114,19 @@ def _as_plant(model: object) -> LPVSS:
             f"design is {_MOST_STATES}. Use reduce, or identify it at a longer sample time."
         )
     return plant
+
+
+def _without_noise_states(model: Any) -> LPVSS:
+    """No input reaches those of an `LPVIO`. What its fit knew is kept."""
+    if not isinstance(model, LPVIO):
+        return as_lpvss(model)
+    plant = model.replace(c=None, d=None, state_covariance=None)
+    return as_lpvss(plant)._with_provenance(model._provenance)
+
+
+def _rivals_of(model: LPVSS) -> list[LPVSS]:
+    rivals = model._provenance.reliability().rivals if model._provenance else ()
+    return [_without_noise_states(rival) for rival in rivals]
 
 
 def _as_limits(model: LPVSS, u_limits: Any) -> Float[np.ndarray, "2 nu"]:
@@ -211,6 +222,7 @@ def _most_robust(
         P=root.T @ root,
         peak_sensitivity=peaks[best],
         stable_with_rivals=tuple(growth < 1 for growth in growths),
+        is_stable_alone=trials.is_stable_alone(laws[best]),
         _p_names=model.p_names,
     )
     return Controller(certificate, law)
@@ -223,7 +235,13 @@ def _warn_of_doubts(certificate: Certificate) -> None:
             "small error of the model can make it unstable. A longer settling time helps, unless "
             "the plant is itself unstable."
         )
-    if unstable := certificate.stable_with_rivals.count(False):
+    if not certificate.is_stable_alone:
+        warn(
+            "The controller is unstable by itself, so u runs away if the sensor freezes or the "
+            "actuator is cut off. A longer settling time helps, unless the plant needs this."
+        )
+    unstable = certificate.stable_with_rivals.count(False)
+    if unstable:
         warn(
             f"The loop is unstable with {unstable} of the {len(certificate.stable_with_rivals)} "
             "rival models as the plant. Try a longer settling time, or more data."

@@ -1,6 +1,9 @@
 """A model of any kind, and the signals that are tracked beside it, as one state vector.
 
-That vector is z = [x; past errors; tracked p; past p], and y = ŷ(z, u, p) + e.
+That vector is z = [x; past errors; last inputs; tracked p; past p], and y = ŷ(z, u, p) + e.
+
+With dead time, u is followed by the delayed inputs that act now. Those from before the start are
+NaN, and are estimated: z has the last value of each, from which it wanders as a random walk.
 """
 
 from collections.abc import Callable
@@ -12,7 +15,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lpvjax.annotations import ArrayLike, Tensor
-from lpvjax.models.predictor import Sample, Vector
+from lpvjax.models.delays import DelayedPredictor
+from lpvjax.models.error_filter import FilteredPredictor
+from lpvjax.models.predictor import AbstractPredictor, Sample, Vector
 from lpvjax.models.state_space import AbstractStateSpace
 from lpvjax.models.stepping import p_memory
 from lpvjax.numerics.derivatives import by_jacobian
@@ -30,14 +35,24 @@ class Dynamics(eqx.Module):
 
     @property
     def states(self) -> int:
-        """The length of x, which is laid out as the model's `x0` is."""
-        return len(self.model._rest)
+        """The length of x, without the inputs on their way."""
+        return len(self.model._own_rest)
+
+    @property
+    def delays(self) -> tuple[int, ...]:
+        return self.model._input_delay
+
+    @property
+    def of_inputs(self) -> slice:
+        """Where the last values of the delayed inputs are in z."""
+        F = self.model._error_filter
+        first = self.states + (0 if F is None else len(F) * self.model.ny)
+        return slice(first, first + sum(delay > 0 for delay in self.delays))
 
     @property
     def own(self) -> int:
-        """The length of x and the past errors."""
-        F = self.model._error_filter
-        return self.states + (0 if F is None else len(F) * self.model.ny)
+        """The length of z without p."""
+        return self.of_inputs.stop
 
     @property
     def of_tracked(self) -> slice:
@@ -81,11 +96,25 @@ class Dynamics(eqx.Module):
         history = p[None]
         if lags := p_memory(self.model):
             history = jnp.concatenate([history, z[self.of_tracked.stop :].reshape(lags, -1)])
-        functions = self.model._expanded(Sample(u, history[::-1])).p[-1]
-        predictor, _ = self.model._filtered(np.zeros(self.states))
-        own, y_hat = predictor.step(z[: self.own], Sample(u, functions, e=e))
-        moved = [ruled(rule, p[: self.model.np], u) for rule in self.rules]
-        return jnp.concatenate([own, *moved, history[:-1].ravel()]), y_hat
+        present, late = jnp.split(u, [self.model.nu])
+        late = jnp.where(jnp.isnan(late), z[self.of_inputs], late)
+        acting = present
+        if late.size:
+            delayed = dict(zip(np.flatnonzero(self.delays).tolist(), late, strict=True))
+            acting = jnp.stack([delayed.get(j, value) for j, value in enumerate(present)])
+        functions = self.model._expanded(Sample(acting, history[::-1])).p[-1]
+        own, y_hat = self._predictor.step(z[: self.of_inputs.start], Sample(acting, functions, e=e))
+        moved = [ruled(rule, p[: self.model.np], present) for rule in self.rules]
+        return jnp.concatenate([own, late, *moved, history[:-1].ravel()]), y_hat
+
+    @property
+    def _predictor(self) -> AbstractPredictor:
+        """With the whole noise model, and without the dead time."""
+        plant = self.model._predictor
+        if isinstance(plant, DelayedPredictor):
+            plant = plant.inner
+        F = self.model._error_filter
+        return plant if F is None else FilteredPredictor(plant, F)
 
 
 def ruled(rule: Rule, p: Tensor, u: Tensor) -> Vector:

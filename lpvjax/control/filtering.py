@@ -10,73 +10,78 @@ from jaxtyping import Array, Bool, Float
 
 from lpvjax.annotations import SameLibrary
 from lpvjax.control.dynamics import Dynamics, linearised_output, linearised_step
+from lpvjax.control.signals import is_good
 from lpvjax.models.predictor import Sample, Vector
 
+# Each reading that is left out widens the gate by this factor. A lasting change of ten gates thus
+# passes after 11 samples, and a wrong value of a thousand only if it lasts for 31.
+WIDENING = 1.25
 
-class Tracking(NamedTuple):
-    """What a Kalman filter finds at one sample or, with a leading axis of time, along a record.
+# A filter that tracks a signal widens its gate no further than this, and then begins anew.
+LOST = WIDENING**12
 
-    Attributes:
-        x: the state, given the outputs up to and including this sample's. It is laid out as `x0`.
-        covariance: that of its error.
-        y_hat: the outputs, predicted before this sample's are seen.
-        y_deviation: the standard deviation of y − y_hat.
-        p: every scheduling signal: the estimate if it is tracked, and otherwise as it was given.
-        p_deviation: the standard deviation of its error, which is zero if it is measured.
+# By chance alone, the `error_ratio` stays within this of 1.
+_CHANCE = 0.25
 
-    Example:
-        >>> model = lpv.studies.benchmark_system()
-        >>> data = lpv.studies.experiment(model, 0, samples=300, snr_db=20)
-        >>> lpv.kalman(model, data).run(data).covariance.shape
-        (300, 2, 2)
-    """
 
-    x: Float[SameLibrary, "*time states"]
+class Estimate(NamedTuple):
+    """What the filter finds at one sample. z has seen this sample's outputs."""
+
+    z: Float[SameLibrary, "*time size"]
     covariance: Float[SameLibrary, "*time states states"]
     y_hat: Float[SameLibrary, "*time ny"]
     y_deviation: Float[SameLibrary, "*time ny"]
     p: Float[SameLibrary, "*time np"]
     p_deviation: Float[SameLibrary, "*time np"]
+    left_out: Bool[SameLibrary, "*time ny"]
 
 
-class TrackerState(NamedTuple):
+class Belief(NamedTuple):
     """What a filter knows before this sample's y is seen.
 
     Attributes:
         z, P: the state as `Dynamics` lays it out, and its covariance.
         error_ratio: the recent mean square of y − ŷ, over that in training.
+        widening: the factor on each output's gate.
         started: whether a step has been taken.
-        has_seen: whether an output has been measured.
+        has_seen: whether a reading has been used.
     """
 
     z: Float[SameLibrary, " size"]
     P: Float[SameLibrary, "size size"]
     error_ratio: Float[SameLibrary, ""]
+    widening: Float[SameLibrary, " ny"]
     started: Bool[SameLibrary, ""]
     has_seen: Bool[SameLibrary, ""]
 
 
 class Prior(NamedTuple):
-    """z at the start of a run: a Gaussian for each region of the tracked signals, or just one."""
+    """z at the start of a run: a Gaussian for each region of the tracked signals, or just one.
+
+    No reading takes a tracked signal beyond its `limits`, though its rule may.
+    """
 
     means: Float[SameLibrary, "regions size"]
     covariances: Float[SameLibrary, "regions size size"]
     guess_variance: Float[SameLibrary, " tracked"]
+    limits: Float[SameLibrary, "2 tracked"]
 
 
 class Calibration(NamedTuple):
-    """What turns the filter's own variances into those that it reports.
+    """What turns the filter's own variances into those that it reports, and judges readings by.
 
     Attributes:
         sensor_variance: takes the place of the filter's, in the variance of y − ŷ.
         p_factor, p_floor: a tracked signal's variance is the factor times its own, plus the floor.
-        forgetting: the weight of a new sample in `error_ratio`, by which both variances grow.
+        forgetting: the weight of a new sample in `error_ratio`, by which all variances grow.
+        gate: the most standard deviations by which a plausible reading misses its prediction.
     """
 
     sensor_variance: Float[SameLibrary, " ny"]
     p_factor: Float[SameLibrary, " tracked"]
     p_floor: Float[SameLibrary, " tracked"]
     forgetting: Float[SameLibrary, ""]
+    gate: Float[SameLibrary, " ny"]
 
 
 class Filter(NamedTuple):
@@ -90,56 +95,85 @@ class Filter(NamedTuple):
     calibration: Calibration
 
 
-def stepped(f: Filter, state: TrackerState, sample: Sample) -> tuple[TrackerState, Tracking]:
-    state, (found, _) = advanced(f, begun_if_new(f, state, sample), sample)
-    return state, found
+def first_belief(prior: Prior, ny: int) -> Belief:
+    no = np.asarray(False)
+    return Belief(prior.means[0], prior.covariances[0], np.ones(()), np.ones(ny), no, no)
 
 
-def begun_if_new(f: Filter, state: TrackerState, sample: Sample) -> TrackerState:
-    """A filter that tracks a signal begins anew at its first output, if that comes late."""
-    begins = ~state.started
-    if f.dynamics.tracked:
-        begins |= ~state.has_seen & ~jnp.isnan(sample.y).all()
-    return lax.cond(begins, lambda: _begun(f, state, sample), lambda: state)
+def filtered(f: Filter, belief: Belief, samples: Sample) -> tuple[Belief, Estimate]:
+    def step(belief: Belief, sample: Sample) -> tuple[Belief, Estimate]:
+        belief, is_possible = begun_if_due(f, belief, sample)
+        return advanced(f, belief, sample, is_possible)
+
+    return lax.scan(step, belief, samples)
 
 
-def filtered(f: Filter, state: TrackerState, samples: Sample) -> Tracking:
-    return lax.scan(lambda state, sample: stepped(f, state, sample), state, samples)[1]
+def from_an_output(f: Filter, belief: Belief, samples: Sample) -> Estimate:
+    """The same if the first sample has an output, and all are good. It is quick under `vmap`."""
+    belief, _ = _begun(f, belief, jax.tree.map(lambda signal: signal[0], samples))
+    return lax.scan(lambda belief, sample: advanced(f, belief, sample), belief, samples)[1]
 
 
-def from_an_output(f: Filter, state: TrackerState, samples: Sample) -> tuple[Tracking, Array]:
-    """The same, with all of z, if the first sample has an output. It stays quick under `vmap`."""
-    state = _begun(f, state, jax.tree.map(lambda signal: signal[0], samples))
-    return lax.scan(lambda state, sample: advanced(f, state, sample), state, samples)[1]
+def begun_if_due(f: Filter, belief: Belief, sample: Sample) -> tuple[Belief, Bool[Array, " ny"]]:
+    """The belief to go on from, and whether each reading is possible at all.
 
-
-def _begun(f: Filter, state: TrackerState, sample: Sample) -> TrackerState:
-    """A tracked signal starts in the regions that agree with its guess and with the first y.
-
-    A filter that is linearised about a poor guess can set off the wrong way.
+    A filter that tracks a signal also begins at its first reading, and when it is lost.
     """
-    z, P = state.z, state.P
+    is_due = _is_void(belief)
     if f.dynamics.tracked:
-        means, covariances, _ = f.prior
-        guessed = jnp.where(state.started, f.dynamics.scheduling(z, sample.p), sample.p)
-        sample = sample._replace(p=guessed)
-        scores = jax.vmap(lambda mean, P: region_score(f, mean, P, sample))(means, covariances)
-        weights = jax.nn.softmax(scores)
-        z = weights @ means
-        apart = means - z[None]
-        P = jnp.tensordot(weights, covariances + apart[:, :, None] * apart[:, None], axes=1)
-    return state._replace(z=first_z(f, z, sample), P=P, started=jnp.asarray(True))
+        is_due |= _calls_for_a_start(belief, sample).any()
+    all_possible = jnp.ones(len(sample.y), dtype=bool)
+    return lax.cond(is_due, lambda: _begun(f, belief, sample), lambda: (belief, all_possible))
 
 
-def region_score(f: Filter, mean: Vector, P: Array, sample: Sample) -> Float[Array, ""]:
-    """The log-likelihood of the guesses and of the first outputs."""
+def _is_void(belief: Belief) -> Bool[Array, ""]:
+    """Whether the filter is yet to begin, or has diverged."""
+    return ~(belief.started & jnp.isfinite(belief.z).all() & jnp.isfinite(jnp.diag(belief.P)).all())
+
+
+def _calls_for_a_start(belief: Belief, sample: Sample) -> Bool[Array, " ny"]:
+    return ~jnp.isnan(sample.y) & (~belief.has_seen | (belief.widening >= LOST))
+
+
+def _begun(f: Filter, belief: Belief, sample: Sample) -> tuple[Belief, Bool[Array, " ny"]]:
+    """A tracked signal starts in the regions that agree with its guess and with the readings.
+
+    A filter that is linearised about a poor guess can set off the wrong way. A reading that no
+    region agrees with is impossible, and is no reason to begin anew.
+    """
+    dynamics = f.dynamics
+    fresh = first_belief(f.prior, len(sample.y))._replace(started=jnp.asarray(True))
+    if not dynamics.tracked:
+        z = jnp.where(belief.started, fresh.z, belief.z)
+        return fresh._replace(z=first_z(f, z, sample)), jnp.ones(len(sample.y), dtype=bool)
+    guessed = jnp.where(belief.started, dynamics.scheduling(belief.z, sample.p), sample.p)
+    sample = sample._replace(p=guessed)
+    means, covariances, *_ = f.prior
+    misses, costs, of_guesses = jax.vmap(region_fit, (None, 0, 0, None))(
+        f, means, covariances, sample
+    )
+    is_possible = misses.min(axis=0) <= 1
+    weights = jax.nn.softmax(-jnp.where(is_possible[None], costs, 0.0).sum(axis=1) - of_guesses)
+    z = weights @ means
+    apart = means - z[None]
+    P = jnp.tensordot(weights, covariances + apart[:, :, None] * apart[:, None], axes=1)
+    z = first_z(f, z, sample._replace(y=jnp.where(is_possible, sample.y, jnp.nan)))
+    is_off = ~belief.has_seen | (region_fit(f, belief.z, belief.P, sample)[0] > 1)
+    begins = _is_void(belief) | (is_possible & is_off & _calls_for_a_start(belief, sample)).any()
+    fresh = fresh._replace(z=z, P=P)
+    return jax.tree.map(lambda *pair: jnp.where(begins, *pair), fresh, belief), is_possible
+
+
+def region_fit(f: Filter, mean: Vector, P: Array, sample: Sample) -> tuple[Vector, Vector, Array]:
+    """Each reading's miss in gates, and the negative log-likelihoods of each and of the guesses."""
     dynamics = f.dynamics
     y_hat, H = linearised_output(dynamics, dynamics.with_still_past(mean, sample.p), *sample[:2])
     variance = jnp.abs(((H @ P) * H).sum(axis=1)) + jnp.diag(f.R) + f.calibration.sensor_variance
     seen, errors = _errors(sample.y, y_hat)
     _, distances = _errors(_guesses(dynamics, sample.p), mean[dynamics.of_tracked])
-    of_outputs = errors**2 / variance + jnp.where(seen, jnp.log(variance), 0.0)
-    return -(of_outputs.sum() + (distances**2 / f.prior.guess_variance).sum()) / 2
+    misses = jnp.abs(errors) / jnp.sqrt(variance) / f.calibration.gate
+    costs = (errors**2 / variance + jnp.where(seen, jnp.log(variance), 0.0)) / 2
+    return misses, costs, (distances**2 / f.prior.guess_variance).sum() / 2
 
 
 def first_z(f: Filter, z: Vector, sample: Sample) -> Vector:
@@ -154,65 +188,117 @@ def first_z(f: Filter, z: Vector, sample: Sample) -> Vector:
 
 
 def advanced(
-    f: Filter, state: TrackerState, sample: Sample
-) -> tuple[TrackerState, tuple[Tracking, Vector]]:
-    """The next state, the estimates, and all of z.
+    f: Filter, belief: Belief, sample: Sample, is_possible: Array | bool = True
+) -> tuple[Belief, Estimate]:
+    """One sample.
 
     e moves both y and the next state, so it is estimated beside z. The outputs correct them one
     at a time, which skips a missing one and inverts no matrix.
     """
     u, p, y, _ = sample
-    y_hat, H = linearised_output(f.dynamics, state.z, u, p)
+    y_hat, H = linearised_output(f.dynamics, belief.z, u, p)
     H = jnp.concatenate([H, jnp.eye(len(y))], axis=1)
-    P = jax.scipy.linalg.block_diag(state.P, f.R)
+    P = jax.scipy.linalg.block_diag(belief.P, f.R)
     y_variance = jnp.abs(((H @ P) * H).sum(axis=1))
+    growth = variance_growth(belief.error_ratio)
+    verdict = judged(f, belief.error_ratio, belief.widening, y, y_hat, y_variance, is_possible)
 
-    seen, errors = _errors(y, y_hat)
+    is_used, errors = _errors(jnp.where(verdict.left_out, jnp.nan, y), y_hat)
     change = jnp.zeros(len(P))
     for i, row in enumerate(H):
         cross = P @ row
-        gain = jnp.where(seen[i], cross / (jnp.abs(row @ cross) + f.V[i]), 0.0)
+        gain = jnp.where(is_used[i], cross / (jnp.abs(row @ cross) + f.V[i]), 0.0)
         change += gain * (errors[i] - row @ change)
         P -= jnp.outer(gain, cross)
-    z_and_e = jnp.pad(state.z, (0, len(y))) + change
+    z_and_e = corrected(f, belief.z, change)
 
     following, F = linearised_step(f.dynamics, z_and_e, u, p)
     moved = F @ P @ F.T + jnp.diag(f.Q) * _samples_passed(f.dynamics, p)
-    ratio, y_deviation, p_hat, p_deviation = reported(
-        f, state.error_ratio, z_and_e, jnp.diag(P), y_hat, y_variance, sample
-    )
+    has_diverged = ~(jnp.isfinite(following).all() & jnp.isfinite(jnp.diag(moved)).all())
     n = f.dynamics.states
-    found = Tracking(z_and_e[:n], P[:n, :n], y_hat, y_deviation, p_hat, p_deviation)
-    has_seen = state.has_seen | seen.any()
-    state = TrackerState(following, (moved + moved.T) / 2, ratio, state.started, has_seen)
-    return state, (found, z_and_e[: len(following)])
+    found = Estimate(
+        z_and_e[: len(following)],
+        growth * P[:n, :n],
+        y_hat,
+        jnp.where(has_diverged, jnp.inf, verdict.y_deviation),
+        *reported_p(f, growth, z_and_e, jnp.diag(P), p),
+        verdict.left_out,
+    )
+    following_belief = belief._replace(
+        z=following,
+        P=(moved + moved.T) / 2,
+        error_ratio=verdict.error_ratio,
+        widening=verdict.widening,
+        has_seen=belief.has_seen | is_used.any(),
+    )
+    return following_belief, found
 
 
-def reported(
+def variance_growth(error_ratio: Array) -> Array:
+    """The factor on every variance that is reported."""
+    return jnp.maximum(error_ratio - _CHANCE, 1.0)
+
+
+class Verdict(NamedTuple):
+    """On one sample's readings. The last two are for the next belief."""
+
+    left_out: Bool[Array, " ny"]
+    y_deviation: Vector
+    error_ratio: Float[Array, ""]
+    widening: Vector
+
+
+def judged(
     f: Filter,
     error_ratio: Float[Array, ""],
-    z: Vector,
-    z_variance: Vector,
+    widening: Vector,
+    y: Vector,
     y_hat: Vector,
     y_variance: Vector,
-    sample: Sample,
-) -> tuple[Float[Array, ""], Vector, Vector, Vector]:
-    """The next `error_ratio`, the deviation of y − ŷ, and p with its deviation."""
-    dynamics, calibration = f.dynamics, f.calibration
-    y_variance = y_variance + calibration.sensor_variance
-    p_variance = calibration.p_factor * jnp.abs(z_variance[dynamics.of_tracked])
-    growth = jnp.maximum(error_ratio, 1.0)
-    p_deviation = jnp.sqrt(growth * (p_variance + calibration.p_floor))
-    places = jnp.asarray(np.eye(dynamics.model.np)[:, list(dynamics.tracked)])
-    p = dynamics.scheduling(z, sample.p)[: dynamics.model.np]
-    seen, errors = _errors(sample.y, y_hat)
-    excess = jnp.where(seen, errors**2 / y_variance - error_ratio, 0.0).mean()
+    is_possible: Array | bool,
+) -> Verdict:
+    """A reading beyond its gate is left out. The gate then widens, and stays as wide as needed."""
+    calibration = f.calibration
+    growth = variance_growth(error_ratio)
+    variance = y_variance + calibration.sensor_variance
+    deviation = jnp.sqrt(growth * variance)
+    seen, errors = _errors(y, y_hat)
+    misses = lax.stop_gradient(jnp.abs(errors) / deviation) / calibration.gate
+    left_out = seen & ((misses > widening) | jnp.logical_not(is_possible))
+    widest = LOST if f.dynamics.tracked else np.inf
+    wider = jnp.clip(WIDENING * jnp.minimum(misses, widening), 1.0, widest)
+    is_used = seen & ~left_out
+    squares = jnp.where(is_used, errors, 0.0) ** 2 / variance
+    squares /= jnp.maximum(misses, 1.0) ** 2  # none counts as further off than its gate
+    excess = jnp.where(is_used, squares - error_ratio, 0.0).mean()
     following = error_ratio + calibration.forgetting * excess
-    return following, jnp.sqrt(growth * y_variance), p, places @ p_deviation
+    return Verdict(left_out, deviation, following, jnp.where(seen, wider, widening))
+
+
+def corrected(f: Filter, z: Vector, change: Vector) -> Vector:
+    """[z; e], in which the change takes no tracked signal further beyond its limits."""
+    at = f.dynamics.of_tracked
+    both = jnp.pad(z, (0, len(change) - len(z))) + change
+    low = jnp.minimum(f.prior.limits[0], z[at])
+    high = jnp.maximum(f.prior.limits[1], z[at])
+    tracked = jnp.where(both[at] < low, low, jnp.where(both[at] > high, high, both[at]))
+    return jnp.concatenate([both[: at.start], tracked, both[at.stop :]])
+
+
+def reported_p(
+    f: Filter, growth: Float[Array, ""], z: Vector, z_variance: Vector, p: Vector
+) -> tuple[Vector, Vector]:
+    """Every scheduling signal, and its standard deviation."""
+    dynamics = f.dynamics
+    own = f.calibration.p_factor * jnp.abs(z_variance[dynamics.of_tracked])
+    deviation = jnp.sqrt(growth * (own + f.calibration.p_floor))
+    places = jnp.asarray(np.eye(dynamics.model.np)[:, list(dynamics.tracked)])
+    return dynamics.scheduling(z, p)[: dynamics.model.np], places @ deviation
 
 
 def _guesses(dynamics: Dynamics, p: Vector) -> Vector:
-    return jnp.stack([p[signal] for signal in dynamics.tracked])
+    guesses = jnp.stack([p[signal] for signal in dynamics.tracked])
+    return jnp.where(is_good(guesses), guesses, np.nan)
 
 
 def _errors(measured: Vector, expected: Vector) -> tuple[Bool[Array, " _"], Vector]:

@@ -1,6 +1,7 @@
 """`kalman`: a Kalman filter whose noise levels are fitted to data."""
 
 import contextlib
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,17 +9,20 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from lpvjax.analysis.flaws import examined
 from lpvjax.control.calibration import with_tracking
 from lpvjax.control.dynamics import Rule, ruled
 from lpvjax.control.noise import most_likely
 from lpvjax.control.tracker import Tracker
-from lpvjax.data.checks import is_tracing
+from lpvjax.data.checks import check_choice, is_tracing
 from lpvjax.data.record import Data, split_at_gaps
 from lpvjax.devices import preferring_cpu
-from lpvjax.errors import DataError, LPVError
+from lpvjax.errors import DataError, LPVError, warn
 from lpvjax.models.state_space import AbstractStateSpace
 
 _FEWEST_SAMPLES = 20
+
+_MEMORY = 500  # samples, over which the outputs' errors are compared with those in training
 
 
 def kalman(
@@ -26,6 +30,7 @@ def kalman(
     data: Data | Sequence[Data],
     *,
     track: Mapping[str, Rule] | None = None,
+    robust: bool = True,
 ) -> Tracker:
     """A time-varying Kalman filter for a model, with its noise levels fitted to data.
 
@@ -37,6 +42,8 @@ def kalman(
             every scheduling signal, the tracked ones too.
         track: for each scheduling signal that will not be measured in use, its name and a function
             (p, u) → its next value. Write that with `jax.numpy`, for one sample of all of p and u.
+        robust: whether faulty samples of `data` are set aside, as in a fit, and whether the filter
+            leaves out implausible readings.
 
     Returns:
         The filter. Its `run` and `step` work under `jit`, `vmap` and `grad`.
@@ -70,16 +77,30 @@ def kalman(
     if jax.dtypes.canonicalize_dtype(float) != np.float64:
         raise LPVError("The noise levels need float64. Unset JAX_ENABLE_X64, or set it to 1.")
     model = model._bound_to(data)
-    records = _usable(model, data)
+    check_choice("robust", robust, (True, False))
+    given = model._records(data)
+    records = _usable(model, given)
     rules = _as_rules(model, {} if track is None else track, records)
     with preferring_cpu():  # the noise levels are tried on a few short windows, many times over
-        tracker = most_likely(model, records)
-        return with_tracking(tracker, rules, records) if rules else tracker
+        if robust:
+            records = _without_faults(model, given)
+        tracker = most_likely(model, records, robust=robust and not rules)
+        if rules:
+            tracker = with_tracking(tracker, rules, records, robust=robust)
+    calibration = tracker._calibration._replace(forgetting=np.asarray(1 / _MEMORY))
+    return dataclasses.replace(tracker, _calibration=calibration)
 
 
-def _usable(model: AbstractStateSpace, data: Data | Sequence[Data]) -> list[Data]:
+def _without_faults(model: AbstractStateSpace, given: Sequence[Data]) -> list[Data]:
+    experiment = examined(model, given, 1, robust=True).experiment
+    for sentence in experiment.warnings if experiment.set_aside else ():
+        warn(sentence)
+    return _usable(model, experiment.records)
+
+
+def _usable(model: AbstractStateSpace, given: Sequence[Data]) -> list[Data]:
     """The stretches between the gaps in u and p."""
-    parts = [part for record in model._records(data) for part in split_at_gaps(record)]
+    parts = [part for record in given for part in split_at_gaps(record)]
     records = [part for part in parts if len(part) >= _FEWEST_SAMPLES]
     if not records:
         raise DataError(

@@ -6,7 +6,8 @@
     ŵ⁺ = ŵ + L_w innovation
 
 (xₛ, uₛ) is the steady state that gives y = reference, under ŵ and at this p. ŵ sums the innovation,
-which is the integral action. The observer is told the clipped u, so nothing winds up.
+which is the integral action. The observer is told the clipped u, so nothing winds up. With spare
+inputs there are many such steady states, and the one nearest to that of the start is taken.
 """
 
 import dataclasses
@@ -19,6 +20,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from lpvjax.annotations import SameLibrary, Tensor
+from lpvjax.control.signals import is_good
 from lpvjax.data.checks import namespace
 from lpvjax.models.linear import frozen
 from lpvjax.models.lpvss import LPVSS
@@ -37,7 +39,8 @@ class Law(eqx.Module):
         L: on [x̂; ŵ].
         EF: [E; F].
         box, limits: the lowest and the highest p, and u.
-        sizes: of [xₛ; uₛ]. With spare inputs, the target is the least in these units.
+        usual: the [x; u] at which the plant works, for a start at which u is not known.
+        sizes: the units in which a distance from that is measured.
         shares: whether spare inputs take over from one that is at its limit.
     """
 
@@ -47,6 +50,7 @@ class Law(eqx.Module):
     EF: Float[SameLibrary, "rows ny"]
     box: Float[SameLibrary, "2 np"]
     limits: Float[SameLibrary, "2 nu"]
+    usual: Float[SameLibrary, " columns"]
     sizes: Float[SameLibrary, " columns"]
     shares: bool = eqx.field(static=True)
 
@@ -62,65 +66,104 @@ class ControllerState(NamedTuple):
         disturbance: ŵ.
         u: the last input. Before the first step it is NaN, unless `reset` was told it.
         p_past: p at the lags 1, 2, … up to the longest of `p_lags`.
-        started: whether a step has been taken.
+        origin: the steady [x; u] of the start.
+        reference, p: the last good values.
+        started: whether the loop has been closed.
+        had_bad_value: whether the last step's reference or p was not finite, or its y infinite.
     """
 
     x: Float[SameLibrary, " states"]
     disturbance: Float[SameLibrary, " ny"]
     u: Float[SameLibrary, " nu"]
     p_past: Float[SameLibrary, "lags np"]
+    origin: Float[SameLibrary, " columns"]
+    reference: Float[SameLibrary, " ny"]
+    p: Float[SameLibrary, " np"]
     started: Bool[SameLibrary, ""]
+    had_bad_value: Bool[SameLibrary, ""]
 
 
 def no_limits(model: LPVSS) -> Float[np.ndarray, "2 nu"]:
     return np.array([[-np.inf], [np.inf]]).repeat(model.nu, axis=1)
 
 
-def fresh(model: LPVSS, u: Float[Tensor, " nu"]) -> ControllerState:
-    p_past = np.zeros((p_memory(model), model.np))
-    return ControllerState(model._rest, np.zeros(model.ny), u, p_past, np.asarray(False))
+def fresh(law: Law, u: Float[Tensor, " nu"]) -> ControllerState:
+    model = law.model
+    return ControllerState(
+        x=model._rest,
+        disturbance=np.zeros(model.ny),
+        u=u,
+        p_past=np.zeros((p_memory(model), model.np)),
+        origin=law.usual,
+        reference=np.full(model.ny, np.nan),
+        p=law.box.mean(axis=0),
+        started=np.asarray(False),
+        had_bad_value=np.asarray(False),
+    )
 
 
 def stepped(
     law: Law, state: ControllerState, reference: Vector, p: Vector, y: Vector
 ) -> tuple[ControllerState, Vector]:
-    state = lax.cond(state.started, lambda: state, lambda: begun(law, state, reference, p, y))
-    state = advanced(law, state, reference, p, y)
+    """`io/models/controller.c.jinja` has the same four steps."""
+    before, y = screened(state, reference, p, y)
+    state = lax.cond(before.started, lambda: before, lambda: begun(law, before, y))
+    state = if_finite(law, advanced(law, state, y), before)
     return state, state.u
 
 
-def begun(
-    law: Law, state: ControllerState, reference: Vector, p: Vector, y: Vector
-) -> ControllerState:
+def screened(
+    state: ControllerState, reference: Vector, p: Vector, y: Vector
+) -> tuple[ControllerState, Vector]:
+    """The state with this sample's reference and p where they are good; and y, or NaN.
+
+    Until there has been a good reference, an output is to stay where it is.
+    """
+    is_usable = jnp.concatenate([is_good(reference), is_good(p), is_good(y) | jnp.isnan(y)])
+    y = jnp.where(is_good(y), y, np.nan)
+    last_reference = jnp.where(jnp.isnan(state.reference), y, state.reference)
+    state = state._replace(
+        reference=jnp.where(is_good(reference), reference, last_reference),
+        p=jnp.where(is_good(p), p, state.p),
+        had_bad_value=~is_usable.all(),
+    )
+    return state, y
+
+
+def begun(law: Law, state: ControllerState, y: Vector) -> ControllerState:
     """The plant is taken to be at rest at this y, so that the loop closes without a bump."""
     model = law.model
-    p = jnp.clip(p, *law.box)
-    y = jnp.where(jnp.isnan(y), reference, y)
+    p = jnp.clip(state.p, *law.box)
+    y = jnp.where(jnp.isnan(y), state.reference, y)
     M, offsets = _steady_at(model, p)
     known = jnp.pad(y, (model.nx, 0)) - offsets
-    needed = jnp.clip(_target(law, M, known)[model.nx :], *law.limits)
-    u = jnp.where(jnp.isnan(state.u), needed, state.u)
+    needed = jnp.clip(_target(law, M, known, law.usual)[model.nx :], *law.limits)
+    u = jnp.where(is_good(state.u), state.u, needed)
     unknowns = jnp.concatenate([M[:, : model.nx], law.EF], axis=1)
     solution = least_solution(unknowns, known - M[:, model.nx :] @ u, _column_sizes(law))
     x, disturbance = jnp.split(solution, [model.nx])
-    p_past = jnp.broadcast_to(p[None], state.p_past.shape)
-    return ControllerState(_with_line(model, x, u), disturbance, u, p_past, jnp.asarray(True))
+    return state._replace(
+        x=_with_line(model, x, u),
+        disturbance=disturbance,
+        u=u,
+        p_past=jnp.broadcast_to(p[None], state.p_past.shape),
+        origin=jnp.concatenate([x, u]),
+        started=jnp.asarray(True),
+    )
 
 
-def advanced(
-    law: Law, state: ControllerState, reference: Vector, p: Vector, y: Vector
-) -> ControllerState:
+def advanced(law: Law, state: ControllerState, y: Vector) -> ControllerState:
     """One sample. The new state's `u` is the input to apply."""
     model = law.model
     nx = model.nx
-    p = jnp.clip(p, *law.box)
+    p = jnp.clip(state.p, *law.box)
     history = jnp.concatenate([p[None], state.p_past])
     functions = model._functions(history[::-1])[-1]
     mu = jnp.append(1.0, functions)
     disturbed = law.EF @ state.disturbance
 
     M, offsets = _steady_at(model, p)
-    target = _target(law, M, jnp.pad(reference, (nx, 0)) - offsets - disturbed)
+    target = _target(law, M, jnp.pad(state.reference, (nx, 0)) - offsets - disturbed, state.origin)
     x_target, u_target = jnp.split(target, [nx])
     feedback = frozen(law.K, mu) @ (state.x - _with_line(model, x_target, u_target))
     u = jnp.clip(u_target + feedback, *law.limits)
@@ -130,7 +173,19 @@ def advanced(
     correction = frozen(law.L, mu) @ (jnp.where(jnp.isnan(y), y_hat, y) - y_hat)
     x, _ = model._predictor.step(state.x, Sample(u, functions))
     x += jnp.pad(disturbed[:nx] + correction[:nx], (0, len(x) - nx))
-    return ControllerState(x, state.disturbance + correction[nx:], u, history[:-1], state.started)
+    disturbance = state.disturbance + correction[nx:]
+    return state._replace(x=x, disturbance=disturbance, u=u, p_past=history[:-1])
+
+
+def if_finite(law: Law, state: ControllerState, before: ControllerState) -> ControllerState:
+    """The state; or if it has overflowed or lacks a reference, a new start with u as it was."""
+    is_finite = is_good(jnp.concatenate([state.x, state.disturbance, state.u])).all()
+    last = jnp.where(is_good(before.u), before.u, law.usual[law.model.nx :])
+    return state._replace(
+        u=jnp.where(is_finite, state.u, jnp.clip(last, *law.limits)),
+        started=is_finite,
+        had_bad_value=state.had_bad_value | ~is_finite,
+    )
 
 
 def steady_terms(model: LPVSS) -> Float[Tensor, "terms rows columns"]:
@@ -169,10 +224,10 @@ def _steady_at(model: LPVSS, p: Vector) -> tuple[Float[Array, "rows columns"], V
     return frozen(steady_terms(model), mu), mu @ offsets
 
 
-def _target(law: Law, M: Float[Array, "rows columns"], b: Vector) -> Vector:
+def _target(law: Law, M: Float[Array, "rows columns"], b: Vector, near: Tensor) -> Vector:
     """[xₛ; uₛ]."""
     nx = law.model.nx
-    target = least_solution(M, b, law.sizes)
+    target = least_solution(M, b - M @ near, law.sizes) + near
     for _ in range(law.model.nu * law.shares):
         allowed = jnp.concatenate([target[:nx], jnp.clip(target[nx:], *law.limits)])
         sizes = jnp.where(allowed == target, law.sizes, _PINNED * law.sizes)

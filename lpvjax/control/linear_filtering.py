@@ -14,10 +14,18 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from lpvjax.control.dynamics import Dynamics, linearised_output, linearised_step
-from lpvjax.control.filtering import Filter, TrackerState, Tracking, advanced, begun_if_new
+from lpvjax.control.filtering import (
+    Belief,
+    Estimate,
+    Filter,
+    advanced,
+    begun_if_due,
+    filtered,
+    variance_growth,
+)
 from lpvjax.models.predictor import Sample, Vector
 from lpvjax.models.stepping import p_memory
-from lpvjax.numerics.blocks import BLOCK, compositions, end_to_end, in_blocks
+from lpvjax.numerics.blocks import BLOCK, all_states, compositions, end_to_end, in_blocks
 
 
 class _Stretch(NamedTuple):
@@ -30,9 +38,34 @@ class _Stretch(NamedTuple):
     J: Float[Array, "n n"]
 
 
-def filtered_in_blocks(f: Filter, state: TrackerState, samples: Sample) -> Tracking:
-    """For a filter that tracks no signal."""
-    state = begun_if_new(f, state, jax.tree.map(lambda signal: signal[0], samples))
+def filtered_in_blocks(f: Filter, belief: Belief, samples: Sample) -> tuple[Belief, Estimate]:
+    """For a filter that tracks no signal. The belief that it returns is not moved on.
+
+    Leaving out a reading is not linear. If one is implausible, the samples are taken in turn.
+    """
+    steady = f._replace(calibration=f.calibration._replace(forgetting=jnp.zeros(())))
+    found = _in_blocks(steady, belief._replace(error_ratio=jnp.ones(())), samples)
+    errors = jnp.where(jnp.isnan(samples.y), found.y_hat, samples.y) - found.y_hat
+    misses = errors / found.y_deviation
+    is_linear = (jnp.abs(misses) <= f.calibration.gate[None]).all()
+    ratios = _error_ratios(f, belief.error_ratio, misses**2, ~jnp.isnan(samples.y))
+    growth = variance_growth(ratios)[:, None]
+    found = found._replace(
+        covariance=growth[..., None] * found.covariance,
+        y_deviation=jnp.sqrt(growth) * found.y_deviation,
+    )
+    return belief, lax.cond(is_linear, lambda: found, lambda: filtered(f, belief, samples)[1])
+
+
+def _error_ratios(f: Filter, first: Array, squares: Array, seen: Array) -> Float[Array, " time"]:
+    forgetting = f.calibration.forgetting
+    kept = 1 - forgetting * seen.mean(axis=1, dtype=float)
+    added = forgetting * squares.mean(axis=1)
+    return all_states(kept[:, None, None], added[:, None, None], first[None, None])[:-1, 0, 0]
+
+
+def _in_blocks(f: Filter, state: Belief, samples: Sample) -> Estimate:
+    state, _ = begun_if_due(f, state, jax.tree.map(lambda signal: signal[0], samples))
     n = f.dynamics.own
     past_p = _past_p(f.dynamics, state.z[n:], samples.p)
     steps = jax.vmap(functools.partial(_one_sample, f))(past_p, samples)
@@ -42,10 +75,10 @@ def filtered_in_blocks(f: Filter, state: TrackerState, samples: Sample) -> Track
     prior = _Stretch(matrix, state.z[:n], state.P[:n, :n], vector, matrix)
     before, _ = compositions(_composed, prior, identity, in_blocks(steps))
 
-    def along(before: _Stretch, past_p: Vector, block: Sample) -> Tracking:
+    def along(before: _Stretch, past_p: Vector, block: Sample) -> Estimate:
         P = jnp.pad((before.C + before.C.T) / 2, (0, len(past_p)))
         first = state._replace(z=jnp.concatenate([before.b, past_p]), P=P)
-        return lax.scan(functools.partial(advanced, f), first, block)[1][0]
+        return lax.scan(functools.partial(advanced, f), first, block)[1]
 
     found = jax.vmap(along)(before, past_p[::BLOCK], in_blocks(samples))
     return end_to_end(found, len(samples.u))

@@ -1,4 +1,9 @@
-"""The noise levels at which a filter's predictions are most likely, with all of p measured."""
+"""The noise levels at which a filter's predictions are most likely, with all of p measured.
+
+The outputs hardly show the noise on some states. Its most likely level is then often zero, with
+which the filter would be sure of what it cannot know. So a prior takes each state's level up to
+where the data begin to object.
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -9,8 +14,8 @@ from jaxtyping import Float
 from lpvjax.control.dynamics import Dynamics
 from lpvjax.control.filtering import Calibration, Prior
 from lpvjax.control.tracker import Tracker
-from lpvjax.control.windows import along, stacked, windows_of
-from lpvjax.data.record import Data
+from lpvjax.control.windows import along, settling, stacked, windows_of
+from lpvjax.data.record import Data, end_to_end
 from lpvjax.errors import FitError
 from lpvjax.models.predictor import Sample
 from lpvjax.models.state_space import AbstractStateSpace
@@ -25,6 +30,14 @@ _QUIETEST = 1e-12
 # A new record may begin farther out than the training records usually were.
 _PRIOR_WIDTH = 2.0
 
+# A reading is plausible within so many standard deviations, or within so many times the largest
+# error in training. What a model lacks gives errors far beyond those of noise.
+_LEAST_GATE = 6.0
+_GATE_MARGIN = 2.0
+
+# The nats that a state's noise may cost. Two reach about the end of its 95 % interval.
+_CAUTION = 2.0
+
 _NUDGE = 1e-4  # the relative step of a finite difference
 _MOST_STEPS = 40
 _MOST_CHANGE = 30.0  # the factor by which one step may change a variance
@@ -34,10 +47,10 @@ Levels = Float[np.ndarray, " levels"]  # the variances of e, of the sensors and 
 
 
 @np.errstate(all="ignore")
-def most_likely(model: AbstractStateSpace, records: Sequence[Data]) -> Tracker:
+def most_likely(model: AbstractStateSpace, records: Sequence[Data], *, robust: bool) -> Tracker:
     """The filter that tracks no signal."""
     windows = windows_of(records, longest=_WINDOW, budget=_BUDGET)
-    tracker = _without_noise(model, windows[0])
+    tracker = _without_noise(model, windows[0], records)
     samples = stacked(tracker, windows)
     y = np.concat([record.y for record in records])
     spread = np.nanvar(y, axis=0) + _QUIETEST * np.nanmean(y**2, axis=0)
@@ -52,22 +65,39 @@ def most_likely(model: AbstractStateSpace, records: Sequence[Data]) -> Tracker:
     levels = np.r_[noise, noise / 10, process / 100]
     least = _QUIETEST * np.r_[spread, spread, state_spread[: model.nx] / 100]
 
-    tracker = _starting_at(tracker, tracker._fresh.z, np.diag(state_spread))
+    steps = np.concat([np.diff(record.u, axis=0) for record in records])
+    input_variance = np.mean(steps**2, axis=0)[np.flatnonzero(model._input_delay)]
+    tracker = dataclasses.replace(tracker, _input_variance=input_variance)
+    tracker = _starting_at(tracker, tracker._prior.means[0], np.diag(state_spread))
     tracker = _with_prior(_with_levels(tracker, levels), samples)
     seen = ~np.isnan(samples.y)
 
     def predictions(levels: Levels) -> tuple[np.ndarray, np.ndarray]:
-        found, _ = along(_with_levels(tracker, levels), samples)
+        found = along(_with_levels(tracker, levels), samples)
         return (samples.y - found.y_hat)[seen], found.y_deviation[seen]
 
-    levels = _scored(predictions, np.fmax(levels, least), least)
-    return _with_prior(_with_levels(tracker, levels), samples)
+    of_states = tracker._prior.covariances[0].diagonal()[: model.nx] / _PRIOR_WIDTH**2
+    levels = _scored(predictions, np.fmax(levels, least), least, of_states)
+    tracker = _with_prior(_with_levels(tracker, levels), samples)
+    return with_gates(tracker, samples, settling(tracker, samples)) if robust else tracker
 
 
-def _without_noise(model: AbstractStateSpace, example: Data) -> Tracker:
-    size = Dynamics(model, (), ()).size
+def with_gates(tracker: Tracker, samples: Sample, first: int) -> Tracker:
+    """Wide enough for each output's largest error from this sample of the windows on."""
+    found = along(tracker, samples)
+    misses = np.nan_to_num(abs(samples.y - found.y_hat) / found.y_deviation)
+    gate = np.maximum(_GATE_MARGIN * misses[:, first:].max(axis=(0, 1)), _LEAST_GATE)
+    return dataclasses.replace(tracker, _calibration=tracker._calibration._replace(gate=gate))
+
+
+def _without_noise(model: AbstractStateSpace, example: Data, records: Sequence[Data]) -> Tracker:
+    dynamics = Dynamics(model, (), ())
     centre = getattr(model, "state_mean", None)
-    rest = np.asarray(model._rest if centre is None else centre)
+    rest = np.asarray(model._own_rest if centre is None else centre)
+    u = np.asarray(end_to_end(records, "u")).mean(axis=0)
+    p = np.asarray(end_to_end(records, "p")).mean(axis=0)
+    z = np.pad(rest, (0, dynamics.size - len(rest)))
+    z[dynamics.of_inputs] = u[np.flatnonzero(dynamics.delays)]
     none = np.zeros(0)
     return Tracker(
         model=model,
@@ -77,8 +107,16 @@ def _without_noise(model: AbstractStateSpace, example: Data) -> Tracker:
         sensor_variance=np.ones(model.ny),
         drift_variance=none,
         _rules=(),
-        _prior=Prior(np.pad(rest, (0, size - len(rest)))[None], np.zeros((1, size, size)), none),
-        _calibration=Calibration(np.ones(model.ny), none, none, forgetting=np.zeros(())),
+        _prior=Prior(z[None], np.zeros((1, len(z), len(z))), none, np.zeros((2, 0))),
+        _calibration=Calibration(
+            sensor_variance=np.ones(model.ny),
+            p_factor=none,
+            p_floor=none,
+            forgetting=np.zeros(()),
+            gate=np.full(model.ny, np.inf),
+        ),
+        _usual=Sample(u, p),
+        _input_variance=0 * z[dynamics.of_inputs],
         _example=model._samples_of(example),
     )
 
@@ -116,10 +154,10 @@ def _state_spread(
     horizon = max(20, 2 * dynamics.own)
 
     def free_run(z: np.ndarray) -> np.ndarray:
-        found, _ = along(_starting_at(quiet, z, quiet._fresh.P), samples)
+        found = along(_starting_at(quiet, z, quiet._prior.covariances[0]), samples)
         return found.y_hat[:, :horizon]
 
-    rest = quiet._fresh.z
+    rest = quiet._prior.means[0]
     unmoved = free_run(rest)
     variances = np.zeros(dynamics.size)
     for i in range(dynamics.own):
@@ -133,9 +171,9 @@ def _state_spread(
 def _with_prior(tracker: Tracker, samples: Sample) -> Tracker:
     """A run starts from the mean and the covariance of the states that this filter finds."""
     dynamics = tracker._dynamics
-    found, z = along(tracker, samples)
-    settled = min(2 * dynamics.own, z.shape[1] // 2)
-    z = z[:, settled:, : dynamics.own].reshape(-1, dynamics.own)
+    found = along(tracker, samples)
+    settled = settling(tracker, samples)
+    z = found.z[:, settled:, : dynamics.own].reshape(-1, dynamics.own)
     if not (np.isfinite(z).all() and np.isfinite(found.y_deviation).all()):
         raise FitError(
             "The filter diverges on these data. The model is unstable in a way that the outputs "
@@ -150,13 +188,25 @@ def _with_prior(tracker: Tracker, samples: Sample) -> Tracker:
 
 
 def _scored(
-    predictions: Callable[[Levels], tuple[np.ndarray, np.ndarray]], levels: Levels, least: Levels
+    predictions: Callable[[Levels], tuple[np.ndarray, np.ndarray]],
+    levels: Levels,
+    least: Levels,
+    of_states: Float[np.ndarray, " nx"],
 ) -> Levels:
     """Fisher scoring, from the errors of the predictions and their standard deviations.
 
-    Its slopes are finite differences, so that a filter of any kind needs one compiled program.
+    Its slopes are finite differences, so that a filter of any kind needs one compiled program. The
+    last levels have a gamma prior, whose mode is the states' own variance.
     """
     from scipy.optimize import lsq_linear
+
+    has_prior = np.arange(len(levels)) >= len(levels) - len(of_states)
+    modes = np.r_[levels[~has_prior], np.fmax(of_states, least[has_prior])]
+    caution = _CAUTION * has_prior
+
+    def cost(levels: Levels, errors: np.ndarray, deviations: np.ndarray) -> float:
+        of_data = np.sum((errors / deviations) ** 2 / 2 + np.log(deviations))
+        return float(of_data + caution @ (levels / modes - np.log(levels)))
 
     errors, deviations = predictions(levels)
     for _ in range(_MOST_STEPS):
@@ -169,23 +219,21 @@ def _scored(
         z = errors / deviations
         Q, R = np.linalg.qr(np.nan_to_num(np.transpose(columns)))
         target = Q.T @ np.r_[z, (z**2 - 1) / np.sqrt(2)]
-        # A slight ridge shares a change between levels that the data cannot tell apart.
-        ridged = np.r_[R, 0.01 * np.eye(len(levels))]
+        # Far below its mode the prior has no curvature in log q, so it may take long steps there.
+        # The slight ridge shares a change between levels that the data cannot tell apart.
+        root = np.sqrt(caution * np.clip(levels / modes, 0.1, 1.0) + 1e-4)
+        target = np.r_[target, caution * (1 - levels / modes) / root]
         bounds = np.fmax(1 / _MOST_CHANGE, least / levels) - 1, _MOST_CHANGE - 1
-        step = lsq_linear(ridged, np.pad(target, (0, len(levels))), bounds, method="bvls").x
+        step = lsq_linear(np.r_[R, np.diag(root)], target, bounds, method="bvls").x
 
-        cost = _negative_log_likelihood(errors, deviations)
+        before = cost(levels, errors, deviations)
         for share in (1.0, 0.5, 0.1, 0.01):
             trial = levels * (1 + step) ** share
             errors, deviations = predictions(trial)
-            gain = cost - _negative_log_likelihood(errors, deviations)
+            gain = before - cost(trial, errors, deviations)
             if gain > 0:
                 levels = trial
                 break
         if not gain > _LEAST_GAIN:
             break
     return levels
-
-
-def _negative_log_likelihood(errors: np.ndarray, deviations: np.ndarray) -> float:
-    return float(np.sum((errors / deviations) ** 2 / 2 + np.log(deviations)))

@@ -7,20 +7,29 @@ from jaxtyping import Float
 
 from lpvjax.control.filtering import Prior
 from lpvjax.control.tracker import Tracker
-from lpvjax.control.windows import along, stacked
+from lpvjax.control.windows import along, settling, stacked
 from lpvjax.data.record import Data
 from lpvjax.models.stepping import p_memory
 
 # For one signal, a region is then about as wide as a piece of a fine basis.
 _REGIONS = 17
 
+# A reading may take a tracked signal this share of its range beyond what the data had.
+_MARGIN = 0.1
 
-def regional_prior(plain: Tracker, places: list[int], windows: Sequence[Data]) -> Prior:
-    """From the states that the filter finds when the signals at these places are measured."""
+
+def regional_prior(
+    plain: Tracker, places: list[int], windows: Sequence[Data], p: Float[np.ndarray, "time np"]
+) -> Prior:
+    """From the states that the filter finds when the signals at these places are measured.
+
+    p is that of all the records, which the windows are parts of.
+    """
     dynamics = plain._dynamics
-    found, z = along(plain, stacked(plain, windows))
-    settled = min(2 * dynamics.own, z.shape[1] // 2)
-    own = z[:, settled:, : dynamics.own].reshape(-1, dynamics.own)
+    samples = stacked(plain, windows)
+    found = along(plain, samples)
+    settled = settling(plain, samples)
+    own = found.z[:, settled:, : dynamics.own].reshape(-1, dynamics.own)
     tracked = found.p[:, settled:, places].reshape(-1, len(places))
 
     # The past of a tracked signal is at first the same unknown as its present.
@@ -31,7 +40,9 @@ def regional_prior(plain: Tracker, places: list[int], windows: Sequence[Data]) -
 
     weights = _memberships(tracked / tracked.std(axis=0))
     covariances = [np.cov(points.T, aweights=w, ddof=0) + unknown for w in weights]
-    return Prior(weights @ points, np.array(covariances), tracked.var(axis=0))
+    margin = _MARGIN * np.ptp(p, axis=0)
+    limits = np.array([p.min(axis=0) - margin, p.max(axis=0) + margin])[:, places]
+    return Prior(weights @ points, np.array(covariances), tracked.var(axis=0), limits)
 
 
 def _memberships(points: Float[np.ndarray, "time tracked"]) -> Float[np.ndarray, "regions time"]:

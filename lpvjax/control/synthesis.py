@@ -128,6 +128,7 @@ def _joined(
         EF=EF * np.r_[x, y][:, None],
         box=problem.box,
         limits=problem.limits,
+        usual=_usual_point(problem),
         sizes=np.r_[x, u] * _freedom(model),
         shares=is_limited and model.nu > model.ny,
     )
@@ -136,6 +137,22 @@ def _joined(
     weight = max(1.0, _coupling(problem, B, feedback, EF, observer) / allowed)
     blocks = np.linalg.inv(feedback.root) / of_states, weight * observer.root.T / of_errors
     return Design(law, scipy.linalg.block_diag(*blocks))
+
+
+def _usual_point(problem: Problem) -> Float[np.ndarray, " columns"]:
+    """[x; u] at rest, for the mean u of the model's data; or else for zero, if that is allowed."""
+    model = problem.model
+    if model._provenance:
+        u = model._provenance.coverage().usual_u
+    else:
+        low, high = problem.limits
+        is_away = np.isfinite(high - low) & ((low > 0) | (high < 0))
+        u = np.where(is_away, problem.limits, 0.0).mean(axis=0)
+    u = u.clip(*problem.limits)
+    A, B = np.split(at(np.asarray(steady_terms(model)), problem.centre)[: model.nx], [model.nx], 1)
+    forcing = B @ u + problem.centre @ np.asarray(model.state_offset)
+    size = problem.sizes.x
+    return np.r_[size * np.linalg.lstsq(A * size / size[:, None], -forcing / size)[0], u]
 
 
 def _coupling(problem: Problem, B: Terms, feedback: Gain, EF: Disturbance, observer: Gain) -> float:

@@ -1,7 +1,5 @@
 """A Kalman filter as its user meets it: along a record, or one sample at a time."""
 
-import functools
-
 import equinox as eqx
 import jax
 import numpy as np
@@ -9,33 +7,23 @@ from jaxtyping import Float
 
 from lpvjax.annotations import ArrayLike, Tensor
 from lpvjax.control.dynamics import Dynamics, Rule
-from lpvjax.control.filtering import (
-    Calibration,
-    Filter,
-    Prior,
-    TrackerState,
-    Tracking,
-    filtered,
-    stepped,
-)
-from lpvjax.control.linear_filtering import filtered_in_blocks
-from lpvjax.control.signals import check_state
-from lpvjax.data.checks import is_tracing, namespace
-from lpvjax.data.record import Data
-from lpvjax.devices import by_device, on_any_mesh, preferring_cpu
+from lpvjax.control.filtering import Calibration, Filter, Prior, first_belief
+from lpvjax.control.signals import check_state, reading
+from lpvjax.control.tracking import TrackerState, Tracking, tracked
+from lpvjax.data.checks import as_real, is_tracing, namespace
+from lpvjax.data.record import Data, at_rows
+from lpvjax.devices import on_any_mesh, preferring_cpu
 from lpvjax.errors import DataError, FitError, warn
 from lpvjax.models.predictor import Sample
 from lpvjax.models.running import lengthened
 from lpvjax.models.state_space import AbstractStateSpace
-from lpvjax.models.stepping import one_sample
-from lpvjax.numerics.compiled import program
 
 
 class Tracker(eqx.Module):
     """A Kalman filter for a model, as `kalman` returns it.
 
     It takes the plant to be the model, driven by its innovation e, with further white noise on
-    each state and on each sensor.
+    each state and on each sensor. It leaves out a reading that is implausible, unless that lasts.
 
     Attributes:
         model: the model.
@@ -61,6 +49,8 @@ class Tracker(eqx.Module):
     _rules: tuple[Rule, ...]
     _prior: Prior
     _calibration: Calibration
+    _usual: Sample  # the means of u and p in the training data
+    _input_variance: Float[Tensor, " late"]  # of the steps of each delayed input there
     _example: Sample  # a part of the training data, for an export to try its precision on
 
     @on_any_mesh
@@ -91,18 +81,19 @@ class Tracker(eqx.Module):
         """
         if not isinstance(record, Data):
             raise DataError("run takes one lpvjax.Data record.")
-        (record,) = self.model._records(record)
-        samples = self._samples_of(record)
+        (even,) = self.model._records(record)
+        samples = self._samples_of(even)
         state = self.reset(x0)
         if is_tracing(self, state, samples):
-            return _filtered(self._filter, state, samples, parallel)
+            return tracked(self._filter, state, samples, parallel)[1]
         with preferring_cpu(not self._dynamics.is_linear):
-            found = _filtered(self._filter, state, lengthened(samples), parallel)
-        found = Tracking(*(np.asarray(part)[: len(record)] for part in found))
+            _, found = tracked(self._filter, state, lengthened(samples), parallel)
+        rows = at_rows(record, len(even))
+        found = Tracking(*(np.asarray(part)[rows] for part in found))
         _check_finite(found)
         measured = np.array([name not in self.tracked for name in self.model.p_names], dtype=bool)
-        usual = np.median(found.p, axis=0)
-        for message in self.model._extrapolation(np.where(measured, found.p, usual)):
+        p = np.where(measured, found.p, np.median(found.p, axis=0))
+        for message in self.model._unvisited(samples.u, p) + _omissions(found, self.model.y_names):
             warn(message)
         return jax.device_put(found)
 
@@ -128,8 +119,11 @@ class Tracker(eqx.Module):
         if x0 is not None:
             if self.tracked:
                 raise DataError("A filter that tracks a signal finds its own start. Leave x0 out.")
-            x = self.model._x0(x0)
-            state = state._replace(z=namespace(x, state).concat([x, state.z[len(x) :]]))
+            whole = self.model._x0(x0)
+            n = self._dynamics.states
+            z = namespace(whole, state).concat([whole[:n], state.belief.z[n:]])
+            line = whole[n:] if as_real("x0", x0).size > n else state.line
+            state = state._replace(belief=state.belief._replace(z=z), line=line)
         return jax.device_put(state)
 
     @on_any_mesh
@@ -140,7 +134,10 @@ class Tracker(eqx.Module):
         p: ArrayLike | None = None,
         y: ArrayLike | None = None,
     ) -> tuple[TrackerState, Tracking]:
-        """One sample of `run`. It never warns.
+        """One sample of `run`. It never warns, and no value of a signal makes it raise.
+
+        A u or a measured p that is not finite is replaced by the last good one, and an infinite y
+        is skipped. The estimates' `had_bad_value` and `left_out` say what was not used.
 
         Args:
             state: from `reset`, or from the step before.
@@ -168,9 +165,9 @@ class Tracker(eqx.Module):
         if self._dynamics.is_continuous and model.dt is None:
             raise DataError("A step needs the sample time. Give dt to the GreyBox.")
         sample = Sample(
-            one_sample("u", u, model.u_names),
-            one_sample("p", p, model.p_names, may_miss=self.tracked),
-            one_sample("y", y, model.y_names, may_miss=model.y_names),
+            reading("u", u, model.u_names),
+            reading("p", p, model.p_names, optional=self.tracked),
+            reading("y", y, model.y_names, optional=model.y_names),
         )
         return _stepped(self._filter, state, sample)
 
@@ -183,17 +180,18 @@ class Tracker(eqx.Module):
     def _filter(self) -> Filter:
         dynamics = self._dynamics
         xp = namespace(self)
-        own = xp.pad(self.process_variance, (0, dynamics.own - self.model.nx))
+        of_states = xp.pad(self.process_variance, (0, dynamics.of_inputs.start - self.model.nx))
         drift = xp.pad(self.drift_variance, (0, dynamics.size - dynamics.of_tracked.stop))
-        noises = self.noise_covariance, self.sensor_variance, xp.concat([own, drift])
-        return Filter(dynamics, *noises, self._prior, self._calibration)
+        Q = xp.concat([of_states, self._input_variance, drift])
+        return Filter(
+            dynamics, self.noise_covariance, self.sensor_variance, Q, self._prior, self._calibration
+        )
 
     @property
     def _fresh(self) -> TrackerState:
-        z = self._prior.means[0]
-        P = self._prior.covariances[0]
-        no = np.asarray(False)
-        return TrackerState(z, P, error_ratio=np.ones(()), started=no, has_seen=no)
+        line = np.full(sum(self._dynamics.delays), np.nan)
+        belief = first_belief(self._prior, self.model.ny)
+        return TrackerState(belief, line, self._usual.u, self._usual.p)
 
     def _samples_of(self, record: Data) -> Sample:
         """With each tracked signal held at its first value, so that no later one can be read."""
@@ -204,18 +202,19 @@ class Tracker(eqx.Module):
         return self.model._samples_of(record.with_signals(p=held))
 
 
-_stepped = eqx.filter_jit(stepped)
+@eqx.filter_jit
+def _stepped(f: Filter, state: TrackerState, sample: Sample) -> tuple[TrackerState, Tracking]:
+    state, found = tracked(f, state, jax.tree.map(lambda signal: signal[None], sample), False)
+    return state, jax.tree.map(lambda signal: signal[0], found)
 
 
-@program
-def _filtered(f: Filter, state: TrackerState, samples: Sample, parallel: bool | None) -> Tracking:
-    in_turn = functools.partial(filtered, f, state, samples)
-    at_once = functools.partial(filtered_in_blocks, f, state, samples)
-    if not f.dynamics.is_linear:
-        return in_turn()
-    if parallel is None:
-        return by_device(cpu=in_turn, accelerator=at_once)
-    return at_once() if parallel else in_turn()
+def _omissions(found: Tracking, names: tuple[str, ...]) -> list[str]:
+    return [
+        f"Of the readings of {name}, the filter left out {left_out.sum()} as implausible, first at "
+        f"sample {left_out.argmax()}. Check the sensor, or give kalman robust=False if it is right."
+        for name, left_out in zip(names, found.left_out.T, strict=True)
+        if left_out.any()
+    ]
 
 
 def _check_finite(found: Tracking) -> None:

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from lpvjax.analysis.lyapunov import radius
 from lpvjax.annotations import Tensor
 from lpvjax.control.cells import Box, at
-from lpvjax.control.law import ControllerState, Law, advanced
+from lpvjax.control.law import Law, advanced, fresh
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.models.stepping import p_memory
 
@@ -91,6 +91,11 @@ def growth(plant: Linear, law: Linear) -> float:
     return float(radius(product).max() ** (1 / _PERIOD)) if np.isfinite(product).all() else np.inf
 
 
+def is_stable_alone(law: Linear) -> bool:
+    """With the loop open and p still. The integral action has its poles at 1, up to rounding."""
+    return bool(radius(law.A[:_STILL_POINTS, 0]).max() < 1 + 1e-5)
+
+
 def peak_sensitivity(plant: Linear, law: Linear, y_sizes: Float[np.ndarray, " ny"]) -> float:
     """The most that the loop amplifies a disturbance of the outputs, while p stands still."""
     still = np.s_[:_STILL_POINTS, 0]
@@ -117,8 +122,8 @@ def _slopes(law: Law, history: Float[Tensor, "paths period lags np"]) -> tuple[A
 
     def following(c: Array, y: Array, p: Array) -> Array:
         x, disturbance, u = jnp.split(c, ends[:2])
-        state = ControllerState(x, disturbance, u, p[1:], jnp.asarray(True))
-        return jnp.concatenate(advanced(law, state, no_y, p[0], y)[:3])
+        state = fresh(law, u)._replace(x=x, disturbance=disturbance, reference=no_y)
+        return jnp.concatenate(advanced(law, state._replace(p=p[0], p_past=p[1:]), y)[:3])
 
     def slopes(p: Array) -> tuple[Array, Array]:
         return jax.jacfwd(following, argnums=(0, 1))(jnp.zeros(ends[-1]), no_y, p)

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
 
-from lpvjax.control.filtering import Filter, TrackerState, Tracking, from_an_output
+from lpvjax.control.filtering import Estimate, Filter, from_an_output
 from lpvjax.control.tracker import Tracker
+from lpvjax.control.tracking import TrackerState, delay_lines, with_acting_inputs
 from lpvjax.data.record import Data
 from lpvjax.models.predictor import Sample
 
@@ -43,13 +43,22 @@ def stacked(tracker: Tracker, windows: Sequence[Data]) -> Sample:
     return jax.tree.map(lambda *signals: np.stack(signals), *map(tracker._samples_of, windows))
 
 
-def along(
-    tracker: Tracker, samples: Sample
-) -> tuple[Tracking, Float[np.ndarray, "windows time size"]]:
-    """The estimates and all of z, from a fresh start in each window."""
+def settling(tracker: Tracker, samples: Sample) -> int:
+    """The first samples of a window, in which the estimate still shows its start."""
+    dynamics = tracker._dynamics
+    return min(2 * dynamics.own + max(dynamics.delays, default=0), samples.y.shape[1] // 2)
+
+
+def along(tracker: Tracker, samples: Sample) -> Estimate:
+    """From a fresh start in each window."""
     return jax.device_get(_along(tracker._filter, tracker._fresh, samples))
 
 
 @eqx.filter_jit
-def _along(f: Filter, state: TrackerState, samples: Sample) -> tuple[Tracking, Array]:
-    return jax.vmap(lambda window: from_an_output(f, state, window))(samples)
+def _along(f: Filter, state: TrackerState, samples: Sample) -> Estimate:
+    def run(window: Sample) -> Estimate:
+        lines = delay_lines(f.dynamics, state.line, window.u)
+        u = with_acting_inputs(f.dynamics, lines, window.u)
+        return from_an_output(f, state.belief, window._replace(u=u))
+
+    return jax.vmap(run)(samples)

@@ -1,19 +1,24 @@
-"""Where a fit's records went in u and p. It is a summary of a fixed size, and holds no output."""
+"""Where a fit's records went in u and p. It has no output, and nothing of their order in time."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from lpvjax.data.record import Data
 
-_STRETCHES, _LEAST_STRETCH = 128, 8
+_MOST_CELLS = 128
+_SAMPLES_A_CELL = 16  # on average; each has at least half as many
 _BINS = 12
 _MEAN_OVER = 64  # samples
 
 # A fresh draw of the same signal overshoots a little. These shares of its range are not outside.
-P_SLACK, _U_SLACK = 0.05, 0.1
+P_SLACK = 0.05
+_U_SLACK = 0.1
+
+# Along a mix of several signals it overshoots more. A run warns of an input that goes as far.
+_FAR = 0.5
 
 # A bin of p was not excited if an input's deviation in it is below this share of its usual one.
 _STILL = 0.05
@@ -22,40 +27,108 @@ _MOST_COMPARED = 20_000
 
 
 class Coverage(NamedTuple):
-    """The records are cut into even stretches of time, and the range of each p into even bins."""
+    """The samples are grouped into cells of like p, and the range of each p into even bins."""
 
     samples: int  # with an output
-    p: Float[np.ndarray, "stretches np"]  # in the middle of each
-    u_mean: Float[np.ndarray, "stretches nu"]
-    u_deviation: Float[np.ndarray, "stretches nu"]
+    share: Float[np.ndarray, " cells"]  # of the samples
+    p: Float[np.ndarray, "cells np"]  # the mean in each
+    u_mean: Float[np.ndarray, "cells nu"]
+    u_deviation: Float[np.ndarray, "cells nu"]
     u_correlation: Float[np.ndarray, " nu"]  # of neighbouring samples, about those means
     p_correlation: Float[np.ndarray, " np"]
     u_range: Float[np.ndarray, "2 3 nu"]  # of u, its steps and its running mean
     p_range: Float[np.ndarray, "2 np"]
-    reach: float  # the farthest that p was from those middles, in shares of its range
+    p_axes: Float[np.ndarray, "np np"]  # each column weighs p into one of its principal components
+    p_extent: Float[np.ndarray, "2 np"]  # the range of each of those
+    reach: float  # the farthest that p was from the cells' means, in shares of its range
     excitation: Float[np.ndarray, "np bins nu"]  # the deviation of u, over its usual one
 
     @classmethod
     def of(cls, records: Sequence[Data]) -> "Coverage":
         u = np.concat([record.u for record in records])
         p = np.concat([record.p for record in records])
-        count = int(np.clip(len(u) // _LEAST_STRETCH, 1, _STRETCHES))
-        stretches = np.array_split(u, count)
-        middles = np.array([part[len(part) // 2] for part in np.array_split(p, count)])
-        views = np.concat([_views(np.asarray(record.u)) for record in records])
         p_range = _range(p)
+        some = np.arange(len(p))
+        if len(p) > _MOST_COMPARED:
+            some = np.random.default_rng(0).integers(len(p), size=_MOST_COMPARED)
+        cells = [some[own] for own in cells_of(p[some], p_range, _SAMPLES_A_CELL)]
+        centres = np.array([p[own].mean(axis=0) for own in cells])
+        now = np.concat([u[own] - u[own].mean(axis=0) for own in cells])
+        before = np.concat([u[np.maximum(own - 1, 0)] - u[own].mean(axis=0) for own in cells])
+        centred = p - p.mean(axis=0)
+        axes = principal_axes(p[some], p_range)
         return cls(
             samples=sum(int(np.isfinite(record.y).any(axis=1).sum()) for record in records),
-            p=middles,
-            u_mean=np.array([part.mean(axis=0) for part in stretches]),
-            u_deviation=np.array([part.std(axis=0) for part in stretches]),
-            u_correlation=_correlation(np.concat([part - part.mean(axis=0) for part in stretches])),
-            p_correlation=_correlation(p - p.mean(axis=0)),
-            u_range=_range(views),
+            share=np.array([len(own) / len(some) for own in cells]),
+            p=centres,
+            u_mean=np.array([u[own].mean(axis=0) for own in cells]),
+            u_deviation=np.array([u[own].std(axis=0) for own in cells]),
+            u_correlation=_correlation(now, before),
+            p_correlation=_correlation(centred[1:], centred[:-1]),
+            u_range=_range(np.concat([_views(np.asarray(record.u)) for record in records])),
             p_range=p_range,
-            reach=float(_distances(p[:: 1 + len(p) // _MOST_COMPARED], middles, p_range).max()),
+            p_axes=axes,
+            p_extent=_range(p @ axes),
+            reach=float(_nearest(p[some], centres, p_range)[0].max()),
             excitation=_excitation(u, p, p_range),
         )
+
+    @property
+    def usual_u(self) -> Float[np.ndarray, " nu"]:
+        return self.share @ self.u_mean
+
+    @property
+    def u_variance(self) -> Float[np.ndarray, " nu"]:
+        return self.share @ ((self.u_mean - self.usual_u) ** 2 + self.u_deviation**2)
+
+    def nearest_visited(self, u: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """u and p, held within their ranges and those of p's mixes, with some slack."""
+        p = p.clip(*_widened(self.p_range, P_SLACK))
+        beyond = self._beyond_extent(p)
+        if beyond.any():
+            p = p - beyond @ np.linalg.inv(self.p_axes)
+        return u.clip(*_widened(self.u_range[:, 0], _U_SLACK)), p
+
+    def nearest_cells(self, p: np.ndarray) -> Int[np.ndarray, " time"]:
+        return _nearest(p, self.p, self.p_range)[1]
+
+    def strays(
+        self, u: np.ndarray, p: np.ndarray, u_names: Sequence[str], p_names: Sequence[str]
+    ) -> list[str]:
+        """A sentence on each input that goes far beyond its range, and on a new mix of p."""
+        ranges = self.u_range[:, 0]
+        is_far = (_range(u) != _range(u).clip(*_widened(ranges, _FAR))).any(axis=0)
+        sentences = [
+            f"{u_names[k]} spans [{u[:, k].min():.4g}, {u[:, k].max():.4g}], far outside the range "
+            f"[{ranges[0, k]:.4g}, {ranges[1, k]:.4g}] that the model was fitted on."
+            for k in np.flatnonzero(is_far).tolist()
+        ]
+        if len(p_names) < 2:
+            return sentences
+        distances = np.abs(self._beyond_extent(p.clip(*self.p_range))).max(axis=1)
+        if distances.any():
+            values = zip(p_names, p[distances.argmax()], strict=True)
+            where = " and ".join(f"{name} = {value:.4g}" for name, value in values)
+            sentences.append(
+                f"The model was never fitted near {where} together, so it can be far off there."
+            )
+        return sentences
+
+    def narrow_mixes(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The weights and the range of each mix of p that rules out a part of p's box."""
+        corners = self.p_range[:, :, None] * self.p_axes[None]
+        of_box = np.array([corners.min(axis=0).sum(axis=0), corners.max(axis=0).sum(axis=0)])
+        is_narrow = (of_box != of_box.clip(*self._allowed_extent)).any(axis=0)
+        return [(self.p_axes[:, k], self.p_extent[:, k]) for k in np.flatnonzero(is_narrow)]
+
+    @property
+    def _allowed_extent(self) -> Float[np.ndarray, "2 np"]:
+        slack = np.maximum(_FAR * np.ptp(self.p_extent, axis=0), 2 * P_SLACK)
+        return self.p_extent + np.array([[-1], [1]]) * slack
+
+    def _beyond_extent(self, p: np.ndarray) -> Float[np.ndarray, "time np"]:
+        mixes = p @ self.p_axes
+        return mixes - mixes.clip(*self._allowed_extent)
 
     def u_outside(self, u: np.ndarray) -> Bool[np.ndarray, "time nu"]:
         """Where an input is larger or more abrupt than it was, or dwells where it did not."""
@@ -69,7 +142,7 @@ class Coverage(NamedTuple):
         low, high = self.p_range
         slack = P_SLACK * (high - low)
         is_beyond = ((p < low - slack) | (p > high + slack)).any(axis=1)
-        return is_beyond | (_distances(p, self.p, self.p_range) > 1.25 * self.reach + P_SLACK)
+        return is_beyond | (_nearest(p, self.p, self.p_range)[0] > 1.25 * self.reach + P_SLACK)
 
     def unexcited(self, signal: int, channel: int) -> list[tuple[float, float]]:
         """The stretches of one p in which one input hardly moved, or which p never visited."""
@@ -84,6 +157,47 @@ def _range(signal: np.ndarray) -> np.ndarray:
     return np.array([signal.min(axis=0), signal.max(axis=0)])
 
 
+def _widened(ranges: np.ndarray, share: float) -> np.ndarray:
+    """By rounding too, for a signal that was constant."""
+    slack = share * np.ptp(ranges, axis=0) + 1e-9 * np.abs(ranges).max(axis=0)
+    return ranges + np.array([[-1], [1]]) * slack
+
+
+def _spans(p_range: np.ndarray) -> np.ndarray:
+    return np.where(p_range[0] < p_range[1], p_range[1] - p_range[0], 1.0)
+
+
+def principal_axes(p: np.ndarray, p_range: np.ndarray) -> Float[np.ndarray, "np np"]:
+    """Of p in shares of its range."""
+    centred = (p - p.mean(axis=0)) / _spans(p_range)
+    return np.linalg.eigh(centred.T @ centred)[1] / _spans(p_range)[:, None]
+
+
+def cells_of(p: np.ndarray, p_range: np.ndarray, samples: int) -> list[Int[np.ndarray, " _"]]:
+    """The samples in each, so many on average. The widest cell is halved, again and again."""
+    scaled = p / _spans(p_range)
+
+    def halves(cell: np.ndarray) -> tuple[float, list[np.ndarray]]:
+        """Its width, which is zero if it cannot be halved; and those halves."""
+        if len(cell) < max(samples, 2) or not p.shape[1]:
+            return 0.0, []
+        signal = scaled[cell, np.ptp(scaled[cell], axis=0).argmax()]
+        least = max(samples // 2, 1)
+        cut = np.sum(signal <= (signal.min() + signal.max()) / 2).clip(least, len(cell) - least)
+        return float(np.ptp(signal)), np.split(cell[signal.argsort(kind="stable")], [cut])
+
+    cells = [np.arange(len(p))]
+    splits = [halves(cells[0])]
+    for _ in range(min(len(p) // samples, _MOST_CELLS) - 1):
+        widest = int(np.argmax([width for width, _ in splits]))
+        width, parts = splits[widest]
+        if not width:
+            break
+        cells[widest : widest + 1] = parts
+        splits[widest : widest + 1] = map(halves, parts)
+    return cells
+
+
 def _views(u: np.ndarray) -> Float[np.ndarray, "time 3 nu"]:
     """u, its steps, and its mean over the last samples."""
     window = min(_MEAN_OVER, len(u))
@@ -92,19 +206,22 @@ def _views(u: np.ndarray) -> Float[np.ndarray, "time 3 nu"]:
     return np.stack([u, np.diff(u, axis=0, prepend=u[:1]), means], axis=1)
 
 
-def _correlation(centred: np.ndarray) -> np.ndarray:
-    return (centred[1:] * centred[:-1]).sum(axis=0) / ((centred**2).sum(axis=0) + 1e-300)
+def _correlation(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    squares = (first**2 + second**2).sum(axis=0) / 2
+    return (first * second).sum(axis=0) / (squares + 1e-300)
 
 
-def _distances(p: np.ndarray, points: np.ndarray, p_range: np.ndarray) -> np.ndarray:
-    """To the nearest point, in shares of the range."""
+def _nearest(
+    p: np.ndarray, points: np.ndarray, p_range: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The distance to the nearest point, in shares of the range; and that point's place."""
     from scipy.spatial import KDTree
 
     span = np.ptp(p_range, axis=0)
     moves = span > 0
     if not moves.any():
-        return np.zeros(len(p))
-    return KDTree(points[:, moves] / span[moves]).query(p[:, moves] / span[moves])[0]
+        return np.zeros(len(p)), np.zeros(len(p), dtype=int)
+    return KDTree(points[:, moves] / span[moves]).query(p[:, moves] / span[moves])
 
 
 def _excitation(u: np.ndarray, p: np.ndarray, p_range: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """What the signals alone show of an experiment: where it cannot tell, and when it began at rest."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -19,14 +20,25 @@ _DEPENDENT = 1e-3
 # A sine with up to a tenth of its size in noise leaves this share in the test for one.
 _NOISY_SINE = 0.06
 
-# A controller is a sum of delays and first-order filters. The last pole is its integral action.
-_CONTROLLER_LAGS = 8
-_CONTROLLER_POLES = (0.4, 0.65, 0.8, 0.92, 1.0)
 
-# An input's innovation is what this many of its own past values leave.
-_OWN_LAGS = 32
+class _Law(NamedTuple):
+    """A controller as a sum of delays and first-order filters. Its last pole is integral action."""
 
-# The share of that innovation that a controller may leave, and one too small for sensor noise.
+    lags: int
+    poles: tuple[float, ...]
+    own_lags: int  # an input's innovation is what so many of its own past values leave
+    spare_rows: int  # that a record needs beyond two for each coefficient
+
+
+_LAWS = (_Law(8, (0.4, 0.65, 0.8, 0.92, 1.0), 32, 100), _Law(2, (1.0,), 4, 25))
+
+# An on/off controller has up to so many levels, acts within so many samples, and shows in a record
+# with so many switches.
+_RELAY_LEVELS = 3
+_RELAY_LAGS = 3
+_LEAST_SWITCHES = 16
+
+# The share of an input's innovation that a controller may leave, and one too small to be noise.
 _NOT_FED_BACK = 0.05
 _EXACT = 1e-5
 
@@ -99,39 +111,85 @@ def _sines(record: Data) -> Iterator[str]:
 def feedback(records: Sequence[Data]) -> Iterator[str]:
     """Inputs that a controller computes from the outputs, with nothing added.
 
-    A controller is a linear filter of the outputs, with gains that may be affine in p. The input's
+    A controller is a relay, or a linear filter of the outputs with gains affine in p. The input's
     own past is no regressor, since it would explain a smooth set point away.
     """
     record = max(records, key=len)[:_LOOKED_AT]
     u, p, y = map(_standardized, (record.u, record.p, record.y))
-    mu = np.c_[np.ones(len(p)), p]
-    sources = np.concat([y * signal[:, None] for signal in mu.T], axis=1)
-    rows = np.arange(_OWN_LAGS, len(y))
-    rows = rows[~np.isnan(y[rows[:, None] - np.arange(_CONTROLLER_LAGS + 1)]).any(axis=(1, 2))]
-    columns = (_CONTROLLER_LAGS + len(_CONTROLLER_POLES)) * (mu.shape[1] + sources.shape[1])
-    if len(rows) < 2 * columns + 100:
-        return
-    feedforward = np.c_[p[rows], _filtered(mu, rows)]
-    past = np.c_[feedforward, _filtered(sources, rows)]
-    integrals = past[:, -sources.shape[1] :]
-    prompt = _residuals(u[rows], np.c_[past, sources[rows]])
-    if (prompt.var(axis=0) > 2 * _NOT_FED_BACK).all():  # an innovation's variance is at most 1
-        return
-    delayed = _residuals(u[rows], past)
-    by_pi = _residuals(u[rows], np.c_[feedforward, integrals, sources[rows]])
-    # A P or PI law is no plant's inverse, unless spare outputs give the plant's state away.
-    is_pi = (by_pi.var(axis=0) < 1.1 * prompt.var(axis=0) + 1e-9) & (record.ny <= record.nu)
-    for channel, name in enumerate(record.u_names):
-        signal = u[:, channel]
-        innovation = _residuals(signal[rows], np.c_[feedforward, _lagged(signal, rows, _OWN_LAGS)])
-        if _is_fed_back(
-            signal, innovation, delayed[:, channel], prompt[:, channel], is_pi[channel]
-        ):
+    is_linear = _follow_a_linear_law(u, p, y)
+    for name, signal, follows in zip(record.u_names, u.T, is_linear, strict=True):
+        if follows or any(_is_relay(signal, output) for output in y.T):
             yield (
                 f"The input {name} seems to be feedback of the output and nothing else, so a fit "
                 "shows the controller's inverse and not the plant. Add excitation to the set point "
                 f"or to {name}."
             )
+
+
+def _follow_a_linear_law(u: np.ndarray, p: np.ndarray, y: np.ndarray) -> list[bool]:
+    """For each input. A short record can show only a simple law."""
+    mu = np.c_[np.ones(len(p)), p]
+    sources = np.concat([y * signal[:, None] for signal in mu.T], axis=1)
+    for law in _LAWS:
+        rows = np.arange(law.own_lags, len(y))
+        rows = rows[~np.isnan(y[rows[:, None] - np.arange(law.lags + 1)]).any(axis=(1, 2))]
+        columns = (law.lags + len(law.poles)) * (mu.shape[1] + sources.shape[1])
+        if len(rows) >= 2 * columns + law.spare_rows:
+            break
+    else:
+        return [False] * u.shape[1]
+    feedforward = np.c_[p[rows], _filtered(mu, rows, law)]
+    past = np.c_[feedforward, _filtered(sources, rows, law)]
+    integrals = past[:, -sources.shape[1] :]
+    prompt = _residuals(u[rows], np.c_[past, sources[rows]])
+    if (prompt.var(axis=0) > 2 * _NOT_FED_BACK).all():  # an innovation's variance is at most 1
+        return [False] * u.shape[1]
+    delayed = _residuals(u[rows], past)
+    by_pi = _residuals(u[rows], np.c_[feedforward, integrals, sources[rows]])
+    # A P or PI law is no plant's inverse, unless spare outputs give the plant's state away.
+    is_pi = (by_pi.var(axis=0) < 1.1 * prompt.var(axis=0) + 1e-9) & (y.shape[1] <= u.shape[1])
+    verdicts = []
+    for k, signal in enumerate(u.T):
+        own_past = np.c_[feedforward, _lagged(signal, rows, law.own_lags)]
+        innovation = _residuals(signal[rows], own_past)
+        verdicts.append(_is_fed_back(signal, innovation, delayed[:, k], prompt[:, k], is_pi[k]))
+    return verdicts
+
+
+def _is_relay(u: np.ndarray, y: np.ndarray) -> bool:
+    """Whether u has a few levels, and leaves each just when y crosses a threshold of that level.
+
+    A square wave with a fixed period looks the same, and is let pass.
+    """
+    levels = np.unique(u)
+    switches = np.flatnonzero(np.diff(u))
+    if len(levels) > _RELAY_LEVELS or len(switches) < _LEAST_SWITCHES:
+        return False
+    if not np.ptp(switches[2:] - switches[:-2]):
+        return False
+
+    def is_threshold(level: float, lag: int) -> bool:
+        time = np.arange(max(lag, 1), len(u))
+        time = time[(u[time - 1] == level) & ~np.isnan(y[time - lag])]
+        sides = (u[time] > level, u[time] < level)
+        leaves = max(sides, key=np.sum)
+        return _meet_at_a_threshold(y[time - lag][leaves], y[time - lag][~leaves])
+
+    return any(all(is_threshold(level, lag) for level in levels) for lag in range(_RELAY_LAGS))
+
+
+def _meet_at_a_threshold(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two groups of standardized values lie on either side of one, and close up to it.
+
+    A plant's feedthrough parts them too, but by a gap.
+    """
+    fewer = min(len(first), len(second))
+    if fewer < _LEAST_SWITCHES // 4:
+        return False
+    low, high = sorted((np.sort(first), np.sort(second)), key=np.median)
+    strays = fewer // 50
+    gap = high[fewer // 10] - low[-1 - fewer // 10]
+    return bool(low[-1 - strays] <= high[strays] and gap < 0.5)
 
 
 def _is_fed_back(
@@ -150,7 +208,7 @@ def _is_fed_back(
     if left > (_NOT_FED_BACK if is_white or is_pi else _EXACT) * new:
         return False
     if is_pi:  # A plant without dynamics looks like a P controller, but no loop makes u white.
-        return bool(new < 0.95 * u.var())
+        return bool(new < min(0.95, 1 - 6 / len(innovation)) * u.var())
     return not _is_test_signal(u, innovation)
 
 
@@ -247,11 +305,11 @@ def _lagged(signals: np.ndarray, rows: np.ndarray, lags: int) -> Float[np.ndarra
     return signals[rows[:, None] - np.arange(1, lags + 1)].reshape(len(rows), -1)
 
 
-def _filtered(signals: np.ndarray, rows: np.ndarray) -> Float[np.ndarray, "row column"]:
+def _filtered(signals: np.ndarray, rows: np.ndarray, law: _Law) -> Float[np.ndarray, "row column"]:
     """The signals' latest values before these rows, and their past through each pole in turn."""
     known = np.nan_to_num(signals)
-    filtered = [(1.001 - a) * _through_pole(known, a)[rows - 1] for a in _CONTROLLER_POLES]
-    return np.c_[_lagged(signals, rows, _CONTROLLER_LAGS), *filtered]
+    filtered = [(1.001 - a) * _through_pole(known, a)[rows - 1] for a in law.poles]
+    return np.c_[_lagged(signals, rows, law.lags), *filtered]
 
 
 def _through_pole(signals: np.ndarray, pole: float) -> np.ndarray:

@@ -28,6 +28,8 @@ _MATTERS = 0.1
 _WILD_OUTPUT, _WILD_INPUT = 5.0, 50.0
 
 _WINDOW = 11  # of the running median, which passes over bursts of up to half as many samples
+_GENTLE = 0.1  # of its range: the last step of an output that comes to a stop by itself
+_NEAR_THE_END = 0.2  # of its range
 _REACTION = 50  # samples within which a plant is taken to answer
 
 # So many samples give a quantile to about a percent of the signal's standard deviation.
@@ -121,9 +123,10 @@ def wild_outputs(records: Sequence[Data]) -> list[Suspect]:
     ]
 
 
-def plateaus(y: Float[np.ndarray, "time ny"]) -> Iterator[Suspect]:
+def plateaus(y: Float[np.ndarray, "time ny"], u: Float[Tensor, "time nu"]) -> Iterator[Suspect]:
     """Values that pile up at either end of an output's range, or repeat for unusually long."""
-    for channel, signal in enumerate(y.T):
+    for channel, whole in enumerate(y.T):
+        signal = np.where(_standstill(whole, u), np.nan, whole)
         time = np.flatnonzero(~np.isnan(signal))
         levels, counts = np.unique(signal[time], return_counts=True)
         if len(levels) < _WINDOW:
@@ -136,6 +139,23 @@ def plateaus(y: Float[np.ndarray, "time ny"]) -> Iterator[Suspect]:
         repeats = np.clip(np.mean(lengths > 1), 0.01, 0.99)
         for run in np.flatnonzero(lengths > np.log(1e-3 / len(lengths)) / np.log(repeats)):
             yield Suspect("stuck", channel, time[edges[run] : edges[run + 1]])
+
+
+def _standstill(signal: np.ndarray, u: Tensor) -> Bool[np.ndarray, " time"]:
+    """Where an output has come down to exactly zero, and stays there while no input moves."""
+    is_zero = signal == 0
+    if not is_zero.any() or (signal < 0).any():
+        return np.zeros(len(signal), dtype=bool)
+    gentle = _GENTLE * np.nanmax(signal)
+    for first, end in _runs(is_zero):
+        has_moved = np.ptp(u[first : max(end - 2, first + 1)], axis=0).any()
+        is_zero[first:end] = not has_moved and not signal[max(first - 1, 0)] > gentle
+    return is_zero
+
+
+def _runs(marks: Bool[np.ndarray, " time"]) -> Int[np.ndarray, "runs 2"]:
+    """The first sample of each, and the one after its last."""
+    return np.flatnonzero(np.diff(marks, prepend=False, append=False)).reshape(-1, 2)
 
 
 def confirmed(
@@ -164,6 +184,9 @@ def confirmed(
             if not len(own) or (suspect.cause == "stuck" and _is_calm(errors, own, limit)):
                 continue
             miss = min(_size(errors[own]), _size(signal[own] - first[own]))
+            if suspect.cause != "outlier" and _is_limit(signal, errors, own, limit):
+                outwards = 1 if signal[own[0]] == np.nanmax(signal) else -1
+                miss = min(miss, _size(np.maximum(-outwards * errors[own], 0)))
             if suspect.cause == "outlier" and miss < _excused(swings, errors, own, clear):
                 continue
             if miss > limit:
@@ -243,8 +266,7 @@ def _wild_runs(signal: np.ndarray, distance: float, share: float) -> list[np.nda
         return []
     time = np.flatnonzero(~np.isnan(signal))
     excess = np.maximum(signal[time] - high, low - signal[time])
-    is_far = excess > limit
-    runs = np.flatnonzero(np.diff(is_far, prepend=False, append=False)).reshape(-1, 2)
+    runs = _runs(excess > limit)
     jumps = np.abs(np.diff(signal[time], prepend=np.inf, append=np.inf))
     return [time[a:b] for a, b in runs if min(jumps[a], jumps[b]) > excess[a:b].max() / 2]
 
@@ -326,6 +348,22 @@ def _in_bursts(pace: np.ndarray, size: np.ndarray) -> np.ndarray:
 def _is_calm(errors: np.ndarray, run: np.ndarray, limit: float) -> bool:
     """Whether the errors hardly change into, over and out of a run: the model is just off there."""
     return bool(np.ptp(errors[max(run[0] - 1, 0) : run[-1] + 2]) < limit)
+
+
+def _is_limit(signal: np.ndarray, errors: np.ndarray, samples: np.ndarray, limit: float) -> bool:
+    """Whether they are at an end of the signal's range, and the plant itself may be held there.
+
+    It may if the model comes near, or its error takes no jump there. The sensor is then at fault
+    only if the model goes further.
+    """
+    if signal[samples[0]] not in (np.nanmin(signal), np.nanmax(signal)):
+        return False
+    if _size(errors[samples]) < _NEAR_THE_END * (np.nanmax(signal) - np.nanmin(signal)):
+        return True
+    steps = np.abs(np.diff(np.nan_to_num(errors), prepend=errors[0], append=errors[-1]))
+    is_own = np.zeros(len(signal), dtype=bool)
+    is_own[samples] = True
+    return bool(np.median(np.fmax.reduce(steps[_runs(is_own)], axis=1)) < 2 * limit)
 
 
 def _resolution(signal: np.ndarray) -> float:

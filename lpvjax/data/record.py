@@ -18,6 +18,7 @@ from lpvjax.data.checks import (
     is_traced,
     namespace,
 )
+from lpvjax.data.grid import LONGEST_BRIDGE, Grid
 from lpvjax.data.names import by_name, labels_of, places
 from lpvjax.errors import DataError, warn
 
@@ -215,7 +216,8 @@ def arranged(record: Data, labels: dict[str, Any], complaint: str) -> Data:
 def as_records(data: Data | Sequence[Data], *, timed: bool = False) -> list[Data]:
     """One record or several, checked to be of the same plant, with `dt` in seconds.
 
-    Unless they are for a model that is `timed` by them, they share a `dt` and lose their stamps.
+    Unless they are for a model that is `timed` by them, they share a `dt`, and their samples are
+    put on its grid.
     """
     records: list[Any] = list(data) if isinstance(data, list | tuple) else [data]
     if not records or not all(isinstance(record, Data) for record in records):
@@ -229,7 +231,7 @@ def as_records(data: Data | Sequence[Data], *, timed: bool = False) -> list[Data
     times = [record.dt for record in records if record.dt is not None]
     if times and max(times) > (1 + SAMPLE_TIME_SLACK) * min(times):
         raise DataError(f"The records have different sample times: dt = {times}.")
-    return [record if record.time is None else _as_if_even(record) for record in records]
+    return [record if record.time is None else _on_grid(record) for record in records]
 
 
 def _in_seconds(record: Data) -> Data:
@@ -237,16 +239,31 @@ def _in_seconds(record: Data) -> Data:
     return record.with_signals(**record.labels, time=time, time_unit="s")
 
 
-def _as_if_even(record: Data) -> Data:
-    if record.dt and not is_traced(record.time):
-        steps = np.diff(np.asarray(record.time))
-        if (abs(steps / record.dt - 1) > JITTER).any():
-            warn(
-                f"The time stamps are uneven, with steps from {steps.min():.4g} to "
-                f"{steps.max():.4g} s, but this model takes them as {record.dt:.4g} s apart. "
-                "Resample them with read, or use a continuous GreyBox."
-            )
-    return record.with_signals(time=None)
+def grid_of(record: Data) -> Grid | None:
+    """None unless the record has stamps by which some of its rows move."""
+    if record.time is None or not record.dt or is_traced(record):
+        return None
+    grid = Grid.of(np.asarray(record.time), record.dt)
+    return None if grid.is_unchanged else grid
+
+
+def at_rows(record: Data, samples: int) -> slice | np.ndarray:
+    """Where the record's rows are among so many samples, which a model made of it."""
+    grid = grid_of(record)
+    return grid.nearest if grid and grid.nearest[-1] + 1 == samples else slice(len(record))
+
+
+def _on_grid(record: Data) -> Data:
+    grid = grid_of(record)
+    if grid is None:
+        return record.with_signals(time=None)
+    warn(
+        f"The time stamps are uneven, so the rows were moved to a grid of {record.dt:.4g} s, along "
+        f"which samples are counted. At the {grid.lost} that have no row, y is missing, and u and "
+        f"p are filled in over up to {LONGEST_BRIDGE} steps."
+    )
+    u, p, y = map(np.asarray, (record.u, record.p, record.y))
+    return record.with_signals(u=grid.inputs(u), p=grid.inputs(p), y=grid.outputs(y), time=None)
 
 
 def stretches(record: Data) -> list[slice]:

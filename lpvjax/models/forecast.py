@@ -7,6 +7,7 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 from lpvjax.data.checks import as_number
+from lpvjax.data.coverage import Coverage
 from lpvjax.data.record import Data
 from lpvjax.errors import DataError, FitError
 from lpvjax.models.provenance import Reliability
@@ -73,7 +74,7 @@ def band(
 ) -> Band:
     """Of the free run from x0, which the first `samples` outputs gave. Nothing is warned of."""
     reach = deviations_for(level)
-    _, error_level, rivals, is_white = reliability_of(model)
+    coverage, error_level, rivals, is_white = reliability_of(model)
     if error_level is None:
         raise FitError("The free run diverges even on the training data, so it has no band.")
     centre = model._free_run(record, x0)
@@ -88,10 +89,24 @@ def band(
         # Noise is independent of the rivals' errors. What a model lacks may point the same way.
         deviation = np.hypot(usual, _FOLDS_TO_NOISE * spread) if is_white else usual + spread
         variance = deviation**2 + _start_variance(model, record, x0, samples, centre, usual)
+        variance += _extrapolated(model, record, x0, centre, coverage) ** 2
         half = reach * np.sqrt(variance)
         is_lost = ~np.isfinite(centre + half)
         low = np.where(is_lost, -np.inf, centre - half)
         return Band(low, centre, np.where(is_lost, np.inf, centre + half))
+
+
+def _extrapolated(
+    model: "AbstractStateSpace", record: Data, x0: np.ndarray, centre: Outputs, coverage: Coverage
+) -> Outputs | float:
+    """The part of the run that rests on a u or a p beyond the data, where the plant may level off.
+
+    Rivals of the same form would all agree there.
+    """
+    u, p = coverage.nearest_visited(np.asarray(record.u), np.asarray(record.p))
+    if (u == record.u).all() and (p == record.p).all():
+        return 0.0
+    return centre - model._free_run(record.with_signals(u=u, p=p), x0)
 
 
 def _start_variance(

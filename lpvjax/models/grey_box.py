@@ -23,11 +23,12 @@ from lpvjax.data.checks import (
 )
 from lpvjax.data.names import labels_of, point_by_name
 from lpvjax.data.record import Data, arranged, as_records, intervals
-from lpvjax.devices import on_any_mesh, preferring_cpu
+from lpvjax.devices import on_any_mesh
 from lpvjax.errors import DataError, warn
 from lpvjax.models import stepping
 from lpvjax.models.base import OTHER_SIGNALS, as_covariance, as_parameter
 from lpvjax.models.delays import Counts, Delays, behind_delays, held_back
+from lpvjax.models.first_state import Outliers, first_state
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.models.physics import Equations, PhysicsPredictor, breakdown, count_outputs, linearised
 from lpvjax.models.predictor import AbstractPredictor, Sample
@@ -269,18 +270,6 @@ class GreyBox(AbstractStateSpace):
         return model._run(x0, samples, parallel, states=True)
 
     @on_any_mesh
-    def initial_state(self, data: Data, *, samples: int | None = None) -> Float[Array, " states"]:
-        """As `LPVSS.initial_state`, along the record's own time."""
-        if not isinstance(data, Data):
-            raise DataError("initial_state takes one lpvjax.Data record.")
-        count = self._initial_samples if samples is None else as_count("samples", samples, least=1)
-        model = self._bound_to(data)
-        head = model._records(data[:count])[0]
-        model._signals(u=head.u, p=head.p)
-        with preferring_cpu():
-            return _initial_state(model, model._samples_of(head))
-
-    @on_any_mesh
     def step(
         self,
         state: stepping.State,
@@ -408,6 +397,14 @@ class GreyBox(AbstractStateSpace):
     def _samples_of(self, record: Data) -> Sample:
         return self._timed(super()._samples_of(record), record.time, record.dt or self.dt)
 
+    def _start_of(self, data: Data, count: int) -> tuple[Array, Outliers]:
+        """Along the record's own time."""
+        head = self._records(data)[0][:count]
+        self._signals(u=head.u, p=head.p)
+        samples = self._samples_of(head)
+        noise = self.noise_covariance
+        return first_state(self._predictor, self._rest, samples, noise, self.state_covariance)
+
     def _records(self, data: Data | Sequence[Data]) -> list[Data]:
         if not self.continuous:
             return super()._records(data)
@@ -428,11 +425,3 @@ class GreyBox(AbstractStateSpace):
 
 def _columns(matrix: ArrayLike | None) -> int:
     return 0 if matrix is None else (1, *as_real("A matrix", matrix).shape)[-1]
-
-
-@eqx.filter_jit
-def _initial_state(model: GreyBox, head: Sample) -> Array:
-    variance = model.noise_covariance.diagonal()
-    variance = jax.numpy.where(variance > 0, variance, 1.0)
-    rest = jax.numpy.asarray(model._rest)
-    return model._predictor.initial_state(rest, head, variance, model.state_covariance)

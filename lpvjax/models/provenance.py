@@ -24,16 +24,29 @@ class Reliability(NamedTuple):
     is_white: bool  # whether the model leaves nothing but noise
 
 
+class Restraint(NamedTuple):
+    """The prior and the barrier of a state-space fit, as `Problem` takes them.
+
+    If `samples` is not zero, the weights are for so many, and grow with the data.
+    """
+
+    ridge: float = 0.0
+    pull: float = 0.0
+    barrier: float = 0.0
+    samples: int = 0
+
+
 class Provenance(NamedTuple):
     """The reliability is found when it is first needed, since that can cost more than the fit."""
 
     loss: Loss
     coverage: Once[Coverage]  # that of the reliability, at no fit of a rival
     reliability: Once[Reliability]
+    restraint: Restraint = Restraint()
 
     @classmethod
     def of(cls, loss: Loss, found: Reliability) -> "Provenance":
         return cls(loss, Once.of(found.coverage), Once.of(found))
 
     def without_records(self) -> "Provenance":
-        return Provenance.of(self.loss, self.reliability())
+        return Provenance.of(self.loss, self.reliability())._replace(restraint=self.restraint)

@@ -159,7 +159,8 @@ class SelfScheduled(AbstractStateSpace):
         self, x0: ArrayLike | None, samples: Sample, parallel: bool | None, *, states: bool
     ) -> Float[Array, "time _"]:
         p, x, y = along_run(self, self._x0(x0), samples)
-        for message in [] if states else self.lpvss._extrapolation(p):
+        doubts = self.lpvss._extrapolation(p) + self._unvisited(samples.u, samples.p)
+        for message in [] if states else doubts:
             warn(message)
         return x if states else samples.with_noise(y)
 

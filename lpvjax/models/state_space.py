@@ -5,18 +5,18 @@ import copy
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from lpvjax.annotations import ArrayLike, Tensor
 from lpvjax.data.checks import Signal, as_count, as_real, is_traced, is_tracing, namespace
-from lpvjax.data.record import Data, arranged, padded
-from lpvjax.devices import on_any_mesh, preferring_cpu
+from lpvjax.data.record import Data, arranged, as_records, at_rows, padded
+from lpvjax.devices import on_any_mesh
 from lpvjax.errors import DataError, warn
 from lpvjax.models import forecast, stepping
 from lpvjax.models.base import OTHER_SIGNALS, AbstractModel, as_parameter
 from lpvjax.models.error_filter import FilteredPredictor, error_covariance
+from lpvjax.models.first_state import Outliers, first_state, set_aside
 from lpvjax.models.predictor import AbstractPredictor, Sample
 from lpvjax.models.provenance import Provenance
 from lpvjax.models.running import run, run_in_pieces
@@ -131,7 +131,7 @@ class AbstractStateSpace(AbstractModel):
 
     @on_any_mesh
     def initial_state(self, data: Data, *, samples: int | None = None) -> Float[Array, " states"]:
-        """The most likely initial state of a record.
+        """The most likely initial state of a record. Outliers are set aside, with a warning.
 
         Args:
             data: the record.
@@ -152,19 +152,20 @@ class AbstractStateSpace(AbstractModel):
         if not isinstance(data, Data):
             raise DataError("initial_state takes one lpvjax.Data record.")
         count = self._initial_samples if samples is None else as_count("samples", samples, least=1)
-        data = arranged(data, self.labels, OTHER_SIGNALS)
-        head = self._samples(data.u[:count], data.p[:count], data.y[:count])
-        arguments = self._rest, self._expanded(head), self._error_covariance, self._state_moment
-        with preferring_cpu():
-            return _initial_state(self._predictor, *arguments)
+        model = self._bound_to(data)
+        x0, outliers = model._start_of(data[:count], count)
+        for message in [] if is_traced(outliers) else set_aside(outliers, model.y_names):
+            warn(message)
+        return x0
 
     def forecast(
         self, record: Data, *, samples: int | None = None, level: float = 0.95
     ) -> forecast.Band:
         """The free run along a record's u and p, with a band for the output that will be measured.
 
-        The band is the error of the fit, and widens where the fit's rival models disagree. The
-        first call fits those. A model that was changed since its fit has no band.
+        The band is the error of the fit, and widens where the fit's rival models disagree, and
+        where u or p go beyond the training data. The first call fits the rivals.
+        A model that was changed since its fit has no band.
 
         Args:
             record: the record. Its y may be NaN throughout; the band then begins wide.
@@ -190,14 +191,17 @@ class AbstractStateSpace(AbstractModel):
             raise DataError("forecast takes one lpvjax.Data record.")
         if is_tracing(self, record):
             raise DataError("forecast cannot be traced. Under jit, use simulate.")
-        (record,) = self._records(record)
+        (even,) = self._records(record)
         count = self._initial_samples if samples is None else as_count("samples", samples, least=1)
-        for message in self._extrapolation(self._signals(u=record.u, p=record.p)[1]):
+        x0, outliers = self._start_in(even, count)
+        doubts = self._unvisited(*self._signals(u=even.u, p=even.p))
+        for message in doubts + set_aside(outliers, self.y_names):
             warn(message)
-        band = forecast.band(self, record, self._first_state(record, count), count, level)
+        band = forecast.band(self, even, x0, count, level)
         if not np.isfinite(band.high).all():
             warn("The simulation overflowed, so its band is infinite.")
-        return band
+        rows = at_rows(record, len(even))
+        return forecast.Band(*(edge[rows] for edge in band))
 
     def reset(self, x0: ArrayLike | None = None) -> stepping.State:
         """The state from which `step` begins.
@@ -276,13 +280,23 @@ class AbstractStateSpace(AbstractModel):
         vars(self).update(fields)
         object.__setattr__(self, "_kept", provenance)
 
-    def _first_state(self, record: Data, samples: int | None = None) -> np.ndarray:
-        """`initial_state`, or rest if that fails, for a record whose channels are in order."""
-        count = samples or self._initial_samples
+    def _start_of(self, data: Data, count: int) -> tuple[Array, Outliers]:
+        """From the first samples of a record as the user gave it."""
+        data = arranged(data, self.labels, OTHER_SIGNALS)
+        if data.time is not None:
+            data = as_records(data)[0][:count]
+        head = self._expanded(self._samples(data.u, data.p, data.y))
+        noise = self._error_covariance
+        return first_state(self._predictor, self._rest, head, noise, self._state_moment)
+
+    def _start_in(self, record: Data, count: int) -> tuple[np.ndarray, Outliers]:
+        """The same for one whose channels are in order. It is rest if that fails."""
         names = {role: names for role, names in self.labels.items() if role != "dt"}
-        head = padded(record[:count], count).with_signals(**names)
-        x0 = np.asarray(self.initial_state(head, samples=count))
-        return x0 if np.isfinite(x0).all() else np.asarray(self._rest)
+        x0, outliers = self._start_of(padded(record[:count], count).with_signals(**names), count)
+        return np.asarray(x0 if np.isfinite(x0).all() else self._rest), outliers
+
+    def _first_state(self, record: Data, samples: int | None = None) -> np.ndarray:
+        return self._start_in(record, samples or self._initial_samples)[0]
 
     def _free_run(self, record: Data, x0: np.ndarray) -> Float[np.ndarray, "time ny"]:
         """`simulate` without its checks and warnings."""
@@ -337,6 +351,15 @@ class AbstractStateSpace(AbstractModel):
         """A sentence for each measured scheduling signal that leaves what the fit saw."""
         return []
 
+    def _unvisited(self, u: Signal, p: Signal) -> list[str]:
+        """Those, and a sentence on each input and each mix of p that is far from the fit's."""
+        sentences = self._extrapolation(p)
+        if self._provenance is None or is_traced(u, p):
+            return sentences
+        coverage = self._provenance.coverage()
+        signals = np.asarray(u), np.asarray(p)[:, : self.np]
+        return sentences + coverage.strays(*signals, self.u_names, self.p_names)
+
     def _samples(self, u: ArrayLike | None, p: ArrayLike | None, y: ArrayLike | None) -> Sample:
         return Sample(*self._signals(u=u, p=p, **({} if y is None else {"y": y})))
 
@@ -351,7 +374,7 @@ class AbstractStateSpace(AbstractModel):
     def _run(
         self, x0: ArrayLike | None, samples: Sample, parallel: bool | None, *, states: bool
     ) -> Float[Array, "time _"]:
-        for message in self._extrapolation(samples.p):
+        for message in self._unvisited(samples.u, samples.p):
             warn(message)
         first = self._x0(x0)
         is_free = samples.y is None and samples.e is None
@@ -373,11 +396,3 @@ class AbstractStateSpace(AbstractModel):
 
 
 _error_covariance = unoptimised(error_covariance)
-
-
-@unoptimised
-def _initial_state(
-    predictor: AbstractPredictor, rest: Tensor, head: Sample, noise: Array, moment: Array | None
-) -> Array:
-    variance = jnp.where(jnp.diag(noise) > 0, jnp.diag(noise), 1.0)
-    return predictor.initial_state(jnp.asarray(rest), head, variance, moment)

@@ -91,7 +91,12 @@ def _shapes(state: State) -> list[tuple[int, ...]]:
 
 
 def one_sample(
-    name: str, value: ArrayLike | None, names: Sequence[str], *, may_miss: Collection[str] = ()
+    name: str,
+    value: ArrayLike | None,
+    names: Sequence[str],
+    *,
+    may_miss: Collection[str] = (),
+    must_be_finite: bool = True,
 ) -> Float[SameLibrary, " _"]:
     """One value a channel. Those in `may_miss` may be NaN, which None stands for."""
     is_optional = np.array([channel in may_miss for channel in names], dtype=bool)
@@ -102,6 +107,8 @@ def one_sample(
         given = "is missing" if value is None else f"has shape {values.shape}"
         raise DataError(f"{name} {given}, but a step takes one value for each of {list(names)}.")
     values = values.reshape(len(names))
-    if not is_traced(values) and (np.isinf(values) | (np.isnan(values) & ~is_optional)).any():
+    if is_traced(values) or not must_be_finite:
+        return values
+    if (np.isinf(values) | (np.isnan(values) & ~is_optional)).any():
         raise DataError(f"{name} must be finite, not {values.tolist()}.")
     return values

@@ -38,7 +38,7 @@ def resting_input(model: LPVSS) -> Float[np.ndarray, " nu"]:
     if (coverage := _coverage(model)) is None:
         return np.zeros(model.nu)
     low, high = coverage.u_range[:, 0]
-    return np.where(abs(np.clip(0, low, high)) > (high - low) / 10, coverage.u_mean.mean(axis=0), 0)
+    return np.where(abs(np.clip(0, low, high)) > (high - low) / 10, coverage.usual_u, 0)
 
 
 def cautions(model: LPVSS, box: Float[np.ndarray, "2 np"]) -> Iterator[str]:

@@ -168,7 +168,9 @@ class Experiment:
         for record, rest in zip(self.records, self.rests, strict=True):
             x0 = next(rows) if len(record) > self.delays.lost(rest) else None
             if rest is None:
-                states.append(model.initial_state(record))
+                states.append(
+                    model._start_of(record[: model._initial_samples], model._initial_samples)[0]
+                )
             else:
                 states.append(xp.append(x0, xp.repeat(rest, np.array(self.delays.input_delay))))
         return xp.stack(states)

@@ -17,7 +17,7 @@ def without_faults(trial: Trial[Fitted], *, eager: bool = False) -> Trial[Fitted
     """Set samples aside and fit the rest, by turns, until the same ones are found again."""
     given, first = trial.experiment, trial.outputs
     y = np.asarray(end_to_end(given.logged, "y"))
-    suspects = found = [*given.suspects, *faults.plateaus(given.y)]
+    suspects = found = [*given.suspects, *faults.plateaus(given.y, end_to_end(given.logged, "u"))]
     for turn in range(_ROUNDS):
         other = given.but(suspects=found)
         left = np.isfinite(other.y)

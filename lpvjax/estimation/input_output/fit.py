@@ -17,7 +17,6 @@ from lpvjax.estimation.input_output.result import IOFit, delivered
 from lpvjax.estimation.input_output.starts import searched
 from lpvjax.estimation.selection.options import LOW_ORDERS, Options
 from lpvjax.estimation.selection.survey import surveyed
-from lpvjax.estimation.state_space.disturbance import disturbance
 from lpvjax.models.bases import Basis, as_basis
 from lpvjax.models.delays import Counts, Delays
 from lpvjax.models.lags import Lags
@@ -135,8 +134,8 @@ def _without_hidden_drift(trial: Trial[PolynomialFit]) -> Trial[PolynomialFit]:
         return trial
     bar.stage("checking for drift")
     try:
-        best = surveyed(problem.recording, Options(nx=None, max_nx=LOW_ORDERS)).best.fit
-        found = disturbance(best, problem.recording, is_order_given=False, forced=False)
+        survey = surveyed(problem.recording, Options(nx=None, max_nx=LOW_ORDERS))
+        found = survey.disturbance(forced=False)
     except LPVError:
         return trial
     experiment = without_disturbance(trial.experiment, found, forced=False)

@@ -7,12 +7,14 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from lpvjax.annotations import SameLibrary, Tensor
-from lpvjax.data.checks import is_traced, namespace
+from lpvjax.data.checks import as_count, is_traced, namespace
+from lpvjax.data.record import Data
 from lpvjax.errors import DataError
 from lpvjax.estimation.pem.losses import NOISE_FLOOR
 from lpvjax.models.error_filter import Filter, companion
 
-_MOST_LAGS = 16
+_MOST_LAGS = 16  # of a chosen filter
+_MOST_WEIGHTS = 256  # of an output, in a given one
 
 # A chosen filter has this many windows without a gap for each weight of an output.
 _WINDOWS_A_WEIGHT = 8
@@ -31,6 +33,29 @@ class Errors(NamedTuple):
         """Each sample's index within its record."""
         starts = np.cumsum([0, *self.lengths[:-1]])
         return time - starts[np.searchsorted(starts, time, side="right") - 1]
+
+
+def as_lags(value: int | None, records: Sequence[Data]) -> int | None:
+    """The option `error_lags`, checked before any work is done."""
+    if value is None:
+        return None
+    lags = as_count("error_lags", value, least=0)
+    ny = records[0].ny
+    windows = sum(max(len(record) - lags, 0) for record in records)
+    if lags * ny > _MOST_WEIGHTS:
+        raise DataError(
+            f"A filter of {lags} lags is over the limit of {_MOST_WEIGHTS // ny}. Lower error_lags."
+        )
+    if lags and windows <= lags * ny:
+        raise DataError(_too_few(lags, windows))
+    return lags
+
+
+def _too_few(lags: int, windows: int) -> str:
+    return (
+        f"A filter of {lags} lags needs stretches of {lags + 1} samples with every output, and "
+        f"there are {windows}. Lower error_lags."
+    )
 
 
 def best_lags(errors: Errors, offset: float = 0.0) -> int:
@@ -58,10 +83,7 @@ def autoregression(errors: Errors, lags: int, offset: float = 0.0) -> Filter:
     if is_traced(F):
         return F
     if count <= lags * ny:
-        raise DataError(
-            f"A filter of {lags} lags needs stretches of {lags + 1} samples with every output, "
-            f"and there are {count}. Lower error_lags."
-        )
+        raise DataError(_too_few(lags, count))
     radius = np.abs(np.linalg.eigvals(companion(F))).max()
     shrinkage = min(1.0, (1 - 1 / samples) / max(radius, 1e-9))
     return F * shrinkage ** np.arange(1, lags + 1)[:, None, None]

@@ -13,7 +13,7 @@ from lpvjax.data.record import Data
 from lpvjax.data.scores import diverges
 from lpvjax.errors import LPVError, warn
 from lpvjax.lazy import Once
-from lpvjax.models.provenance import Provenance, Reliability
+from lpvjax.models.provenance import Provenance, Reliability, Restraint
 from lpvjax.models.state_space import AbstractStateSpace
 
 Model = TypeVar("Model", bound=AbstractStateSpace)
@@ -28,12 +28,18 @@ _LONGEST = 2**20
 
 
 def with_provenance(
-    model: Model, records: Sequence[Data], loss: Loss, rivals: Rivals, *, is_white: bool
+    model: Model,
+    records: Sequence[Data],
+    loss: Loss,
+    rivals: Rivals,
+    *,
+    is_white: bool,
+    restraint: Restraint | None = None,
 ) -> Model:
     """The records have no gaps, and no faulty samples."""
     coverage = Once(Coverage.of, records)
     reliability = Once(_reliability, model, records, coverage, rivals, is_white)
-    return model._with_provenance(Provenance(loss, coverage, reliability))
+    return model._with_provenance(Provenance(loss, coverage, reliability, restraint or Restraint()))
 
 
 def _reliability(
@@ -52,9 +58,14 @@ def _reliability(
         runs = [model._free_run(record, model._first_state(record)) for record in heads]
         return np.where(seen, y - np.concat(runs), 0.0)
 
+    try:
+        others = list(rivals())
+    except LPVError as error:  # which must not keep the model from being saved
+        warn(f"No rival models could be fitted, so the band does not widen anywhere. {error}")
+        others = []
     errors = errors_of(model)
     if diverges(y, y - errors):
-        return Reliability(coverage(), None, (), is_white)
+        return Reliability(coverage(), None, tuple(others), bool(is_white))
     memory = np.array([correlation_time(e[s, None]) for e, s in zip(errors.T, seen.T, strict=True)])
     level = ErrorLevel.of(heads, np.where(seen, errors, np.nan), memory)
 
@@ -63,11 +74,6 @@ def _reliability(
         ratios = np.linalg.norm(errors_of(rival), axis=0) / np.linalg.norm(errors, axis=0)
         return float(np.nan_to_num(np.exp(np.log(ratios).mean()), nan=np.inf, posinf=np.inf))
 
-    try:
-        others = list(rivals())
-    except LPVError as error:  # which must not keep the model from being saved
-        warn(f"No rival models could be fitted, so the band does not widen anywhere. {error}")
-        others = []
     distances = [distance(rival) for rival in others]
     # A model that only approximates the plant is not beyond doubt because it has no close rival.
     limit = _NEAR if is_white else np.clip(min(distances, default=0), _NEAR, _FAR)

@@ -49,7 +49,12 @@ def delivered(selection: Selection, experiment: Experiment, options: Options) ->
     rivals = selection.rivals[:FOLDS] if is_white else selection.rivals
     rival_models = functools.partial(plants, rivals, experiment)
     model = with_provenance(
-        model, experiment.measured, fit.problem.focus, rival_models, is_white=is_white
+        model,
+        experiment.measured,
+        fit.problem.focus,
+        rival_models,
+        is_white=is_white,
+        restraint=fit.problem.restraint,
     )
     return Identification(
         model=model,

@@ -13,6 +13,7 @@ from lpvjax.annotations import LOSSES, ArrayLike, Loss
 from lpvjax.data.checks import as_count, as_number, as_real, check_choice, is_tracing
 from lpvjax.data.record import Data, as_records
 from lpvjax.errors import DataError, FitError, warn
+from lpvjax.estimation.pem.autoregression import as_lags
 from lpvjax.estimation.selection.basis import select_with_basis
 from lpvjax.estimation.selection.delivery import delivered
 from lpvjax.estimation.selection.options import BUDGETS, MOST_STATES, Effort, Options, Start
@@ -170,7 +171,7 @@ def identify(
         x0=x0,
         robust=robust,
         drift=drift,
-        error_lags=None if error_lags is None else as_count("error_lags", error_lags, least=0),
+        error_lags=as_lags(error_lags, records),
     )
     if options.window and focus == "prediction":
         raise DataError(

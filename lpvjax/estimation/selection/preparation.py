@@ -12,7 +12,6 @@ from lpvjax.estimation.selection.starts import Starts
 from lpvjax.estimation.selection.survey import Survey, surveyed
 from lpvjax.estimation.selection.table import joined
 from lpvjax.estimation.selection.task import Task
-from lpvjax.estimation.state_space.disturbance import disturbance
 from lpvjax.estimation.state_space.fits import Fit, fitted, started
 from lpvjax.estimation.state_space.structure import has_entries
 from lpvjax.models.bases import Basis
@@ -91,11 +90,8 @@ def prepared(experiment: Experiment, surveys: Surveys) -> Experiment:
     experiment = trial.experiment
     if options.drift is False:
         return experiment
-    survey = surveys.of(experiment)
     forced = bool(options.drift)
-    found = disturbance(
-        survey.best.fit, survey.recording, is_order_given=bool(options.nx), forced=forced
-    )
+    found = surveys.of(experiment).disturbance(forced=forced)
     return without_disturbance(experiment, found, forced=forced)
 
 

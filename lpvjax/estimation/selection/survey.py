@@ -23,10 +23,12 @@ from lpvjax.estimation.selection.starts import Starts
 from lpvjax.estimation.selection.table import Table, fitted, made_stable, started
 from lpvjax.estimation.selection.task import Task, predicting_problem, predicting_task
 from lpvjax.estimation.state_space import coordinates
+from lpvjax.estimation.state_space.disturbance import disturbance
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.structure import has_entries
 from lpvjax.models.linear import Matrices
 from lpvjax.models.lpvss import LPVSS, matrices
+from lpvjax.records.drift import Disturbance
 from lpvjax.records.recording import Recording
 
 
@@ -47,6 +49,19 @@ class Survey:
     @property
     def best(self) -> Candidate:
         return self.field[0]
+
+    def disturbance(self, *, forced: bool) -> Disturbance | None:
+        def subspace_models(recording: Recording, nx: int) -> list[Matrices]:
+            starts = Starts(recording, self.task.nx)
+            return [starts.get(start, nx) for start in starts.usual]
+
+        return disturbance(
+            self.best.fit,
+            self.recording,
+            subspace_models,
+            is_order_given=bool(self.options.nx),
+            forced=forced,
+        )
 
 
 def surveyed(recording: Recording, options: Options) -> Survey:

@@ -14,7 +14,7 @@ from lpvjax.estimation.pem.information import WEAK_RIDGE
 from lpvjax.estimation.pem.objective import Objective
 from lpvjax.estimation.selection.options import Options
 from lpvjax.estimation.selection.starts import Starts
-from lpvjax.estimation.state_space.problem import Problem
+from lpvjax.estimation.state_space.problem import PULL, Problem
 from lpvjax.estimation.state_space.structure import has_entries, without_entries
 from lpvjax.models.linear import Matrices
 from lpvjax.numerics.vectors import packed
@@ -25,9 +25,6 @@ from lpvjax.records.recording import Recording
 # What a model cannot describe does not average out. However long the record, its errors weigh
 # against the ridge and the barrier as about this many independent samples would.
 EFFECTIVE_SAMPLES = 200
-
-# The ridge on the terms in p, as a multiple of that on the others.
-PULL = 30.0
 
 
 def predicting_problem(recording: Recording, nx: int, options: Options) -> Problem:

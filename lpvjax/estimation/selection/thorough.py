@@ -11,7 +11,8 @@ from lpvjax.estimation.selection.blended import Final
 from lpvjax.estimation.selection.high_orders import is_open
 from lpvjax.estimation.selection.options import LOW_ORDERS, Options
 from lpvjax.estimation.selection.survey import Survey
-from lpvjax.estimation.selection.task import PULL, Task, blended_task, predicting_task
+from lpvjax.estimation.selection.task import Task, blended_task, predicting_task
+from lpvjax.estimation.state_space.problem import PULL
 from lpvjax.estimation.state_space.structure import has_entries
 from lpvjax.models.bases import PiecewiseLinear
 from lpvjax.models.polytope import enclosure

@@ -47,7 +47,7 @@ class Linear(NamedTuple):
 def from_model(model: SelfScheduled, records: list[Data]) -> tuple[Units, list[Iterate]]:
     """A start with any delay, for records that are aligned already."""
     model = eqx.tree_at(lambda model: model.lpvss, model, model.lpvss._undelayed())
-    x0 = np.stack([model.initial_state(record) for record in records])
+    x0 = np.stack([model._first_state(record) for record in records])
     runs = [
         along_run(model, first, Sample(r.u, r.p, r.y)) for r, first in zip(records, x0, strict=True)
     ]

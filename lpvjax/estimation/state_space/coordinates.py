@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from lpvjax.annotations import Tensor
-from lpvjax.data.checks import namespace
+from lpvjax.data.checks import is_traced, namespace
 from lpvjax.errors import FitError
 from lpvjax.estimation.state_space.contraction import barrier_cost, contractive
 from lpvjax.estimation.state_space.fits import Descent, Fit, fit_all, fitted
@@ -104,14 +104,18 @@ def fit_from(
 
 
 def _start(problem: Problem, m: Matrices, x0: Tensor | None) -> Point:
-    start = start_from(problem, m, x0)
-    return _contractive(problem, start) if problem.barrier else start
+    return within_barrier(problem, start_from(problem, m, x0))
 
 
-def _contractive(problem: Problem, point: Point) -> Point:
-    """The point itself if it is inside the barrier, which needs no program to tell."""
+def within_barrier(problem: Problem, point: Point) -> Point:
+    """The point itself if it is inside, or if the problem has none."""
+    if not problem.barrier:
+        return point
     m = problem.matrices(point)
-    if not np.isfinite(point.theta).all() or barrier_cost(problem.vertices, m.A) < np.inf:
+    is_known = not is_traced(point, problem.vertices)
+    if is_known and (
+        not np.isfinite(point.theta).all() or barrier_cost(problem.vertices, m.A) < np.inf
+    ):
         return point
     samples = np.float64(len(problem.recording))
     m, left = jax.device_get(contractive(m, problem.vertices, samples))

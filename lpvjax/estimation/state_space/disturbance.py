@@ -5,9 +5,9 @@ and lets u drive it a little. That ruins the gain, and leaves no trend in the er
 """
 
 import math
+from collections.abc import Callable, Iterable
 
 import numpy as np
-from scipy.linalg import schur, solve_sylvester
 
 from lpvjax import progress
 from lpvjax.estimation.state_space import coordinates
@@ -17,14 +17,22 @@ from lpvjax.estimation.state_space.whiteness import whiteness_of
 from lpvjax.models.linear import Matrices
 from lpvjax.numerics.levenberg import Point
 from lpvjax.numerics.vectors import packed
-from lpvjax.records.drift import Disturbance, bends, slow_poles
+from lpvjax.records.drift import Disturbance, bends, slow_poles, trend
 from lpvjax.records.recording import Recording
 
 
 def disturbance(
-    best: Fit, recording: Recording, *, is_order_given: bool, forced: bool
+    best: Fit,
+    recording: Recording,
+    first_models: Callable[[Recording, int], Iterable[Matrices]],
+    *,
+    is_order_given: bool,
+    forced: bool,
 ) -> Disturbance | None:
-    """That along the recording; or None if `best`, a predictor for a portion of it, is better."""
+    """That along the recording; or None if `best`, a predictor for a portion of it, is better.
+
+    `first_models` gives starts of an order, from a recording alone.
+    """
     portion = best.problem.recording
     slow = slow_poles(best.problem.matrices(best.point).A[0], portion.lengths)
     if not portion.nu or not (forced or slow or (is_order_given and _errors_bend(best))):
@@ -33,7 +41,9 @@ def disturbance(
     nx = best.problem.nx if is_order_given else max(best.problem.nx - min(slow, portion.ny), 1)
     plant = Problem(portion, nx, {}, ridge=best.problem.ridge)
     plant = plant.but(shared_order=best.problem.shared_order)
-    starts = [coordinates.balanced(best, nx)[0], *_without_slowest_modes(best, nx)]
+    lines = trend(portion.y - portion.scales[2].centre, portion.lengths, 1)
+    starts = [*first_models(portion.with_outputs(portion.y - lines), nx)]
+    starts.append(coordinates.balanced(best, nx)[0])
     fit = min(fit_all([_disturbed(plant, m) for m in starts]), key=lambda fit: fit.nll)
     if not (np.isfinite(fit.nll) and (forced or fit.nll - best.nll < _allowance(best, plant))):
         return None
@@ -65,21 +75,6 @@ def _allowance(best: Fit, plant: Problem) -> float:
     if best.problem.nx > plant.nx:
         return for_noise + best.chance - added / 2
     return for_noise - added * math.log(plant.values) / 2
-
-
-def _without_slowest_modes(fit: Fit, nx: int) -> list[Matrices]:
-    """The model with the nx poles of its mean A that are furthest from 1, if they split off."""
-    A = fit.problem.matrices(fit.point).A[0]
-    if nx == len(A):
-        return []
-    limit = np.sort(np.abs(1 - np.linalg.eigvals(A)))[-nx - 1 :][:2].mean()
-    T, axes, kept = schur(A, sort=lambda real, imaginary: np.hypot(1 - real, imaginary) > limit)
-    if kept != nx:
-        return []
-    coupling = solve_sylvester(T[:nx, :nx], -T[nx:, nx:], T[:nx, nx:])
-    left = np.c_[np.eye(nx), coupling] @ axes.T
-    fast = fit.problem.matrices(fit.point).in_basis(left, axes[:, :nx])
-    return [fit.problem.but(nx=nx, state_size=None).frame.unscaled(fast)]
 
 
 def _disturbed(plant: Problem, start: Matrices) -> Descent:

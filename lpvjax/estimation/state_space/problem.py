@@ -28,6 +28,7 @@ from lpvjax.estimation.state_space.padding import Padding, padding_for, size
 from lpvjax.estimation.state_space.structure import Structure, has_entries, held_values
 from lpvjax.models.bases import with_constant
 from lpvjax.models.linear import LinearPredictor, Matrices
+from lpvjax.models.provenance import Restraint
 from lpvjax.models.words import check_memory
 from lpvjax.numerics.gram import Columns
 from lpvjax.numerics.levenberg import Point
@@ -39,6 +40,9 @@ from lpvjax.spelling import option
 
 # The weight of the one-step errors in the loss "both". With more, the free run suffers.
 ONE_STEP_SHARE = 0.4
+
+# The usual ridge on the terms in p, as a multiple of that on the others.
+PULL = 30.0
 
 _NEARLY_ALL = 0.999  # their weight for a predictor with a filter
 
@@ -70,6 +74,20 @@ class Problem:
 
     def but(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, **changes)
+
+    @property
+    def restraint(self) -> Restraint:
+        samples = len(self.recording) * self.ridge_grows
+        return Restraint(float(self.ridge), float(self.pull), float(self.barrier), samples)
+
+    def restrained(self, restraint: Restraint) -> "Problem":
+        growth = len(self.recording) / restraint.samples if restraint.samples else 1.0
+        return self.but(
+            ridge=growth * restraint.ridge,
+            pull=restraint.pull,
+            barrier=growth * restraint.barrier,
+            ridge_grows=bool(restraint.samples),
+        )
 
     def holding(self, **rules: str) -> "Problem":
         return self.but(structure={**self.structure, **rules})

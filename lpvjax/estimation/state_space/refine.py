@@ -15,6 +15,7 @@ from lpvjax.data.checks import as_count, as_number, check_choice, is_traced, is_
 from lpvjax.data.faults import Fault
 from lpvjax.data.record import Data
 from lpvjax.errors import DataError, FitError
+from lpvjax.estimation.pem.autoregression import as_lags
 from lpvjax.estimation.pem.losses import LAGS
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT
 from lpvjax.estimation.pem.reliability import with_provenance
@@ -24,10 +25,19 @@ from lpvjax.estimation.state_space.fits import Fit, fitted, started
 from lpvjax.estimation.state_space.holdout import fold_models
 from lpvjax.estimation.state_space.noise import Predictor, gain_problem, with_noise_model
 from lpvjax.estimation.state_space.offsets import choose_offsets
-from lpvjax.estimation.state_space.problem import Problem
-from lpvjax.estimation.state_space.structure import OFFSETS, Rules, as_structure, is_zero
+from lpvjax.estimation.state_space.problem import PULL, Problem
+from lpvjax.estimation.state_space.structure import (
+    OFFSETS,
+    Rules,
+    Structure,
+    as_structure,
+    has_entries,
+    is_zero,
+    structure_of,
+)
 from lpvjax.models.forecast import Forecasts
 from lpvjax.models.lpvss import LPVSS, matrices
+from lpvjax.models.provenance import Restraint
 from lpvjax.numerics.levenberg import Point, Status
 from lpvjax.records.checks import Checks, Delay
 from lpvjax.records.experiment import Beginning, Experiment
@@ -73,10 +83,11 @@ def refine(
     model: LPVSS,
     data: Data | Sequence[Data],
     *,
-    focus: Loss = "prediction",
+    focus: Loss | None = None,
     structure: Rules | None = None,
     offsets: bool | None = None,
-    ridge: Scalar = 0.0,
+    ridge: Scalar | None = None,
+    stable: bool | None = None,
     max_steps: int = 100,
     tolerance: Scalar = 0.01,
     parallel: bool | None = None,
@@ -88,6 +99,9 @@ def refine(
     delay: Delay = None,
 ) -> Refinement:
     """Fit a model's matrices and each record's x(0) by maximum likelihood, starting from the model.
+
+    A fitted model goes on under the loss, the ridge and the stability of its fit. For any other,
+    the defaults are the one-step loss, no ridge, and nothing imposed.
 
     It works under `jit` and `vmap`, where a failure is a `status`. Gradients with respect to the
     data and the ridge come by implicit differentiation, and hold if the status is `CONVERGED`.
@@ -101,6 +115,8 @@ def refine(
         offsets: whether the model has all its offsets, or none. By default those stay that the
             data show, if steps are left to test that; under `jit`, all if the model has some.
         ridge: the weight of the squared parameters, in scaled units.
+        stable: whether the model is kept stable over the range of p, however fast p moves. Its
+            state basis may then change.
         max_steps: the most steps. With 0, a stable model comes back as it is.
         tolerance: it stops when a step gains less than this in log-likelihood.
         parallel: whether recursions are parallel in time. By default they are on an accelerator.
@@ -128,9 +144,15 @@ def refine(
     """
     if not isinstance(model, LPVSS):
         raise DataError("refine takes an LPVSS. Realize a MAX model with ho_kalman first.")
-    check_choice("focus", focus, LOSSES)
+    check_choice("focus", focus, (None, *LOSSES))
+    check_choice("stable", stable, (None, True, False))
+    known = model._provenance
+    loss = focus or (known.loss if known else "prediction")
+    restraint = known.restraint if known else Restraint()
     given = model._records(data)
-    ridge, tolerance = as_number("ridge", ridge), as_number("tolerance", tolerance)
+    error_lags = as_lags(error_lags, given)
+    ridge = None if ridge is None else as_number("ridge", ridge)
+    tolerance = as_number("tolerance", tolerance)
     max_steps = as_count("max_steps", max_steps, least=0)
     # Under jit even a computation on constants is traced.
     traced = is_tracing(model, given, ridge)
@@ -138,7 +160,11 @@ def refine(
     experiment = screened(given, robust=checks.robust).labelled_as(model)
     experiment = checks.timed(experiment, model._delays).beginning(checks.beginning(x0))
     rules = as_structure(structure, offsets)
-    offsets_open = not rules.keys() & {"b", "d"}
+    if stable and has_entries(rules):
+        raise DataError("stable=True needs a free state basis, which fixed entries tie down.")
+    if restraint.samples:
+        rules = {**_dependence_on_p(model, restraint), **rules}
+    offsets_open = not restraint.samples and not rules.keys() & {"b", "d"}
     if traced and offsets_open:
         own = model.state_offset, model.output_offset
         has_offsets = not is_traced(own) and any(np.any(np.asarray(offset)) for offset in own)
@@ -151,20 +177,24 @@ def refine(
             problem = before.problem.but(recording=recording)
             start = problem.stabilised(started(problem, before.unscaled[0]))
             return fitted(problem, start, max_steps, tolerance=tolerance)
-        problem = Problem(recording, model.nx, rules, focus, ridge)
+        problem = _restrained(Problem(recording, model.nx, rules, loss), restraint, ridge, stable)
         problem.check()
         has_filter = _lags(error_lags, model, problem, traced) != 0
-        problem = problem.but(is_filtered=focus == "prediction" and has_filter and not traced)
+        problem = problem.but(is_filtered=loss == "prediction" and has_filter and not traced)
         m = matrices(jax.device_get(model))
-        problem = coordinates.sized(problem, m)
-        start = problem.point(m)
+        # The barrier and an earlier fit's ridge are for the states in their own units.
+        if not (problem.barrier or restraint.samples):
+            problem = coordinates.sized(problem, m)
+        start = coordinates.within_barrier(problem, problem.point(m))
         unstable = not traced and not problem.run(start).growth < GROWTH_LIMIT
         if unstable:
-            doubts.append(f"The start's {focus} is unstable, so its A and K were shrunk first.")
+            doubts.append(f"The start's {loss} is unstable, so its A and K were shrunk first.")
         start = problem.stabilised(start) if max_steps or unstable else start
+        if restraint.samples and not traced:
+            start = started(problem, problem.unscaled(start)[0])
         fit = fitted(problem, start, max_steps, tolerance=tolerance)
         if not traced and fit.end.status == Status.FAILED:
-            raise FitError(f"The {focus} is unstable, and the entries held keep it so.")
+            raise FitError(f"The {loss} is unstable, and the entries held keep it so.")
         return fit
 
     with single_threaded_blas(), bar.shown("refine", 1, False if traced else progress):
@@ -186,10 +216,35 @@ def refine(
     return experiment.warned(*doubts).reported(result)
 
 
+def _dependence_on_p(model: LPVSS, restraint: Restraint) -> Structure:
+    """That which the search chose for the plant. The noise model is fitted anew."""
+    own = structure_of(matrices(jax.device_get(model)))
+    is_free = restraint.pull == np.inf
+    return {
+        name: rule
+        for name, rule in own.items()
+        if name != "K" and rule != "varying" and not is_free
+    }
+
+
+def _restrained(
+    problem: Problem, restraint: Restraint, ridge: Scalar | None, stable: bool | None
+) -> Problem:
+    """As the start's own fit was, but for what the user says."""
+    problem = problem.restrained(restraint)
+    if ridge is not None:
+        problem = problem.but(ridge=ridge, ridge_grows=False)
+    if "varying" in map(str, problem.structure.values()):
+        problem = problem.but(pull=min(problem.pull, PULL))
+    if stable is False or has_entries(problem.structure):
+        return problem.but(barrier=0.0)
+    return problem.but(barrier=problem.barrier or 1.0) if stable else problem
+
+
 def _lags(given: int | None, start: LPVSS, problem: Problem, traced: bool) -> int | None:
     """The length of the error filter, or None if it is to be chosen."""
     if given is not None:
-        return as_count("error_lags", given, least=0)
+        return given
     if start.error_filter is not None:
         return len(start.error_filter) if traced else None
     if problem.focus == "both":
@@ -233,7 +288,12 @@ def _delivered(
         rivals = functools.partial(fold_models, fit, experiment)
         is_white = predictor.is_white
         model = with_provenance(
-            model, experiment.measured, problem.focus, rivals, is_white=is_white
+            model,
+            experiment.measured,
+            problem.focus,
+            rivals,
+            is_white=is_white,
+            restraint=fit.problem.restraint,
         )
     return Refinement(model, x0, loss, fit.end.steps, fit.end.status)
 

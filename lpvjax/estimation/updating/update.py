@@ -28,18 +28,23 @@ from lpvjax.estimation.pem.doubts import poor_fits
 from lpvjax.estimation.pem.objective import Prior
 from lpvjax.estimation.pem.reliability import with_provenance
 from lpvjax.estimation.selection.options import LOW_ORDERS
-from lpvjax.estimation.selection.task import EFFECTIVE_SAMPLES, PULL
+from lpvjax.estimation.selection.task import EFFECTIVE_SAMPLES
 from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.contraction import barrier_cost
 from lpvjax.estimation.state_space.fits import Fit, fitted
 from lpvjax.estimation.state_space.holdout import fold_models
 from lpvjax.estimation.state_space.noise import plants, with_noise_model
-from lpvjax.estimation.state_space.problem import Problem
+from lpvjax.estimation.state_space.problem import PULL, Problem
 from lpvjax.estimation.state_space.structure import Rules, Structure, as_structure, structure_of
-from lpvjax.estimation.updating.rehearsal import Rehearsal, assumed_coverage
+from lpvjax.estimation.updating.rehearsal import (
+    Rehearsal,
+    assumed_coverage,
+    idle_swings,
+    with_answer_to,
+)
 from lpvjax.models.forecast import Forecasts
 from lpvjax.models.lpvss import LPVSS, check_state_space, matrices
-from lpvjax.models.provenance import Reliability
+from lpvjax.models.provenance import Reliability, Restraint
 from lpvjax.records import screening
 from lpvjax.records.experiment import Experiment
 from lpvjax.threads import single_threaded_blas
@@ -55,7 +60,7 @@ _NO_RECORD = (
 )
 _CHANGED = (
     "The plant seems to have changed. Where the new records cover p, they replace what the model "
-    "knew. Elsewhere it is kept, and may be out of date."
+    "knew. Elsewhere, and for an input that is idle in them, it is kept and may be out of date."
 )
 
 
@@ -93,6 +98,7 @@ class _Evidence(NamedTuple):
 
     records: list[Data]
     rehearsal: Rehearsal
+    swings: list[np.ndarray]  # of the idle inputs, if the rehearsal no longer covers those
     loss: Loss
     is_white: bool
 
@@ -108,7 +114,8 @@ def update(
     """Learn from new records without the old ones, and keep what the model knew elsewhere.
 
     Old and new samples count alike. If the plant seems to have changed, the new records alone
-    decide where they cover p. The order, the basis and the delays stay.
+    decide where they cover p, for the inputs that move in them.
+    The order, the basis and the delays stay.
 
     Args:
         model: a fitted model, or one from a file.
@@ -145,11 +152,13 @@ def update(
         check = check_band(model, runs)
         finding = check.finding if check else None
         rehearsal = Rehearsal.of(model, known.coverage, known.level)
+        swings = []
         if finding == "changed":
+            swings = idle_swings(known.coverage, records)
             is_elsewhere = Coverage.of(records).p_outside(np.asarray(rehearsal.noise.p))
             rehearsal = rehearsal.without(~is_elsewhere)
         loss = model._provenance.loss if model._provenance else "both" if model.nu else "prediction"
-        evidence = _Evidence(records, rehearsal, loss, known.is_white)
+        evidence = _Evidence(records, rehearsal, swings, loss, known.is_white)
         bar.stage("the fit", 1)
         rules = {**_own_structure(model, may_vary=finding in ("changed", "outside")), **rules}
         new = _updated(model, evidence, rules, known)
@@ -203,13 +212,23 @@ def _updated(model: LPVSS, evidence: _Evidence, structure: Structure, known: Rel
     rivals = functools.partial(_rivals, known.rivals, evidence, fit, experiment)
     is_white = known.is_white and predictor.is_white
     records = [evidence.rehearsal.measured_on(model), *evidence.records]
-    return with_provenance(new, records, evidence.loss, rivals, is_white=is_white)
+    restraint = model._provenance.restraint if model._provenance else Restraint()
+    if not fit.problem.barrier:
+        restraint = restraint._replace(barrier=0.0)
+    restraint = restraint._replace(pull=min(restraint.pull, PULL))
+    return with_provenance(
+        new, records, evidence.loss, rivals, is_white=is_white, restraint=restraint
+    )
 
 
 def _fitted(model: LPVSS, evidence: _Evidence, structure: Structure) -> tuple[Fit, Experiment]:
     """A model that was stable by construction stays so, if it is at the new values of p."""
     rehearsed = evidence.rehearsal.answered_by(model)
-    records = rehearsed + evidence.records
+    new = evidence.records
+    if evidence.swings:
+        pairs = zip(evidence.swings, new, strict=True)
+        new = [with_answer_to(swing, model, record) for swing, record in pairs]
+    records = rehearsed + new
     labels = Experiment.of(evidence.records).labelled_as(model).labels
     experiment = Experiment.of(records).but(labels=labels, delays=model._delays)
     recording = experiment.recording(model.basis)
@@ -221,7 +240,8 @@ def _fitted(model: LPVSS, evidence: _Evidence, structure: Structure) -> tuple[Fi
         is_filtered=evidence.loss == "prediction" and model.error_filter is not None
     )
     is_contractive = barrier_cost(problem.vertices, problem.frame.scaled(m).A) < np.inf
-    if is_contractive and not evidence.is_white:
+    was_bound = model._provenance is not None and model._provenance.restraint.barrier > 0
+    if is_contractive and (was_bound or not evidence.is_white):
         problem = problem.but(barrier=1.0)
     else:
         problem = coordinates.sized(problem, m, x0)

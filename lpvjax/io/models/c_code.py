@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from lpvjax.io.models.c_text import literal, rendered
+from lpvjax.io.models.c_text import literal, region_lines, rendered
 from lpvjax.io.models.equations import Equations, Variable
 from lpvjax.io.models.single_precision import for_float
 from lpvjax.models.lpvss import matrices
@@ -13,11 +13,13 @@ from lpvjax.models.stepping import p_memory
 
 def model_texts(equations: Equations, name: str, precision: str) -> dict[str, str]:
     """The header and the source, by their file names."""
+    region = region_lines(equations.model)
     if precision == "float":
         equations = for_float(equations)
     model, delays = equations.model, equations.lpvss.input_delay
     limits = equations.lpvss.p_limits
     fields = equations._asdict() | {
+        "region_lines": region,
         "rest": np.asarray(model._rest),
         "p_memory": p_memory(model),
         "p_range": None if equations.lpvss.p_range is None else np.asarray(equations.lpvss.p_range),

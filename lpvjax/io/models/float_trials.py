@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from lpvjax.control import filtering, law
+from lpvjax.control import law, tracking
 from lpvjax.control.controller import Controller
 from lpvjax.control.tracker import Tracker
 from lpvjax.errors import DataError
@@ -27,8 +27,8 @@ _LONGEST_HOLD = 20_000
 
 def check_tracker(tracker: Tracker) -> None:
     """Along a part of the training data."""
-    arguments = tracker._filter, tracker._fresh, tracker._example
-    exact, rounded = _in_both(filtering.filtered, *arguments)
+    arguments = tracker._filter, tracker._fresh, tracker._example, False
+    (_, exact), (_, rounded) = _in_both(tracking.tracked, *arguments)
     tracked = list(tracker._dynamics.tracked)
     errors = np.c_[rounded.y_hat - exact.y_hat, (rounded.p - exact.p)[:, tracked]]
     error = abs(errors / np.c_[exact.y_deviation, exact.p_deviation[:, tracked]]).max()
@@ -72,7 +72,7 @@ def _loop(
         state, u = law.stepped(control, state, reference, p, y)
         return (model._predictor.step(x, Sample(u, functions))[0], state), y
 
-    start = model._rest, law.fresh(model, np.zeros(model.nu))
+    start = model._rest, law.fresh(control, np.zeros(model.nu))
     return jax.lax.scan(advance, start, (reference, p, model._functions(p)))[1]
 
 

@@ -1,6 +1,7 @@
 """A model as an FMI 2.0 unit for co-simulation, around its C code."""
 
 import io
+import itertools
 import re
 import stat
 import uuid
@@ -13,7 +14,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from lpvjax._version import __version__
-from lpvjax.errors import DataError, warn
+from lpvjax.errors import DataError, LPVError, warn
 from lpvjax.files import PathLike, check_output, parsing, write_atomically
 from lpvjax.io.models import compiler
 from lpvjax.io.models.c_code import model_texts
@@ -45,23 +46,30 @@ def write_fmu(equations: Equations, path: PathLike) -> None:
         "starts": [variable.start or 0.0 for variable in variables],
         "inputs": sum(variable.causality == "input" for variable in variables),
         "p_places": p_places,
-        "feeds_through": _feeds_through(equations),
+        "own": len(equations.model._own_rest),
+        "delays": equations.lpvss.input_delay,
+        "is_linear": equations.network is None,
     }
     sources |= rendered("fmu", fields, identifier, "double", suffixes="c")
-    description = _description(identifier, guid, equations.model.dt, variables, list(sources))
+    description = _description(
+        identifier,
+        guid,
+        equations.model.dt,
+        variables,
+        _feedthrough(equations, p_places),
+        list(sources),
+    )
     files: dict[str, str | bytes] = {"modelDescription.xml": description}
     files |= {f"sources/{name}": text for name, text in sources.items()}
-    binary = compiler.shared_library(sources)
-    if binary is not None:
-        folder, suffix = compiler.fmi_platform()
-        files[f"binaries/{folder}/{identifier}{suffix}"] = binary
-    write_atomically(path, _zipped(files))
-    if binary is None:
-        warn(
-            f"No C compiler was found, so {path} holds sources and no binary. A tool that cannot "
-            "compile them needs one: install gcc or clang, or name a compiler in CC, and export "
-            "again."
-        )
+    try:
+        folder, suffix, content = compiler.shared_library(sources, "FMI2_OVERRIDE_FUNCTION_PREFIX")
+    except LPVError as error:
+        if compiler.is_chosen():
+            raise
+        write_atomically(path, _zipped(files))
+        warn(f"{path} holds sources and no binary, so a tool must compile them. {error}")
+        return
+    write_atomically(path, _zipped(files | {f"binaries/{folder}/{identifier}{suffix}": content}))
 
 
 def _replaceable(path: Path) -> Path:
@@ -94,7 +102,14 @@ def _variables(equations: Equations) -> tuple[list[Variable], list[int]]:
             variables.append(Variable(name, "input", description, (low + high) / 2))
     variables += [Variable(name, "output", "output") for name in model.y_names]
     for i, value in enumerate(np.asarray(model._rest).tolist()):
-        variables.append(Variable(f"x0[{i + 1}]", "parameter", "initial state", value))
+        variables.append(
+            Variable(
+                f"x0[{i + 1}]",
+                "parameter",
+                "initial state; rest, unless one of these is set",
+                value,
+            )
+        )
     return _distinct(variables), p_places
 
 
@@ -109,17 +124,35 @@ def _distinct(variables: Sequence[Variable]) -> list[Variable]:
     return list(named.values())
 
 
-def _feeds_through(equations: Equations) -> bool:
-    """Whether y may depend on the u or the p of its own sample."""
+def _feedthrough(equations: Equations, p_places: list[int]) -> list[list[int]]:
+    """For each output, the places of the inputs on whose present value it may depend."""
     model = equations.lpvss
-    is_prompt = np.array(model.input_delay) == 0
-    through_u = np.asarray(model.D)[..., is_prompt].any()
-    through_p = any(np.asarray(M)[1:].any() for M in (model.C, model.D, model.output_offset))
-    return bool(through_u or (through_p and 0 in model.p_lags))
+    is_prompt = np.array(model.input_delay, dtype=int) == 0
+    terms = np.concat([model.C, model.D, np.asarray(model.output_offset)[..., None]], axis=2)
+    signals = [
+        {equations.functions.variables[factor].signal for factor in product}
+        for product in equations.functions.products
+    ]
+    lagged = len(p_places) * len(model.p_lags)
+    found = []
+    for output in range(model.ny):
+        direct = np.asarray(model.D)[:, output].any(axis=0)
+        used = set().union(*itertools.compress(signals, map(np.any, terms[1:, output])))
+        is_learned = any(signal >= lagged for signal in used)
+        places = set(np.flatnonzero(is_prompt & (direct | is_learned)).tolist())
+        if 0 in model.p_lags:
+            places |= {place for signal, place in enumerate(p_places) if signal in used}
+        found.append(sorted(places))
+    return found
 
 
 def _description(
-    identifier: str, guid: str, dt: float | None, variables: Sequence[Variable], files: list[str]
+    identifier: str,
+    guid: str,
+    dt: float | None,
+    variables: Sequence[Variable],
+    feedthrough: list[list[int]],
+    files: list[str],
 ) -> bytes:
     add = ElementTree.SubElement
     root = ElementTree.Element(
@@ -137,6 +170,8 @@ def _description(
         modelIdentifier=identifier,
         canHandleVariableCommunicationStepSize="true",
         canNotUseMemoryManagementFunctions="true",
+        canGetAndSetFMUstate="true",
+        canSerializeFMUstate="true",
     )
     sources = add(interface, "SourceFiles")
     for name in files:
@@ -157,11 +192,14 @@ def _description(
         )
         add(variable, "Real", {} if start is None else {"start": repr(start)})
     structure = add(root, "ModelStructure")
-    for section in ("Outputs", "InitialUnknowns"):
+    outputs = [place for place, each in enumerate(variables) if each.causality == "output"]
+    known = [place for place in range(len(variables)) if place not in outputs]
+    sections = {"Outputs": feedthrough, "InitialUnknowns": [known] * len(outputs)}
+    for section, dependencies in sections.items():
         unknowns = add(structure, section)
-        for index, each in enumerate(variables, start=1):
-            if each.causality == "output":
-                add(unknowns, "Unknown", index=str(index))
+        for output, places in zip(outputs, dependencies, strict=True):
+            indices = " ".join(str(place + 1) for place in places)
+            add(unknowns, "Unknown", index=str(output + 1), dependencies=indices)
     ElementTree.indent(root)
     return ElementTree.tostring(root, encoding="UTF-8", xml_declaration=True)
 

@@ -25,7 +25,7 @@ from lpvjax.models.self_scheduled import SelfScheduled, as_schedule
 from lpvjax.models.state_space import AbstractStateSpace
 
 FORMAT = "lpvjax-model"
-VERSION = 4
+VERSION = 5
 
 _SHARED = ("dt", "u_names", "p_names", "y_names", "noise_covariance")
 _DYNAMICS = ("A", "B", "C", "D", "K", "state_offset", "output_offset")
@@ -146,6 +146,7 @@ def load(
             model = _decode(_migrated(document, version), functions)
             if known is not None and isinstance(model, AbstractStateSpace):
                 values = _decode(_migrated(known, version), functions, plain=True)
+                values = provenance.from_version_4(values) if version < 5 else values
                 model = model._with_provenance(provenance.from_values(model, **values))
         except DataError as error:
             raise DataError(f"Cannot load {path}: {error}") from error

@@ -1,14 +1,15 @@
 """A model's provenance as plain values for its file, and back."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from lpvjax.annotations import LOSSES
-from lpvjax.data.coverage import Coverage
+from lpvjax.data.coverage import Coverage, cells_of, principal_axes
 from lpvjax.data.error_level import ErrorLevel
 from lpvjax.errors import DataError
-from lpvjax.models.provenance import Provenance, Reliability
+from lpvjax.models.provenance import Provenance, Reliability, Restraint
 from lpvjax.models.state_space import AbstractStateSpace
 
 
@@ -16,6 +17,7 @@ def as_values(provenance: Provenance) -> dict[str, Any]:
     coverage, level, rivals, is_white = provenance.reliability()
     return {
         "loss": provenance.loss,
+        "restraint": provenance.restraint._asdict(),
         "is_white": is_white,
         "coverage": coverage._asdict(),
         "level": level and level._asdict(),
@@ -27,6 +29,7 @@ def from_values(
     model: AbstractStateSpace,
     *,
     loss: Any,
+    restraint: dict[str, Any],
     is_white: Any,
     coverage: dict[str, Any],
     level: dict[str, Any] | None,
@@ -36,9 +39,13 @@ def from_values(
     found = Reliability(
         Coverage(**coverage), None if level is None else ErrorLevel(**level), rivals, is_white
     )
-    numbers = [*coverage.values(), *(level or {}).values()]
+    held = Restraint(**restraint)
+    if restraint.get("pull", 0.0) is None:  # JSON has no infinity
+        held = held._replace(pull=math.inf)
+    numbers = [*coverage.values(), *(level or {}).values(), held._replace(pull=0.0)]
     is_sound = (
         loss in LOSSES
+        and min(held) >= 0
         and isinstance(is_white, bool)
         and all(np.isfinite(number).all() for number in numbers)
         and all(_signals(rival) == _signals(model) for rival in rivals)
@@ -48,7 +55,20 @@ def from_values(
         raise DataError(
             'Its "provenance" is damaged. Without that entry it loads, but has no band.'
         )
-    return Provenance.of(loss, found)
+    return Provenance.of(loss, found)._replace(restraint=held)
+
+
+def from_version_4(values: dict[str, Any]) -> dict[str, Any]:
+    """Those knew no restraint, and had stretches of time. Each is now a cell."""
+    coverage = dict(values["coverage"])
+    p, p_range = coverage["p"], coverage["p_range"]
+    order = np.concat(cells_of(p, p_range, 1))
+    coverage |= {name: coverage[name][order] for name in ("p", "u_mean", "u_deviation")}
+    axes = principal_axes(p, p_range)
+    extent = np.array([(p @ axes).min(axis=0), (p @ axes).max(axis=0)])
+    extent += np.array([[-1], [1]]) * coverage["reach"]
+    coverage |= {"share": np.full(len(p), 1 / len(p)), "p_axes": axes, "p_extent": extent}
+    return values | {"coverage": coverage, "restraint": {}}
 
 
 def _signals(model: Any) -> tuple[int, ...]:
@@ -56,12 +76,13 @@ def _signals(model: Any) -> tuple[int, ...]:
 
 
 def _has_shapes(found: Reliability, nu: int, n_p: int, ny: int) -> bool:
-    stretches = len(found.coverage.p)
+    cells = len(found.coverage.p)
     signals = 2 * nu + n_p
     features = 1 + signals + n_p
     bins = found.coverage.excitation.shape[1]
-    u, p = (stretches, nu), (stretches, n_p)
-    of_coverage = [(), p, u, u, (nu,), (n_p,), (2, 3, nu), (2, n_p), (), (n_p, bins, nu)]
+    of_cells = [(cells,), (cells, n_p), (cells, nu), (cells, nu)]
+    of_ranges = [(2, 3, nu), (2, n_p), (n_p, n_p), (2, n_p)]
+    of_coverage = [(), *of_cells, (nu,), (n_p,), *of_ranges, (), (n_p, bins, nu)]
     of_level = [(signals,), (signals,), (2, features), (features, ny), (ny,)]
     entries: list[Any] = [*found.coverage, *(found.level or ())]
     return list(map(np.shape, entries)) == of_coverage + of_level * (found.level is not None)

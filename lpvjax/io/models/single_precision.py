@@ -1,5 +1,7 @@
 """Whether a model survives C's float, and a state basis in which it does if its own will not."""
 
+import contextlib
+
 import numpy as np
 from jaxtyping import Float
 
@@ -16,6 +18,8 @@ _TOLERANCE = 1e-3
 _SAMPLES = 4096
 _HOLDS = 4 ** np.arange(6)  # of the steps that add up to the test input
 _P_VALUES = 20
+
+_INTEGRATOR = 1e-13  # a pole this near the unit circle is on it, and has no steady state
 
 
 def for_float(equations: Equations) -> Equations:
@@ -37,7 +41,7 @@ def for_float(equations: Equations) -> Equations:
             return equations._replace(model=other, lpvss=other, has_own_states=False)
         error = min(error, better)
     raise DataError(
-        f"In float, this model is off by {error:.2g} of the output's peak in a test run. Export it "
+        f"In float, this model is off by {error:.2g} of the output's peak. Export it "
         "in double, or identify it at a longer sample time."
     )
 
@@ -66,7 +70,29 @@ def _rounding(m: Matrices, u: np.ndarray, mu: np.ndarray) -> float:
     if not (abs(exact) < 1e30).all():
         return np.nan
     rounded = np.nan_to_num(_run(m, u, mu, np.float32)[1], nan=np.inf, posinf=np.inf)
-    return float((abs(rounded - exact).max(axis=0) / (abs(exact).max(axis=0) + 1e-300)).max())
+    in_the_run = (abs(rounded - exact).max(axis=0) / (abs(exact).max(axis=0) + 1e-300)).max()
+    points = np.unique(mu[:: len(mu) // _P_VALUES], axis=0)
+    return float(max(in_the_run, *(_in_slow_modes(m, u, point) for point in points)))
+
+
+def _in_slow_modes(m: Matrices, u: np.ndarray, mu: np.ndarray) -> float:
+    """The same for the modes that outlast a test run, in the steady state at their frequency.
+
+    Each sample rounds a state by up to half of its last digit, and a slow mode sums that up.
+    """
+    A, B, C, D, _, b, d = (np.tensordot(mu, M, axes=1) for M in m)
+    size = abs(u).max(axis=0)
+    poles = np.linalg.eigvals(A)
+    rates = 1 - abs(poles)
+    worst = 0.0
+    for pole in poles[(rates > _INTEGRATOR) & (rates < 4 / _SAMPLES)]:
+        with contextlib.suppress(np.linalg.LinAlgError):  # an integrator stands beside it
+            response = np.linalg.inv(pole / abs(pole) * np.eye(len(A)) - A)
+            x = response @ np.c_[B * size, b]
+            rounding = np.finfo(np.float32).eps / 2 * abs(x).sum(axis=1)
+            peak = abs(C @ x + np.c_[D * size, d]).sum(axis=1) + 1e-300
+            worst = max(worst, (abs(C @ response) @ rounding / peak).max())
+    return worst
 
 
 def _run(

@@ -1,7 +1,8 @@
 """A small JAX function as straight-line C, one statement for each operation on a number.
 
 That is how a model's derivatives and a user's own functions reach C. An array is a NumPy array of
-objects here, each of them a number or a `Symbol`. What is constant is worked out at once.
+objects here, each of them a number or a `Symbol`. What is constant is worked out at once. An
+integer that depends on a signal is held as a real number.
 """
 
 import dataclasses
@@ -16,9 +17,13 @@ from jax.extend.core import Literal
 
 from lpvjax.errors import DataError
 from lpvjax.io.models.c_text import literal
+from lpvjax.threads import enable_x64
 
 # {f} is the suffix of a function of floats.
-_FUNCTIONS = "acos asin atan ceil cos cosh erf exp expm1 floor log log1p sin sinh sqrt tan tanh"
+_FUNCTIONS = (
+    "acos acosh asin asinh atan atanh cbrt ceil cos cosh erf erfc exp exp2 expm1 floor lgamma log "
+    "log1p sin sinh sqrt tan tanh"
+)
 _COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 _OPERATORS = {"add": "+", "add_any": "+", "sub": "-", "mul": "*", "div": "/"}
 _LOGIC = {"and": "&&", "or": "||"}
@@ -29,15 +34,21 @@ _ELEMENTWISE = {
     "atan2": "atan2{f}({0}, {1})",
     "is_finite": "isfinite({0}) != 0",
     "logistic": "1 / (1 + exp{f}(-{0}))",
-    "max": "{0} > {1} ? {0} : {1}",
-    "min": "{0} < {1} ? {0} : {1}",
+    "max": "{0} > {1} || isnan({0}) ? {0} : {1}",
+    "min": "{0} < {1} || isnan({0}) ? {0} : {1}",
     "neg": "-{0}",
     "not": "!{0}",
+    "one_minus_square": "(1 - {0}) * (1 + {0})",
     "pow": "pow{f}({0}, {1})",
+    "rem": "fmod{f}({0}, {1})",
+    "round": "round{f}({0})",
+    "round_to_even": "nearbyint{f}({0})",
     "rsqrt": "1 / sqrt{f}({0})",
     "select_n": "{0} ? {2} : {1}",
-    "sign": "(real)(({0} > 0) - ({0} < 0))",
+    "sign": "{0} > 0 ? 1 : {0} < 0 ? -1 : {0}",
     "square": "{0} * {0}",
+    "trunc": "trunc{f}({0})",
+    "xor": "!{0} != !{1}",
 }
 _REDUCTIONS = {
     "reduce_sum": ("add", 0.0),
@@ -73,16 +84,18 @@ def statements(
 
     The function takes one vector for each input, and returns one array for each output.
     """
-    traced = jax.make_jaxpr(function)(*map(np.zeros, inputs.values()))
     arguments = [
         _objects([Symbol(f"{name}[{i}]") for i in range(length)]) for name, length in inputs.items()
     ]
-    results = _evaluated(traced, arguments)
+    with enable_x64(True):  # or else every coefficient would be rounded
+        traced = jax.make_jaxpr(function)(*map(np.zeros, inputs.values()))
+        results = _evaluated(traced, arguments)
     _symbol.cache_clear()
     assignments = [
         (f"{name}[{i}]", value)
         for name, result in zip(outputs, results, strict=True)
         for i, value in enumerate(_objects(result).ravel())
+        if getattr(value, "form", None) != f"{name}[{i}]"
     ]
     names: dict[Symbol, str] = {}
 
@@ -91,6 +104,8 @@ def statements(
             return names[value]
         if isinstance(value, bool):
             return str(int(value))
+        if math.isnan(value):
+            return "(real)NAN"
         number = "(real)INFINITY" if math.isinf(value) else literal(precision, abs(value))
         return f"(-{number})" if value < 0 else number
 
@@ -145,22 +160,36 @@ def _applied(equation: Any, operands: list[np.ndarray]) -> Sequence[Any]:
         return _bound(equation, operands)
     if name in _MOVES:
         return _moved(equation, operands)
-    if result.dtype.kind not in "fb":
-        raise _unknown("an integer that depends on a signal")
     if name in _REDUCTIONS:
         return [_reduced(*_REDUCTIONS[name], operands[0], options["axes"])]
     if name == "dot_general":
         return [_product(operands[0], operands[1], *options["dimension_numbers"])]
     if name == "integer_pow":
         return [_elementwise("pow", operands[0], float(options["y"]))]
+    kind = equation.invars[0].aval.dtype.kind
     if name == "convert_element_type":
-        if result.dtype.kind == "b":
-            return [_elementwise("ne", operands[0], 0.0)]
-        is_bool = equation.invars[0].aval.dtype.kind == "b"
-        return [_elementwise("select_n", operands[0], 0.0, 1.0) if is_bool else operands[0]]
-    if name not in _ELEMENTWISE:
+        return [_converted(operands[0], kind, result.dtype.kind)]
+    if name == "round" and options["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN:
+        name = "round_to_even"
+    if name == "clamp":
+        return [_elementwise("min", _elementwise("max", *operands[1::-1]), operands[2])]
+    if name in (*_LOGIC, "not", "xor") and kind != "b":
+        raise _unknown("the bits of an integer")
+    if name not in _ELEMENTWISE or (name == "select_n" and len(operands) != 3):
         raise _unknown(f"JAX's {name}")
-    return [_elementwise(name, *operands)]
+    values = _elementwise(name, *operands)
+    return [_elementwise("trunc", values) if name == "div" and kind != "f" else values]
+
+
+def _converted(values: np.ndarray, kind: str, to: str) -> np.ndarray:
+    """Between NumPy's kinds of type."""
+    if to == "b":
+        return _elementwise("ne", values, 0.0)
+    if kind == "b":
+        return _elementwise("select_n", values, 0.0, 1.0)
+    if to not in "fiu":
+        raise _unknown("a complex number")
+    return _elementwise("trunc", values) if kind == "f" and to != "f" else values
 
 
 def _unknown(what: str) -> DataError:
@@ -203,6 +232,10 @@ def _moved(equation: Any, operands: list[np.ndarray]) -> list[Any]:
     """JAX moves the places of the values in a table, and those are then looked up."""
     which = _MOVES[equation.primitive.name]
     moving = operands[which]
+    if sum(operand.dtype == object for operand in operands) > sum(
+        m.dtype == object for m in moving
+    ):
+        raise _unknown("an index that depends on a signal")
     table = np.concat([_objects(operand).ravel() for operand in moving])
     firsts = np.cumsum([0, *(operand.size for operand in moving)])[:-1]
     places = list(operands)
@@ -265,7 +298,7 @@ def _simplified(name: str, *operands: Any) -> Any:
             return x + y
         case "ne", Symbol() as x, y if x is y:
             return _symbol("isnan({0}) != 0", (x,), True)
-    is_bool = name in (*_COMPARISONS, *_LOGIC, "not", "is_finite")
+    is_bool = name in (*_COMPARISONS, *_LOGIC, "not", "xor", "is_finite")
     if name == "select_n":
         is_bool = getattr(operands[1], "is_bool", isinstance(operands[1], bool))
     return _symbol(_ELEMENTWISE[name], operands, is_bool)

@@ -22,6 +22,9 @@ from lpvjax.io.tables.table import Column, Request, Table
 _TIME = 1  # among what MDF's groups may be sampled by, beside angle and distance
 _FLAGS = slice(60, 62)  # the bytes that say what a logger left unfinished
 _LAST_BLOCKS = 0b10100  # among those flags: the length of the last data block, and the last list
+_NO_VALUE = re.compile(
+    rb"(?i)(^|[^a-z])(sna|n/?a|snv|not.?(available|valid)|unavailable|invalid|error)($|[^a-z])"
+)
 _CHAINED_LIST = re.compile(rb"##DL\0{4}.{16}(?!\0{8})", re.DOTALL)
 
 
@@ -45,12 +48,14 @@ def mdf_table(path: Path, request: Request) -> Table:
     }
 
     def column(place: tuple[int, int], signal: Any) -> Column:
-        cells, master, clock = signal.samples, (place[0], masters.get(place[0], -1)), None
-        if signal.invalidation_bits is not None and cells.dtype.kind in "biuf":
-            cells = np.where(np.asarray(signal.invalidation_bits), np.nan, cells)
+        cells, is_missing = _physical(signal)
+        is_integer = cells.dtype.kind in "biu"
+        if is_missing.any():
+            cells = np.where(is_missing, np.nan, cells)
+        master = place[0], masters.get(place[0], -1)
+        clock = None
         if master in channels and getattr(channels[master], "sync_type", _TIME) == _TIME:
             clock = Column.counted(path, names[master], signal.timestamps, unit="s")
-        is_integer = signal.samples.dtype.kind in "biu"
         return Column.counted(
             path, names[place], cells, unit=signal.unit, clock=clock, may_be_integers=is_integer
         )
@@ -60,10 +65,38 @@ def mdf_table(path: Path, request: Request) -> Table:
         check_size(path, sum(8 * lengths[group] for group, _ in places), request.limit)
         with _opened(asammdf, path) as file:
             wanted = [(None, *place) for place in places]
-            signals = file.select(wanted, ignore_value2text_conversions=True)
-        return list(map(column, places, signals))
+            signals = file.select(wanted, raw=True)
+            return list(map(column, places, signals))
 
     return Table(str(path), list(names.values()), fetch)
+
+
+def _physical(signal: Any) -> tuple[np.ndarray, np.ndarray]:
+    """A raw channel's values, and which of them are missing.
+
+    A code with a text is no value of a channel that has a scale. In one that has only texts, as a
+    gear has, the codes are the values, unless their text says that there is none.
+    """
+    raw = signal.samples
+    conversion = signal.conversion
+    values = (
+        raw if conversion is None else conversion.convert(raw, ignore_value2text_conversions=True)
+    )
+    is_missing = np.zeros(len(raw), dtype=bool)
+    if values.dtype.kind not in "biuf" or values.ndim > 1:
+        return values, is_missing
+    if signal.invalidation_bits is not None:
+        is_missing |= np.asarray(signal.invalidation_bits)
+    meanings = list(getattr(conversion, "referenced_blocks", {}).values())
+    if any(isinstance(meaning, bytes) for meaning in meanings):
+        has_scale = any(hasattr(meaning, "convert") for meaning in meanings)
+        codes, which = np.unique(raw, return_inverse=True)
+        is_no_value = [
+            isinstance(text, bytes) and (has_scale or bool(_NO_VALUE.search(text)))
+            for text in conversion.convert(codes, as_object=True)
+        ]
+        is_missing |= np.array(is_no_value)[which]
+    return values, is_missing
 
 
 @contextlib.contextmanager

@@ -19,8 +19,8 @@ _ROUNDING = 1e-3  # of a step
 _ONE_TURN = 0.99  # of a step, so that rounding never adds a whole one
 
 _AS_THEY_ARE = (
-    "The rows were kept as if {dt:.6g} apart, for every model but a continuous GreyBox; set "
-    "resample to put them on an even grid."
+    "The rows keep their stamps, by which a fit puts them on a grid of {dt:.6g}. For a run of your "
+    "own, set resample."
 )
 _BRIDGED = f"Gaps of up to {LONGEST_BRIDGE} steps were bridged, and longer ones left missing."
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
+from lpvjax.data.grid import LONGEST_BRIDGE
 from lpvjax.data.record import JITTER
 from lpvjax.errors import DataError
 from lpvjax.io.tables.table import Column
@@ -13,7 +14,6 @@ from lpvjax.io.tables.table import Column
 Series = Float[np.ndarray, " time"]
 
 _ON_THE_GRID = 1e-3  # of a step
-LONGEST_BRIDGE = 50  # steps
 _MOST_SAMPLES = 50_000_000
 _THIS_CENTURY = (36526, 73051)  # as spreadsheets number the days
 
