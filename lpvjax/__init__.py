@@ -56,6 +56,7 @@ from lpvjax.estimation.selection.pure import SearchResult as SearchResult
 from lpvjax.estimation.selection.result import Identification as Identification
 from lpvjax.estimation.self_scheduled.fit import SelfScheduledFit as SelfScheduledFit
 from lpvjax.estimation.self_scheduled.fit import fit_self_scheduled as fit_self_scheduled
+from lpvjax.estimation.state_space.fisher import fisher_information as fisher_information
 from lpvjax.estimation.state_space.refine import Refinement as Refinement
 from lpvjax.estimation.state_space.refine import refine as refine
 from lpvjax.estimation.state_space.uncertainty import Uncertainty as Uncertainty

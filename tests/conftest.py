@@ -69,6 +69,7 @@ EXTRAS = {
     "fmpy",
     "nbclient",
     "nbformat",
+    "numpyro",
     "polars",
     "pyarrow",
 }

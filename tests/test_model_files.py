@@ -70,7 +70,7 @@ def test_every_float_survives(tmp_path_factory, A):
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_format_covers_every_field(kind):
     cls, names = KINDS[kind]
-    assert {field.name for field in dataclasses.fields(cls)} <= set(names)
+    assert {field.name.lstrip("_") for field in dataclasses.fields(cls)} <= set(names)
 
 
 def test_a_version_1_file_keeps_its_meaning(path):

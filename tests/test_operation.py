@@ -325,6 +325,13 @@ def test_an_open_loop_is_not_taken_for_one(direct, samples):
             assert not list(lpv.data.excitation.feedback([lpv.Data(u=u, y=y)]))
 
 
+def test_feedthrough_with_an_overshoot_is_not_taken_for_a_relay():
+    for rng in map(np.random.default_rng, range(20)):
+        u = np.resize([1.0, -1.0], 40).repeat(rng.integers(8, 60, 40))
+        y = u - lfilter([0, 0.3], [1, -0.7, 0.4], u) + 0.03 * rng.normal(size=len(u))
+        assert not list(lpv.data.excitation.feedback([lpv.Data(u=u, y=y)]))
+
+
 def test_a_standstill_is_no_fault_of_the_sensor(rng):
     throttle = np.repeat(rng.uniform(0.5, 1, 10) * (np.arange(10) % 2), 100)
     speed = np.zeros(1000)

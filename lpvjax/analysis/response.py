@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from lpvjax.annotations import ArrayLike, SameLibrary, Tensor
-from lpvjax.data.checks import as_real, namespace
+from lpvjax.data.checks import as_real, is_traced, namespace
 from lpvjax.data.names import point_by_name
 from lpvjax.errors import DataError
 from lpvjax.models.bases import with_constant
@@ -17,13 +17,14 @@ from lpvjax.models.input_output import LPVIO
 from lpvjax.models.linear import Matrices
 from lpvjax.models.linear_form import as_lpvss
 from lpvjax.models.lpvss import LPVSS, matrices
+from lpvjax.numerics.derivatives import eigenvalues
 
 # A pole any nearer to the unit circle never settles.
 SETTLES = 1 - 1e-12
 
 
-def frozen_poles(model: LPVSS | LPVIO, p: ArrayLike) -> Complex[np.ndarray, "points nx"]:
-    """The eigenvalues of A(p) with p held still.
+def frozen_poles(model: LPVSS | LPVIO, p: ArrayLike) -> Complex[SameLibrary, "points nx"]:
+    """The eigenvalues of A(p) with p held still. It works under `jit`, `vmap` and `grad`.
 
     Args:
         model: a state-space model.
@@ -41,14 +42,17 @@ def frozen_poles(model: LPVSS | LPVIO, p: ArrayLike) -> Complex[np.ndarray, "poi
         array([0.3, 0.7])
     """
     model = as_lpvss(model)
-    poles = np.linalg.eigvals(np.tensordot(points_of(model, p), np.asarray(model.A), axes=1))
-    return np.take_along_axis(poles, np.argsort(-np.abs(poles), axis=1), axis=1).astype(complex)
+    mu = points_of(model, p)
+    xp = namespace(mu, model)
+    A = xp.tensordot(mu, xp.asarray(model.A), axes=1)
+    poles = eigenvalues(A) if is_traced(A) else np.linalg.eigvals(A)
+    return xp.take_along_axis(poles, xp.argsort(-xp.abs(poles), axis=1), axis=1).astype(complex)
 
 
 def frequency_response(
     model: LPVSS | LPVIO, p: ArrayLike, omega: ArrayLike
 ) -> Complex[Array, "points frequencies ny nu"]:
-    """C (z I − A)⁻¹ B + D with p held still, times the inputs' dead times.
+    """C (z I − A)⁻¹ B + D with p held still, times the inputs' dead times. It can be traced.
 
     Args:
         model: a state-space model.
@@ -94,12 +98,12 @@ def points_of(model: LPVSS, p: ArrayLike) -> Float[Any, "points basis"]:
     if model.np == 0:
         return np.ones((1, 1))
     p = as_real("p", point_by_name("p", p, model.p_names))
-    p = p.reshape(-1, 1) if p.ndim < 2 and model.np == 1 else np.atleast_2d(p)
+    p = p.reshape(-1, 1) if p.ndim < 2 and model.np == 1 else namespace(p).atleast_2d(p)
     if p.ndim != 2 or p.shape[1] != model.np:
         raise DataError(f"p has shape {p.shape}, not (points, {model.np}).")
     # Repeating the points keeps a few of them from looking like a transposed signal.
     plain = model._undelayed()
-    (signal,) = plain._signals(p=np.tile(p, (plain.np, len(model.p_lags))))
+    (signal,) = plain._signals(p=namespace(p).tile(p, (plain.np, len(model.p_lags))))
     return with_constant(plain._functions(signal))[: len(p)]
 
 

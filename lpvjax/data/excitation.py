@@ -175,7 +175,17 @@ def _is_relay(u: np.ndarray, y: np.ndarray) -> bool:
         leaves = max(sides, key=np.sum)
         return _meet_at_a_threshold(y[time - lag][leaves], y[time - lag][~leaves])
 
-    return any(all(is_threshold(level, lag) for level in levels) for lag in range(_RELAY_LAGS))
+    # A plant's feedthrough makes y jump with the switch. A relay has seen y creep up to it.
+    lags = range(int(_jumps_at(y, switches)), _RELAY_LAGS)
+    return any(all(is_threshold(level, lag) for level in levels) for lag in lags)
+
+
+def _jumps_at(y: np.ndarray, switches: np.ndarray) -> bool:
+    """Whether y moves much further there than in the step before, and than its resolution."""
+    steps = np.abs(np.nan_to_num(np.diff(y)))
+    resolution = steps[steps > 0].min(initial=np.inf)
+    before = max(np.median(steps[switches - 1]), resolution)
+    return bool(np.median(steps[switches]) > 3.5 * before)
 
 
 def _meet_at_a_threshold(first: np.ndarray, second: np.ndarray) -> bool:

@@ -132,15 +132,25 @@ class DelayedPredictor(AbstractPredictor):
         self, state: Float[Tensor, " nx"], samples: Sample, parallel: bool | None = False
     ) -> tuple[Float[Array, "time nx"], Float[Array, "time ny"]]:
         """The inputs are shifted all at once, so a delay costs nothing."""
-        (x, line), time = self._parts(jnp.asarray(state)), jnp.arange(len(samples.u))
-        pasts = jnp.split(line, np.cumsum(self.delays)[:-1])
-        inputs = [jnp.append(past, u) for past, u in zip(pasts, samples.u.T, strict=True)]
-        u = jnp.stack([signal[: len(time)] for signal in inputs], axis=1)
-        states, y_hat = self.inner.run(x, samples._replace(u=u), parallel)
+        inputs = self._since_the_oldest(state, samples.u)
+        time = jnp.arange(len(samples.u))
+        x = self._parts(jnp.asarray(state))[0]
+        states, y_hat = self.inner.run(
+            x, samples._replace(u=self.acting(state, samples.u)), parallel
+        )
         lines = (
             u[time[:, None] + jnp.arange(d)[None]] for u, d in zip(inputs, self.delays, strict=True)
         )
         return jnp.concatenate([states, *lines], axis=1), y_hat
+
+    def acting(self, state: Tensor, u: Tensor) -> Float[Array, "time nu"]:
+        """The inputs as the inner predictor gets them, along a run from this state."""
+        return jnp.stack([signal[: len(u)] for signal in self._since_the_oldest(state, u)], axis=1)
+
+    def _since_the_oldest(self, state: Tensor, u: Tensor) -> list[Array]:
+        """Each input, after the values of it that are on their way."""
+        pasts = jnp.split(self._parts(jnp.asarray(state))[1], np.cumsum(self.delays)[:-1])
+        return [jnp.append(past, signal) for past, signal in zip(pasts, u.T, strict=True)]
 
     def state_prior(
         self, rest: Vector, samples: Sample, variance: Vector, moment: Array | None

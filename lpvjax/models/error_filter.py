@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from lpvjax.annotations import Tensor
 from lpvjax.data.checks import namespace
+from lpvjax.models.delays import DelayedPredictor
 from lpvjax.models.linear import Matrices
 from lpvjax.models.predictor import AbstractPredictor, Sample, Vector
 from lpvjax.numerics.recursion import Step, times
@@ -33,6 +34,21 @@ class FilteredPredictor(AbstractPredictor):
         v = v_hat if e is None else v_hat + e
         x_next = self.inner.step(x, known._replace(e=v))[0]
         return jnp.concatenate([x_next, v, past[:-ny]]), y_hat
+
+    def run(
+        self, state: Float[Tensor, " nx"], samples: Sample, parallel: bool | None = False
+    ) -> tuple[Float[Array, "time nx"], Float[Array, "time ny"]]:
+        """A delay line is taken outside the filter, where it costs nothing."""
+        if not isinstance(self.inner, DelayedPredictor):
+            return super().run(state, samples, parallel)
+        delays = self.inner.delays
+        errors = len(self.F) * self.F.shape[1]
+        own = len(state) - errors - sum(delays)
+        x, line, past = jnp.split(state, [own, own + sum(delays)])
+        outside = DelayedPredictor(FilteredPredictor(self.inner.inner, self.F), delays)
+        states, y_hat = outside.run(jnp.concatenate([x, past, line]), samples, parallel)
+        x, past, line = jnp.split(states, [own, own + errors], axis=1)
+        return jnp.concatenate([x, line, past], axis=1), y_hat
 
     @property
     def is_linear(self) -> bool:

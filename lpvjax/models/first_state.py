@@ -1,6 +1,5 @@
 """A record's initial state from its first outputs, without those that are outliers."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from lpvjax.data.checks import is_tracing
 from lpvjax.devices import preferring_cpu
 from lpvjax.models.predictor import AbstractPredictor, Sample
 from lpvjax.numerics.compiled import unoptimised
+from lpvjax.numerics.derivatives import undifferentiated
 
 # In standard deviations: an error that calls for a closer look, and that of an outlier.
 _SUSPECT = 6.0
@@ -27,6 +27,7 @@ def first_state(
     predictor: AbstractPredictor, rest: Tensor, head: Sample, noise: Tensor, moment: Tensor | None
 ) -> tuple[Array, Outliers]:
     """The most likely x0, for errors with the covariance `noise`; and the outputs left out."""
+    noise, moment = undifferentiated((noise, moment))  # they are recorded, and no parameters
     with preferring_cpu():
         if not is_tracing(predictor, rest, head, noise, moment):
             x0, worst = _most_likely(predictor, rest, head, noise, moment)
@@ -69,8 +70,9 @@ def _without_outliers(
     An outlier misses it by far more than the other samples do, and by half of the run's own span.
     What a model lacks seldom does.
     """
-    arrays, others = eqx.partition((predictor, rest, head, _variance(noise), moment), eqx.is_array)
-    plant, still, samples, variance, prior = eqx.combine(lax.stop_gradient(arrays), others)
+    plant, still, samples = undifferentiated((predictor, jnp.asarray(rest), head))
+    variance = _variance(noise)
+    prior = None if moment is None else jnp.asarray(moment)
     centre, root, believed = plant.state_prior(still, samples, variance, prior)
     seen = ~jnp.isnan(samples.y)
     deviation = jnp.sqrt(variance)[None]

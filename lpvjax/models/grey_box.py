@@ -32,6 +32,7 @@ from lpvjax.models.first_state import Outliers, first_state
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.models.physics import Equations, PhysicsPredictor, breakdown, count_outputs, linearised
 from lpvjax.models.predictor import AbstractPredictor, Sample
+from lpvjax.models.recorded import Recorded, recorded
 from lpvjax.models.state_space import AbstractStateSpace
 
 _NO_TIME = "A continuous model needs the time: give dt or time to the record, or dt to the GreyBox."
@@ -73,9 +74,9 @@ class GreyBox(AbstractStateSpace):
     equations: Any
     x0: Float[Array, " nx"] | None
     K: Float[Array, "nx ny"] | None
-    noise_covariance: Any
-    state_mean: Float[Array, " nx"] | None
-    state_covariance: Float[Array, "nx nx"] | None
+    _noise_covariance: Recorded | None
+    _state_mean: Recorded | None
+    _state_covariance: Recorded | None
     continuous: bool = eqx.field(static=True)
     dt: float | None = eqx.field(static=True)
     u_names: tuple[str, ...] = eqx.field(static=True)
@@ -85,6 +86,10 @@ class GreyBox(AbstractStateSpace):
     _open: tuple[str, ...] = eqx.field(static=True)  # the names that were left out
     between: Literal["held", "linear"] | None = eqx.field(static=True, default=None)
     input_delay: tuple[int, ...] = eqx.field(static=True, default=())
+
+    noise_covariance = recorded("noise_covariance")
+    state_mean = recorded("state_mean")
+    state_covariance = recorded("state_covariance")
 
     def __init__(
         self,
@@ -128,13 +133,13 @@ class GreyBox(AbstractStateSpace):
         ny = self.ny or _columns(K) or _columns(noise_covariance)
         self.x0 = None if x0 is None else as_parameter("x0", x0, (nx,))
         self.K = None if K is None else as_parameter("K", K, (nx, ny))
-        self.noise_covariance = (
+        self._noise_covariance = Recorded.of(
             as_covariance("noise_covariance", noise_covariance, ny) if ny else None
         )
-        self.state_mean = (
+        self._state_mean = Recorded.of(
             None if state_mean is None else as_parameter("state_mean", state_mean, (nx,))
         )
-        self.state_covariance = (
+        self._state_covariance = Recorded.of(
             None
             if state_covariance is None
             else as_covariance("state_covariance", state_covariance, nx)
@@ -171,8 +176,8 @@ class GreyBox(AbstractStateSpace):
             >>> lpv.GreyBox(lambda x, u, p: (u - x, x), nx=1, continuous=True).replace(dt=2).dt
             2.0
         """
-        names = (name for name in self.__dataclass_fields__ if name[0] != "_")
-        kept = {name: getattr(self, name) for name in (*names, "nx") if name not in self._open}
+        names = (name.lstrip("_") for name in self.__dataclass_fields__ if name != "_open")
+        kept = {name: getattr(self, name) for name in names if name not in self._open}
         return GreyBox(**kept | changes)
 
     @on_any_mesh

@@ -17,6 +17,7 @@ from lpvjax.models.delays import Counts
 from lpvjax.models.lags import Coefficients, Lags
 from lpvjax.models.lpvss import LPVSS, from_matrices
 from lpvjax.models.predictor import AbstractPredictor, Sample
+from lpvjax.models.recorded import Recorded, recorded
 from lpvjax.models.state_space import AbstractStateSpace
 
 _SHARED = (
@@ -53,9 +54,9 @@ class LPVIO(AbstractStateSpace):
     d: Float[Array, "basis nd ny ny"]
     f: Float[Array, "basis nf ny ny"]
     offset: Float[Array, "basis ny"]
-    noise_covariance: Float[Array, "ny ny"]
-    state_covariance: Float[Array, "nx nx"] | None
-    p_range: Float[Array, "2 np"] | None
+    _noise_covariance: Recorded | None
+    _state_covariance: Recorded | None
+    _p_range: Recorded | None
     basis: Basis | None
     dt: float | None = eqx.field(static=True)
     u_names: tuple[str, ...] = eqx.field(static=True)
@@ -63,6 +64,10 @@ class LPVIO(AbstractStateSpace):
     y_names: tuple[str, ...] = eqx.field(static=True)
     input_delay: tuple[int, ...] = eqx.field(static=True)
     p_lags: tuple[int, ...] = eqx.field(static=True)
+
+    noise_covariance = recorded("noise_covariance")
+    state_covariance = recorded("state_covariance")
+    p_range = recorded("p_range")
 
     def __init__(
         self,
@@ -89,7 +94,8 @@ class LPVIO(AbstractStateSpace):
         self.a, self.b, self.c, self.d, self.f, self.offset = coefficients
         checked = _realized(coefficients, {name: given[name] for name in _SHARED})
         for name in _SHARED:
-            setattr(self, name, getattr(checked, name))
+            field = name if name in self.__dataclass_fields__ else f"_{name}"
+            setattr(self, field, getattr(checked, field))
 
     @property
     def nx(self) -> int:

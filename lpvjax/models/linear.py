@@ -36,6 +36,12 @@ class Matrices(NamedTuple):
         A, B, C, D, K, b, d = self
         return Matrices(left @ A @ right, left @ B, C @ right, D, left @ K, left @ b, d)
 
+    def about(self, origin: Tensor) -> "Matrices":
+        """In the state x − origin."""
+        column = origin[None, :, None]
+        b = self.b + self.A @ column - np.eye(len(self.A))[0, :, None, None] * column
+        return self._replace(b=b, d=self.d + self.C @ column)
+
     def padded(self, like: "Matrices") -> "Matrices":
         """With zeros for further terms and states. Leading axes stay as they are."""
 

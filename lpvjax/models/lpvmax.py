@@ -15,6 +15,7 @@ from lpvjax.errors import DataError
 from lpvjax.models import words
 from lpvjax.models.base import AbstractModel, as_covariance, as_parameter
 from lpvjax.models.bases import with_constant
+from lpvjax.models.recorded import Recorded, recorded
 from lpvjax.numerics.compiled import program
 from lpvjax.numerics.recursion import linear_scan, times
 
@@ -48,13 +49,15 @@ class LPVMAX(AbstractModel):
 
     process: Float[Array, "process_words ny nu"]
     noise: Float[Array, "noise_words ny ny"]
-    noise_covariance: Float[Array, "ny ny"]
+    _noise_covariance: Recorded | None
     nb: int = eqx.field(static=True)
     nc: int = eqx.field(static=True)
     dt: float | None = eqx.field(static=True)
     u_names: tuple[str, ...] = eqx.field(static=True)
     p_names: tuple[str, ...] = eqx.field(static=True)
     y_names: tuple[str, ...] = eqx.field(static=True)
+
+    noise_covariance = recorded("noise_covariance")
 
     def __init__(
         self,
@@ -80,7 +83,9 @@ class LPVMAX(AbstractModel):
             "process", process, (words.count(letters, range(nb + 1)), ny, nu)
         )
         self.noise = as_parameter("noise", noise, (words.count(letters, range(1, nc + 1)), ny, ny))
-        self.noise_covariance = as_covariance("noise_covariance", noise_covariance, ny)
+        self._noise_covariance = Recorded.of(
+            as_covariance("noise_covariance", noise_covariance, ny)
+        )
         self.dt = as_sample_time(dt)
         self.u_names = as_names("u", u_names, nu)
         self.p_names = as_names("p", p_names, np)

@@ -31,7 +31,9 @@ from lpvjax.models.error_filter import with_filter_states
 from lpvjax.models.linear import LinearPredictor, Matrices
 from lpvjax.models.lpvmax import LPVMAX
 from lpvjax.models.predictor import AbstractPredictor, Sample
+from lpvjax.models.recorded import Recorded, recorded
 from lpvjax.models.state_space import AbstractStateSpace
+from lpvjax.numerics.derivatives import undifferentiated
 
 
 class LPVSS(AbstractStateSpace):
@@ -75,9 +77,9 @@ class LPVSS(AbstractStateSpace):
     K: Float[Array, "basis nx ny"]
     state_offset: Float[Array, "basis nx"]
     output_offset: Float[Array, "basis ny"]
-    noise_covariance: Float[Array, "ny ny"]
-    state_covariance: Float[Array, "nx nx"] | None
-    p_range: Float[Array, "2 np"] | None
+    _noise_covariance: Recorded | None
+    _state_covariance: Recorded | None
+    _p_range: Recorded | None
     basis: Basis | None
     dt: float | None = eqx.field(static=True)
     u_names: tuple[str, ...] = eqx.field(static=True)
@@ -86,7 +88,12 @@ class LPVSS(AbstractStateSpace):
     input_delay: tuple[int, ...] = eqx.field(static=True)
     p_lags: tuple[int, ...] = eqx.field(static=True)
     error_filter: Float[Array, "lags ny ny"] | None = None
-    p_limits: Float[Array, "2 np"] | None = None
+    _p_limits: Recorded | None = None
+
+    noise_covariance = recorded("noise_covariance")
+    state_covariance = recorded("state_covariance")
+    p_range = recorded("p_range")
+    p_limits = recorded("p_limits")
 
     def __init__(
         self,
@@ -125,8 +132,10 @@ class LPVSS(AbstractStateSpace):
         self.K = as_parameter("K", given.get("K"), (terms, nx, ny))
         self.state_offset = as_parameter("state_offset", given.get("state_offset"), (terms, nx))
         self.output_offset = as_parameter("output_offset", given.get("output_offset"), (terms, ny))
-        self.noise_covariance = as_covariance("noise_covariance", noise_covariance, ny)
-        self.state_covariance = (
+        self._noise_covariance = Recorded.of(
+            as_covariance("noise_covariance", noise_covariance, ny)
+        )
+        self._state_covariance = Recorded.of(
             None
             if state_covariance is None
             else as_covariance("state_covariance", state_covariance, nx)
@@ -138,8 +147,10 @@ class LPVSS(AbstractStateSpace):
         self.input_delay, self.p_lags = Delays.checked(input_delay, p_lags, nu)
         self.p_names = _scheduling_names(p_names, self.basis, terms, len(self.p_lags))
         self.y_names = as_names("y", y_names, ny)
-        self.p_range = None if p_range is None else as_parameter("p_range", p_range, (2, self.np))
-        self.p_limits = _as_limits(p_limits, self.np)
+        self._p_range = Recorded.of(
+            None if p_range is None else as_parameter("p_range", p_range, (2, self.np))
+        )
+        self._p_limits = Recorded.of(_as_limits(p_limits, self.np))
 
     @property
     def nx(self) -> int:
@@ -344,7 +355,7 @@ class LPVSS(AbstractStateSpace):
         if self.p_limits is None:
             return p
         xp = namespace(p, self.p_limits)
-        limits = xp.tile(xp.asarray(self.p_limits), p.shape[-1] // self.np)
+        limits = xp.tile(xp.asarray(undifferentiated(self.p_limits)), p.shape[-1] // self.np)
         low, high = limits.reshape(2, *[1] * (p.ndim - 1), -1)
         return xp.clip(xp.asarray(p), low, high)
 

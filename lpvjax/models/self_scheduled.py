@@ -17,9 +17,11 @@ from lpvjax.models.delays import DelayedPredictor, behind_delays
 from lpvjax.models.linear import LinearPredictor
 from lpvjax.models.lpvss import LPVSS, matrices
 from lpvjax.models.predictor import AbstractPredictor, Sample
+from lpvjax.models.recorded import Recorded, recorded
 from lpvjax.models.running import lengthened
 from lpvjax.models.scheduled import Schedule, ScheduledPredictor, evaluated
 from lpvjax.models.state_space import AbstractStateSpace
+from lpvjax.numerics.derivatives import undifferentiated
 
 
 class SelfScheduled(AbstractStateSpace):
@@ -45,9 +47,11 @@ class SelfScheduled(AbstractStateSpace):
 
     lpvss: LPVSS
     schedule: Schedule
-    rest_output: Float[Array, " ny"]
+    _rest_output: Recorded | None
     lags: int = eqx.field(static=True)
     measured: int = eqx.field(static=True)
+
+    rest_output = recorded("rest_output")
 
     def __init__(
         self,
@@ -67,7 +71,7 @@ class SelfScheduled(AbstractStateSpace):
         self.lpvss, self.schedule = lpvss, as_schedule(schedule)
         self.lags = as_count("lags", lags, least=0)
         self.measured = as_count("measured", measured, least=0)
-        self.rest_output = as_parameter("rest_output", rest_output, (lpvss.ny,))
+        self._rest_output = Recorded.of(as_parameter("rest_output", rest_output, (lpvss.ny,)))
         functions = count_functions(self.schedule, self._source_shape, lpvss.nu)
         if self.measured + functions != lpvss.np:
             raise DataError(
@@ -141,7 +145,9 @@ class SelfScheduled(AbstractStateSpace):
     @property
     def _plant(self) -> ScheduledPredictor:
         linear = LinearPredictor(matrices(self.lpvss))
-        return ScheduledPredictor(linear, self.schedule, self.lags, self.lpvss.p_limits)
+        return ScheduledPredictor(
+            linear, self.schedule, self.lags, undifferentiated(self.lpvss.p_limits)
+        )
 
     @property
     def _source_shape(self) -> tuple[int, ...]:
@@ -149,7 +155,9 @@ class SelfScheduled(AbstractStateSpace):
 
     @property
     def _own_rest(self) -> Float[Array, " states"]:
-        return jnp.concatenate([jnp.zeros(self.nx), jnp.tile(self.rest_output, self.lags)])
+        return jnp.concatenate(
+            [jnp.zeros(self.nx), jnp.tile(undifferentiated(self.rest_output), self.lags)]
+        )
 
     @property
     def _state_moment(self) -> Float[Array, "nx nx"] | None:

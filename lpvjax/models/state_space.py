@@ -261,7 +261,8 @@ class AbstractStateSpace(AbstractModel):
 
     def _replaced(self, changes: dict[str, Any]) -> Self:
         """A copy through the constructor. It keeps the provenance if only its labels change."""
-        fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        names = (name.lstrip("_") for name in self.__dataclass_fields__)
+        fields = {name: getattr(self, name) for name in names}
         other = type(self)(**fields | changes)
         is_relabelled = changes.keys() <= self.labels.keys()
         return other._with_provenance(self._provenance) if is_relabelled else other

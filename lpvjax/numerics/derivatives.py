@@ -1,4 +1,4 @@
-"""Derivatives by way of a function's whole Jacobian, for functions with few arguments."""
+"""Derivatives that JAX lacks or would get wrong, and those that are not wanted."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,9 +6,18 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
-from lpvjax.numerics.vectors import packed, unpacked
+from lpvjax.numerics.vectors import Tree, packed, unpacked
+
+
+def undifferentiated(tree: Tree) -> Tree:
+    """`lax.stop_gradient` that leaves all but tracers as they are."""
+
+    def stopped(leaf: Any) -> Any:
+        return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+
+    return jax.tree.map(stopped, tree)
 
 
 def finite(values: Array) -> Array:
@@ -36,3 +45,24 @@ def by_jacobian(function: Callable[..., Float[Array, " n"]], mode: Callable) -> 
         return value, finite(J) @ packed(tangents)
 
     return wrapped
+
+
+def eigenvalues(A: Float[Array, "*batch n n"]) -> Complex[Array, "*batch n"]:
+    """With derivatives of any order where they are distinct. JAX's own have only the first."""
+    return _eig(A)[0]
+
+
+@jax.custom_jvp
+def _eig(A: Array) -> tuple[Array, Array]:
+    values, vectors = jnp.linalg.eig(A)
+    return values, vectors
+
+
+@_eig.defjvp
+def _eig_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    values, vectors = _eig(*primals)
+    change = jnp.linalg.inv(vectors) @ tangents[0].astype(vectors.dtype) @ vectors
+    gaps = values[..., None, :] - values[..., :, None]
+    mixing = jnp.where(gaps == 0, 0.0, 1 / jnp.where(gaps == 0, 1.0, gaps))
+    of_values = change.diagonal(axis1=-2, axis2=-1)
+    return (values, vectors), (of_values, vectors @ (mixing * change))

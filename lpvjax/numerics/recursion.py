@@ -9,11 +9,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, PyTree
 
-from lpvjax.devices import by_device, by_partition, loop_start, on_cpu
+from lpvjax.devices import by_device, loop_start, on_cpu
 from lpvjax.numerics.blocks import BLOCK, all_states, end_to_end, in_blocks
+from lpvjax.numerics.kernels import kernel_scan
 
 State = Float[Array, "n columns"]
 Step = Callable[[State, Any], tuple[State, Any]]
@@ -27,6 +28,7 @@ def use_parallel(parallel: bool | None) -> bool:
     return not on_cpu() if parallel is None else bool(parallel)
 
 
+@jax.custom_jvp
 def times(left: Float[Any, "... a b"], right: Float[Any, "... b c"]) -> Float[Array, "... a c"]:
     """`left @ right` for small matrices, as elementwise operations that fuse into a loop's body."""
     if left.shape[-1] == 0:
@@ -35,10 +37,24 @@ def times(left: Float[Any, "... a b"], right: Float[Any, "... b c"]) -> Float[Ar
     return functools.reduce(operator.add, terms)
 
 
+def _times_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    """As whole products, whose transposes are too. That of each slice would be a padded matrix."""
+    left, right = primals
+    pairs = (tangents[0], right), (left, tangents[1])
+    terms = [
+        (a[..., None] * b[..., None, :, :]).sum(axis=-2)
+        for a, b in pairs
+        if not isinstance(a, SymbolicZero) and not isinstance(b, SymbolicZero)
+    ]
+    return times(left, right), functools.reduce(operator.add, terms)
+
+
+times.defjvp(_times_jvp, symbolic_zeros=True)
+
+
 def scan(step: Step, x0: State, samples: PyTree) -> tuple[State, PyTree]:
     """`lax.scan`, which also works inside `jax.shard_map`."""
-    start = loop_start(x0, lambda: step(x0, jax.tree.map(operator.itemgetter(0), samples))[0])
-    return lax.scan(step, start, samples)
+    return lax.scan(step, _start(step, x0, samples), samples)
 
 
 def linear_scan(
@@ -46,14 +62,24 @@ def linear_scan(
 ) -> tuple[State, PyTree]:
     """`scan` for a step that is affine in its state, with the same F(t) for every column.
 
-    `step` multiplies with `times`, never with `@` or a sum over an axis: see `_as_one_kernel`.
+    `step` multiplies with `times`, never with `@`: see `kernels`.
     With `parallel=None` the device that runs it decides.
     """
     plain = functools.partial(scan, step, x0, samples)
     at_once = functools.partial(_parallel_scan, step, x0, samples)
     if parallel:
         return at_once()
-    return by_device(cpu=lambda: _on_cpu(plain), accelerator=at_once if parallel is None else plain)
+    is_plain = os.environ.get("LPVJAX_PLAIN_LOOPS")
+    on_a_cpu = plain if is_plain else functools.partial(_in_one_kernel, step, x0, samples)
+    return by_device(cpu=on_a_cpu, accelerator=at_once if parallel is None else plain)
+
+
+def _in_one_kernel(step: Step, x0: State, samples: PyTree) -> tuple[State, PyTree]:
+    return kernel_scan(step, _start(step, x0, samples), samples)
+
+
+def _start(step: Step, x0: State, samples: PyTree) -> State:
+    return loop_start(x0, lambda: step(x0, jax.tree.map(operator.itemgetter(0), samples))[0])
 
 
 def _parallel_scan(step: Step, x0: State, samples: PyTree) -> tuple[State, PyTree]:
@@ -110,45 +136,3 @@ def _sensitivities_in_blocks(
     firsts = all_states(F, forcing, jnp.where(begins[0], fresh, X))
     J = without_first(J) + times(J[..., -nx:], firsts[:-1, None])
     return firsts[-1], end_to_end(J, len(begins))
-
-
-def _on_cpu(plain: Callable[[], tuple[State, PyTree]]) -> tuple[State, PyTree]:
-    if os.environ.get("LPVJAX_PLAIN_LOOPS"):
-        return plain()
-    loop, shape = jax.make_jaxpr(plain, return_shape=True)()
-    passed = [value for value in loop.consts if value.size]
-
-    def run(*values: Array) -> list[Array]:
-        remaining = iter(values)
-        arguments = [next(remaining) if v.size else jnp.zeros_like(v) for v in loop.consts]
-        return jax.core.eval_jaxpr(loop.jaxpr, arguments)
-
-    # XLA aborts on a kernel in which devices exchange data.
-    outputs = by_partition(whole=lambda: _as_one_kernel(run, *passed), split=lambda: run(*passed))
-    return jax.tree.unflatten(jax.tree.structure(shape), outputs)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _as_one_kernel(loop: Callable[..., list[Array]], *values: Array) -> list[Array]:
-    """Have XLA's CPU backend compile a whole loop to one function.
-
-    Otherwise it dispatches each operation of each step, which costs many times the arithmetic.
-    XLA marks tiny loops this way itself; a version that does not know the mark ignores it.
-
-    Its emitter has two limits. It cannot call the matrix library, so derivatives, which would, are
-    left unmarked. And it aborts on an argument that is never read: so none may be empty, a
-    barrier keeps constant ones from being folded in, and each of the rest is read once.
-    """
-
-    @jax.jit
-    def kernel(passed: list[Array]) -> tuple[list[Array], Array]:
-        return loop(*passed), jnp.stack([value.ravel()[0] for value in passed])
-
-    marked = kernel([lax.optimization_barrier(value) for value in values])
-    marked = set_xla_metadata(marked, xla_cpu_small_call="true", inlineable="false")
-    return lax.optimization_barrier(marked)[0]
-
-
-@_as_one_kernel.defjvp
-def _as_one_kernel_jvp(loop: Callable[..., list[Array]], values: tuple, tangents: tuple) -> tuple:
-    return jax.jvp(loop, values, tangents)

@@ -26,10 +26,11 @@ from lpvjax.estimation.grey_box.search import Stop
 from lpvjax.estimation.pem.doubts import poor_fits
 from lpvjax.estimation.pem.losses import NOISE_FLOOR
 from lpvjax.estimation.pem.reliability import with_provenance
-from lpvjax.estimation.pem.rows import undifferentiated
-from lpvjax.estimation.pem.solver import differentiable
+from lpvjax.estimation.pem.solver import differentiable, run_along
 from lpvjax.models.delays import Delays
 from lpvjax.models.grey_box import GreyBox
+from lpvjax.numerics.derivatives import undifferentiated
+from lpvjax.numerics.implicit import without_derivative
 from lpvjax.numerics.levenberg import Bounds, Point, Status
 from lpvjax.records.checks import Checks, Delay
 from lpvjax.records.experiment import Beginning, Experiment
@@ -162,8 +163,10 @@ def _delivered(task: Task, fit: GreyBoxFit, experiment: Experiment) -> Estimate:
     still = dataclasses.replace(search, chunks=undifferentiated(search.chunks))
     spare = xp.maximum(seen.sum() - unknowns, 1) / seen.sum()
     found = precision(still, stop, predicts=predicts, spare=spare)
-    values, x0 = _differentiable(task, fit)
-    y_hat = undifferentiated(y) - stop.run.errors * stop.predictor.y_size[None]
+    values, x0, stop = _differentiable(task, fit)
+    if task.traced:
+        found = without_derivative(found, values)
+    y_hat = y - stop.run.errors * stop.predictor.y_size[None]
 
     observer, K = stop, values[n:].reshape(task.model.nx, -1) if predicts else None
     if not (predicts or task.traced or stop.is_white) and task.steps:
@@ -195,18 +198,21 @@ def _delivered(task: Task, fit: GreyBoxFit, experiment: Experiment) -> Estimate:
     )
 
 
-def _differentiable(task: Task, fit: GreyBoxFit) -> tuple[Any, Any]:
-    """The values and each x0, which under a trace follow the data and whatever is held."""
+def _differentiable(task: Task, fit: GreyBoxFit) -> tuple[Any, Any, Stop]:
+    """The values, each x0 and the run, which under a trace follow the data and what is held."""
     search, predictor, point = fit.search, fit.stop.predictor, fit.stop.end.point
     xp, (low, high) = search.xp, predictor.limits(search.bounds)
     moved = (np.arange(len(low)) < len(task.parameters.names)) | (fit.focus == "prediction")
     free = Point(moved & (low < point.theta) & (point.theta < high), search.free_x0)
     objective = search.objective(dataclasses.replace(predictor, parameters=task.parameters))
     held = point._replace(x0=xp.nan_to_num(fit.runs.known) / predictor.x_size[None])
-    theta, x0 = differentiable(objective, point, free, held)
+    theta, x0 = differentiable(objective, fit.stop.end, free, held)
     values = xp.where(theta <= low, search.bounds.low, predictor.at(theta).values)
     values = xp.where(theta >= high, search.bounds.high, values)
-    return values, xp.where(search.free_x0, x0 * predictor.x_size[None], fit.runs.known)
+    stop = fit.stop
+    if task.traced:
+        stop = stop._replace(run=run_along(objective.predictor.at(theta), x0, objective.chunks))
+    return values, xp.where(search.free_x0, x0 * predictor.x_size[None], fit.runs.known), stop
 
 
 def _statistics(stop: Stop, seen: Any) -> dict[str, Any]:

@@ -15,10 +15,10 @@ from lpvjax.estimation.grey_box.runs import Runs
 from lpvjax.estimation.grey_box.search import POOR, ROUTES, Route, Search, Stop
 from lpvjax.estimation.grey_box.starts import first_states
 from lpvjax.estimation.grey_box.units import Rescaled
-from lpvjax.estimation.pem.rows import undifferentiated
 from lpvjax.estimation.pem.solver import outputs_along
 from lpvjax.models.grey_box import GreyBox
 from lpvjax.models.physics import breakdown
+from lpvjax.numerics.derivatives import undifferentiated
 from lpvjax.numerics.levenberg import Bounds
 from lpvjax.records.experiment import Experiment
 

@@ -12,9 +12,9 @@ from lpvjax.data.record import end_to_end
 from lpvjax.data.scaling import Scale, scale_of
 from lpvjax.errors import DataError
 from lpvjax.estimation.pem.rest import Rest
-from lpvjax.estimation.pem.rows import undifferentiated
 from lpvjax.models.grey_box import GreyBox
 from lpvjax.models.predictor import Sample
+from lpvjax.numerics.derivatives import undifferentiated
 from lpvjax.numerics.recursion import use_parallel
 from lpvjax.records.experiment import Experiment
 from lpvjax.records.recording import Recording

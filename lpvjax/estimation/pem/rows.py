@@ -20,9 +20,10 @@ from jaxtyping import PyTree
 
 from lpvjax import devices, progress
 from lpvjax.annotations import Scalar
-from lpvjax.data.checks import is_traced, is_tracing, namespace
+from lpvjax.data.checks import is_tracing, namespace
 from lpvjax.estimation.pem.objective import Objective
 from lpvjax.numerics.compiled import compiled, next_size
+from lpvjax.numerics.derivatives import undifferentiated
 from lpvjax.numerics.levenberg import FIRST_DAMPING, Minimum, Point, Status, minimise
 from lpvjax.numerics.memory import peak_bytes, signature
 from lpvjax.numerics.vectors import Tree
@@ -79,11 +80,6 @@ def descend(row: Row) -> Minimum:
         bounds=objective.bounds,
     )
     return end._replace(point=objective.settled(end.point))
-
-
-def undifferentiated(tree: Tree) -> Tree:
-    """A search is not differentiated: its result gets a derivative from `differentiable`."""
-    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
 def _prepared(row: Row) -> Row:

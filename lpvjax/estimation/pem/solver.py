@@ -1,9 +1,12 @@
 """The prediction-error solver: Levenberg-Marquardt on an `Objective`, for any predictor."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from lpvjax.annotations import Scalar, Tensor
 from lpvjax.data.checks import is_traced, namespace
@@ -12,10 +15,16 @@ from lpvjax.estimation.pem.rows import Row, fit_many, in_pieces, pieces_needed
 from lpvjax.estimation.pem.sensitivity import Trajectory, trajectory
 from lpvjax.models.predictor import AbstractPredictor
 from lpvjax.numerics.compiled import compiled
-from lpvjax.numerics.implicit import minimiser
-from lpvjax.numerics.levenberg import FIRST_DAMPING, Minimum, Point
+from lpvjax.numerics.implicit import near_minimiser
+from lpvjax.numerics.levenberg import FIRST_DAMPING, NEAR_DAMPING, Minimum, Point, Status
 from lpvjax.numerics.vectors import packed, unpacked
 from lpvjax.records.chunks import Chunks
+
+# For a derivative, a fit goes on until a step gains less than so many nats. It is then some 10⁻⁴
+# of a standard deviation from the minimum.
+_LAST_GAIN = 1e-9
+_LAST_ROUNDS = 4
+_LAST_STEPS = 60
 
 
 def solve(
@@ -62,15 +71,39 @@ def outputs_along(
     return run.states, -run.errors
 
 
-def differentiable(objective: Objective, minimum: Point, free: Point, held: Point) -> Point:
-    """A minimum, with its derivative by the objective's arrays and by what is `held`."""
-    if not is_traced(minimum):
-        return minimum
+def differentiable(
+    objective: Objective,
+    end: Minimum,
+    free: Point,
+    held: Point,
+    rebased: Callable[[Objective, Point], Point] | None = None,
+) -> Point:
+    """A descent's end, with the minimum's derivative by the objective's arrays and what is `held`.
 
-    def cost(vector: Tensor, objective: Objective) -> jax.Array:
-        return objective.evaluate(unpacked(shapes, vector))[0]
+    That is NaN unless it has converged. `rebased` moves a point where a descent would only creep.
+    """
+    if not is_traced(end.point):
+        return end.point
+    shapes = jax.eval_shape(lambda: end.point)
 
-    shapes = jax.eval_shape(lambda: minimum)
-    movable = namespace(free).append(free.theta, np.broadcast_to(free.x0, minimum.x0.shape))
-    vector = jax.numpy.where(movable, packed(minimum), packed(held))
-    return unpacked(shapes, minimiser(cost, vector, movable, objective))
+    def cost(vector: Tensor, arguments: tuple[Objective, jax.Array]) -> jax.Array:
+        return arguments[0].evaluate(unpacked(shapes, vector))[0]
+
+    def finish(
+        vector: jax.Array, movable: jax.Array, arguments: tuple[Objective, jax.Array]
+    ) -> tuple[jax.Array, jax.Array]:
+        objective, status = arguments
+
+        def descend(point: Point, _: None) -> tuple[Point, None]:
+            start = rebased(objective, point) if rebased else point
+            row = Row(objective, start, unpacked(shapes, movable), _LAST_STEPS, _LAST_GAIN)
+            (last,) = fit_many([row._replace(damping=NEAR_DAMPING)])
+            return last.point, None
+
+        point, _ = lax.scan(descend, unpacked(shapes, vector), length=_LAST_ROUNDS)
+        return jnp.asarray(packed(point)), status == Status.CONVERGED.value
+
+    movable = namespace(free).append(free.theta, np.broadcast_to(free.x0, end.point.x0.shape))
+    vector = jnp.where(movable, packed(end.point), packed(held))
+    arguments = objective, jnp.asarray(end.status, dtype=int)
+    return unpacked(shapes, near_minimiser(cost, finish, vector, jnp.asarray(movable), arguments))

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import KW_ONLY
-from typing import Any, Literal
+from typing import Any, Literal, NoReturn
 
 import equinox as eqx
 import jax
@@ -112,7 +112,20 @@ def _search_on_device(search: Search, data: Data, is_cpu: bool) -> SearchResult:
     Each then skips what it does not need. And batches of LAPACK calls could deadlock its threads.
     """
     run = functools.partial(_search, search)
-    return (sequential_vmap(run) if is_cpu else run)(lax.stop_gradient(data))
+    return (sequential_vmap(run) if is_cpu else run)(_undifferentiable(data))
+
+
+@jax.custom_jvp
+def _undifferentiable(data: Data) -> Data:
+    return data
+
+
+@_undifferentiable.defjvp
+def _refuse(values: tuple, tangents: tuple) -> NoReturn:
+    raise DataError(
+        "A Search chooses, and so has no derivative. Run it on jax.lax.stop_gradient(data), and "
+        "differentiate refine from its model."
+    )
 
 
 def _search(search: Search, data: Data) -> SearchResult:

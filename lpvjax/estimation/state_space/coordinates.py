@@ -30,9 +30,7 @@ def transformed(
 
 def shifted(m: Matrices, x0: Tensor, origin: Tensor) -> tuple[Matrices, Tensor]:
     """The model in the state x − origin."""
-    column = origin[None, :, None]
-    b = m.b + m.A @ column - np.eye(len(m.A))[0, :, None, None] * column
-    return m._replace(b=b, d=m.d + m.C @ column), x0 - origin[None]
+    return m.about(origin), x0 - origin[None]
 
 
 def balanced(fit: Fit, nx: int | None = None) -> tuple[Matrices, Tensor]:

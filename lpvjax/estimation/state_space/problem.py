@@ -19,17 +19,18 @@ from lpvjax.estimation.pem.losses import NOISE_FLOOR
 from lpvjax.estimation.pem.normal_equations import can_sketch
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT, Objective, Prior
 from lpvjax.estimation.pem.rest import Rest
-from lpvjax.estimation.pem.rows import undifferentiated
 from lpvjax.estimation.pem.sensitivity import Trajectory
 from lpvjax.estimation.pem.solver import run_along
 from lpvjax.estimation.state_space.contraction import Contraction
 from lpvjax.estimation.state_space.frame import Frame
 from lpvjax.estimation.state_space.padding import Padding, padding_for, size
+from lpvjax.estimation.state_space.penalties import OwnPenalty, combined
 from lpvjax.estimation.state_space.structure import Structure, has_entries, held_values
 from lpvjax.models.bases import with_constant
 from lpvjax.models.linear import LinearPredictor, Matrices
 from lpvjax.models.provenance import Restraint
 from lpvjax.models.words import check_memory
+from lpvjax.numerics.derivatives import undifferentiated
 from lpvjax.numerics.gram import Columns
 from lpvjax.numerics.levenberg import Point
 from lpvjax.numerics.loops import while_loop
@@ -71,6 +72,7 @@ class Problem:
     is_filtered: bool = False  # whether a prediction's errors are to have a filter
     ridge_grows: bool = False  # with all the data, of which an x0 sees its own record alone
     is_rough: bool = False  # whether nothing will be read from the Hessian at its end
+    penalty: OwnPenalty | None = None  # which counts as a part of the likelihood
 
     def but(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, **changes)
@@ -238,7 +240,7 @@ class Problem:
             LinearPredictor(self.zeros),
             self.chunks,
             prior,
-            barrier,
+            combined(barrier, self.penalty, self.frame),
             rest=self._rest,
             share=share if self._may_branch or share else None,
             is_sketched=self._is_sketched,

@@ -25,6 +25,7 @@ from lpvjax.estimation.state_space.fits import Fit, fitted, started
 from lpvjax.estimation.state_space.holdout import fold_models
 from lpvjax.estimation.state_space.noise import Predictor, gain_problem, with_noise_model
 from lpvjax.estimation.state_space.offsets import choose_offsets
+from lpvjax.estimation.state_space.penalties import OwnPenalty, Penalty, in_best_basis
 from lpvjax.estimation.state_space.problem import PULL, Problem
 from lpvjax.estimation.state_space.structure import (
     OFFSETS,
@@ -38,6 +39,7 @@ from lpvjax.estimation.state_space.structure import (
 from lpvjax.models.forecast import Forecasts
 from lpvjax.models.lpvss import LPVSS, matrices
 from lpvjax.models.provenance import Restraint
+from lpvjax.numerics.derivatives import undifferentiated
 from lpvjax.numerics.levenberg import Point, Status
 from lpvjax.records.checks import Checks, Delay
 from lpvjax.records.experiment import Beginning, Experiment
@@ -88,6 +90,7 @@ def refine(
     offsets: bool | None = None,
     ridge: Scalar | None = None,
     stable: bool | None = None,
+    penalty: Penalty | None = None,
     max_steps: int = 100,
     tolerance: Scalar = 0.01,
     parallel: bool | None = None,
@@ -103,8 +106,9 @@ def refine(
     A fitted model goes on under the loss, the ridge and the stability of its fit. For any other,
     the defaults are the one-step loss, no ridge, and nothing imposed.
 
-    It works under `jit` and `vmap`, where a failure is a `status`. Gradients with respect to the
-    data and the ridge come by implicit differentiation, and hold if the status is `CONVERGED`.
+    It works under `jit` and `vmap`, where a failure is a `status`. Its derivatives by the data, the
+    ridge and whatever the penalty closes over are those of the minimum, at any order. They are NaN
+    unless the status is `CONVERGED`.
 
     Args:
         model: the start. If it has `p_limits`, the result has them around the p of these data.
@@ -117,6 +121,8 @@ def refine(
         ridge: the weight of the squared parameters, in scaled units.
         stable: whether the model is kept stable over the range of p, however fast p moves. Its
             state basis may then change.
+        penalty: a function of the model, written with `jax.numpy`, whose value in nats is added to
+            the negative log-likelihood.
         max_steps: the most steps. With 0, a stable model comes back as it is.
         tolerance: it stops when a step gains less than this in log-likelihood.
         parallel: whether recursions are parallel in time. By default they are on an accelerator.
@@ -154,8 +160,10 @@ def refine(
     ridge = None if ridge is None else as_number("ridge", ridge)
     tolerance = as_number("tolerance", tolerance)
     max_steps = as_count("max_steps", max_steps, least=0)
-    # Under jit even a computation on constants is traced.
-    traced = is_tracing(model, given, ridge)
+    own = None if penalty is None else OwnPenalty.of(penalty, model)
+    traced = is_tracing(model, given, ridge, own)
+    if own is not None and not traced and not np.isfinite(own.at(matrices(model))):
+        raise DataError("The penalty is not finite at the start.")
     checks = Checks.of(robust, drift, delay, traced=traced)
     experiment = screened(given, robust=checks.robust).labelled_as(model)
     experiment = checks.timed(experiment, model._delays).beginning(checks.beginning(x0))
@@ -166,8 +174,8 @@ def refine(
         rules = {**_dependence_on_p(model, restraint), **rules}
     offsets_open = not restraint.samples and not rules.keys() & {"b", "d"}
     if traced and offsets_open:
-        own = model.state_offset, model.output_offset
-        has_offsets = not is_traced(own) and any(np.any(np.asarray(offset)) for offset in own)
+        both = model.state_offset, model.output_offset
+        has_offsets = not is_traced(both) and any(np.any(np.asarray(offset)) for offset in both)
         rules, offsets_open = {**rules, **OFFSETS["all" if has_offsets else "none"]}, False
     doubts = [] if traced else forgetting(model, experiment.records)
 
@@ -177,7 +185,8 @@ def refine(
             problem = before.problem.but(recording=recording)
             start = problem.stabilised(started(problem, before.unscaled[0]))
             return fitted(problem, start, max_steps, tolerance=tolerance)
-        problem = _restrained(Problem(recording, model.nx, rules, loss), restraint, ridge, stable)
+        problem = Problem(recording, model.nx, rules, loss, penalty=own)
+        problem = _restrained(problem, restraint, ridge, stable)
         problem.check()
         has_filter = _lags(error_lags, model, problem, traced) != 0
         problem = problem.but(is_filtered=loss == "prediction" and has_filter and not traced)
@@ -263,8 +272,7 @@ def _delivered(
 ) -> Refinement:
     """The fit in the user's units, with its noise model and its derivatives."""
     problem = fit.problem
-    held = problem.point(*fit.unscaled)
-    point = differentiable(fit.objective, fit.point, Point(problem.free, True), held)
+    point = _differentiable(fit, max_steps) if is_traced(fit.point) else fit.point
     errors = problem.run(point).errors
     variances = (errors.T @ errors).diagonal() / problem.recording.seen.sum(axis=0)
     loss = variances @ problem.frame.y.size**2
@@ -276,7 +284,7 @@ def _delivered(
     elif problem.focus == "simulation":
         problem, point, free = gain_problem(problem, point)
         gain = fitted(problem, point, max_steps, tolerance=tolerance, free=free, free_x0=False)
-        point = differentiable(gain.objective, gain.point, Point(free, False), point)
+        point = differentiable(gain.objective, gain.end, Point(free, False), point)
         predictor = Predictor(problem, point, lags)
     model = predictor.model(experiment)
     if not max_steps:
@@ -296,6 +304,18 @@ def _delivered(
             restraint=fit.problem.restraint,
         )
     return Refinement(model, x0, loss, fit.end.steps, fit.end.status)
+
+
+def _differentiable(fit: Fit, max_steps: int) -> Point:
+    """A ridge or a penalty chooses the state basis, and the minimum is in that one."""
+    problem = fit.problem
+    is_restrained = is_traced(problem.ridge) or problem.ridge or problem.barrier or problem.penalty
+    rebased = None
+    if max_steps and is_restrained and not has_entries(problem.structure):
+        rebased = functools.partial(in_best_basis, shifts=problem.shifts)
+        fit = fit.with_end(point=rebased(*undifferentiated((fit.objective, fit.point))))
+    held = problem.point(*fit.unscaled)
+    return differentiable(fit.objective, fit.end, Point(problem.free, True), held, rebased)
 
 
 def _with_noise_of(start: LPVSS, plant: Predictor) -> Predictor:

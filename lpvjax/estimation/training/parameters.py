@@ -11,13 +11,10 @@ from jaxtyping import PyTree
 
 from lpvjax.annotations import ArrayLike, Tensor
 from lpvjax.errors import DataError
-from lpvjax.models.base import AbstractModel
+from lpvjax.models.recorded import Recorded
 
 # A function that picks parts of a model, or a tree like the model that is true at each held entry.
 Frozen: TypeAlias = Callable[[PyTree], PyTree] | PyTree | None
-
-# What a model records of its data. Weight decay, for one, would shrink these with no loss to pay.
-_NOT_PARAMETERS = ("noise_covariance", "state_covariance", "p_range", "p_limits", "rest_output")
 
 
 class Parameters(eqx.Module):
@@ -76,14 +73,13 @@ def _mask(model: PyTree, frozen: Frozen) -> PyTree:
 def _statistics(tree: PyTree) -> PyTree:
     """True at the leaves that describe the data of an lpvjax model, however deep that lies."""
 
-    def within(node: object) -> PyTree:
-        if not isinstance(node, AbstractModel):
-            return False
-        return jax.tree.map_with_path(
-            lambda path, _: getattr(path[-1], "name", None) in _NOT_PARAMETERS, node
-        )
+    def is_recorded(node: object) -> bool:
+        return isinstance(node, Recorded)
 
-    return jax.tree.map(within, tree, is_leaf=lambda node: isinstance(node, AbstractModel))
+    def within(node: object) -> PyTree:
+        return jax.tree.map(lambda _: is_recorded(node), node)
+
+    return jax.tree.map(within, tree, is_leaf=is_recorded)
 
 
 def _free_entries(leaf: Tensor, held: ArrayLike, is_statistic: bool) -> np.ndarray | None:
