@@ -1,4 +1,4 @@
-"""`design_controller` for identified random systems, in closed loop on the true ones.
+"""`design_controller` for identified random systems, on the true ones and beside a PI controller.
 
 python benchmarks/controllers.py [--systems 100] [--seed 0]
 """
@@ -6,10 +6,10 @@ python benchmarks/controllers.py [--systems 100] [--seed 0]
 import argparse
 import collections
 import itertools
-import re
 import warnings
 from typing import NamedTuple
 
+import control
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -21,15 +21,23 @@ from lpvjax import studies
 
 SIZES = [(1, 1, 1), (1, 2, 1), (2, 1, 1), (2, 1, 2), (2, 2, 2)]  # nu, np, ny
 POLES = [(0.4, 0.8), (0.85, 0.95)]
-ASKED = 40  # samples
-SPARE = 1.5  # times the fastest settling time, if that asked for is refused
-HOLD = 3  # settling times between two jumps of p and the reference
-JUMPS = 8
+HOLD = 1000  # samples after each step
 
 
 class Outcome(NamedTuple):
+    """The integrated absolute errors are means over the corners and the middle of p."""
+
     works: bool
-    in_time: float  # the share of the jumps after which y is within 2 % in one settling time
+    reference_error: float
+    load_error: float
+
+
+class PI(NamedTuple):
+    """u = decoupler (gain e + Σ integral_gain e)."""
+
+    decoupler: np.ndarray
+    gain: np.ndarray
+    integral_gain: np.ndarray
 
 
 def drawn(seed: int, index: int) -> tuple[lpv.LPVSS, lpv.Identification]:
@@ -49,15 +57,41 @@ def drawn(seed: int, index: int) -> tuple[lpv.LPVSS, lpv.Identification]:
     return true, lpv.identify(data, nx, delay=delay)
 
 
-def designed(fit: lpv.Identification) -> tuple[str, lpv.Controller | None]:
-    ones = np.ones(fit.model.np)
-    try:
-        return "as asked", lpv.design_controller(fit, settling_time=ASKED, low=-ones, high=ones)
-    except lpv.FitError as error:
-        if not (fastest := re.search(r"that can is (\S+)", str(error))):
-            return "no gain" if "steady-state" in str(error) else "no solution", None
-    time = SPARE * float(fastest[1])
-    return "slower", lpv.design_controller(fit, settling_time=time, low=-ones, high=ones)
+def simc(model: lpv.LPVSS) -> PI:
+    """Skogestad's rule at the middle of p, with the loops decoupled by the steady-state gain.
+
+    Each loop's lag and dead time come from when its step response last rises through 28 and 63 %.
+    The gains are then halved until the peak sensitivity there is under 2.
+    """
+    middle = model.frozen(np.zeros(model.np))
+    decoupler = np.linalg.pinv(np.asarray(lpv.frequency_response(middle, (), 0.0))[0, 0].real)
+    idle = middle.simulate(np.zeros((HOLD, model.nu)))
+    gains, integral_gains = [], []
+    for output, inputs in enumerate(decoupler.T):
+        response = (middle.simulate(np.tile(inputs, (HOLD, 1))) - idle)[:, output]
+        early, late = (1 + np.flatnonzero(np.r_[True, response < x]).max() for x in (0.283, 0.632))
+        lag = max(1.5 * (late - early), 0.5)
+        dead_time = max(late - lag, 1.0)
+        gains.append(lag / (2 * dead_time))
+        integral_gains.append(gains[-1] / min(lag, 8 * dead_time))
+    tuned = PI(decoupler, np.array(gains), np.array(integral_gains))
+    for _ in range(12):
+        if is_robust(middle, tuned):
+            break
+        tuned = PI(decoupler, tuned.gain / 2, tuned.integral_gain / 2)
+    return tuned
+
+
+def is_robust(model: lpv.LPVSS, pi: PI) -> bool:
+    """y is measured before the new input acts, so D is a sample late."""
+    frozen = lpv.export.to_statespace(model)
+    late = control.ss(np.zeros((model.nu,) * 2), np.eye(model.nu), frozen.D, 0, True)
+    plant = control.ss(frozen.A, frozen.B, frozen.C, 0, True) + late
+    C = pi.decoupler * pi.integral_gain
+    law = control.ss(np.eye(model.ny), np.eye(model.ny), C, C + pi.decoupler * pi.gain, True)
+    sensitivity = control.feedback(control.ss([], [], [], np.eye(model.ny), True), plant * law)
+    gains = sensitivity(np.exp(1j * np.geomspace(1e-4, np.pi, 400)), squeeze=False)
+    return abs(sensitivity.poles()).max() < 1 and np.linalg.norm(gains, 2, axis=(0, 1)).max() < 2
 
 
 def loses_its_gain(true: lpv.LPVSS) -> bool:
@@ -73,38 +107,46 @@ def loses_its_gain(true: lpv.LPVSS) -> bool:
 
 @eqx.filter_jit
 def closed_loop(
-    true: lpv.LPVSS, controller: lpv.Controller, x0: jax.Array, reference: jax.Array, p: jax.Array
+    true: lpv.LPVSS,
+    controller: lpv.Controller | PI,
+    reference: jax.Array,
+    p: jax.Array,
+    load: jax.Array,
 ) -> jax.Array:
+    if isinstance(controller, lpv.Controller):
+        return controller.simulate(true, reference, p, load=load).y
+
     def advance(carry: tuple, now: tuple) -> tuple[tuple, jax.Array]:
-        plant, state, u = carry
-        _, y = true.step(plant, u, now[1])
-        state, u = controller.step(state, *now, y)
-        return (true.step(plant, u, now[1])[0], state, u), y
+        plant, integral, u = carry
+        wanted, scheduling, added = now
+        _, y = true.step(plant, u, scheduling)
+        integral += controller.integral_gain * (wanted - y)
+        u = controller.decoupler @ (controller.gain * (wanted - y) + integral) + added
+        return (true.step(plant, u, scheduling)[0], integral, u), y
 
-    start = true.reset(x0), controller.reset(), jnp.zeros(true.nu)
-    return jax.lax.scan(advance, start, (reference, p))[1]
+    start = true.reset("rest"), jnp.zeros(true.ny), jnp.zeros(true.nu)
+    return jax.lax.scan(advance, start, (reference, p, load))[1]
 
 
-def tried(true: lpv.LPVSS, controller: lpv.Controller, rng: np.random.Generator) -> Outcome:
-    """It works if it settles after every jump, and forgets x0 while p jumps at every sample."""
-    settling = int(np.ceil(controller.certificate.settling_time))
-    hold = HOLD * settling
+def tried(true: lpv.LPVSS, controller: lpv.Controller | PI, seed: list[int]) -> Outcome:
+    """It works if it settles after each step, and forgets a load while p jumps at every sample."""
+    rng = np.random.default_rng(seed)
     corners = np.array(list(itertools.product([-1.0, 1.0], repeat=true.np)))
-    moves = np.cumsum(rng.integers(1, len(corners), JUMPS))
-    p = np.repeat(corners[moves % len(corners)], hold, axis=0)
-    reference = np.repeat(rng.normal(size=(JUMPS, true.ny)), hold, axis=0)
-    x0 = rng.normal(size=(2, true.nx))
-    y = closed_loop(true, controller, x0[0], reference, p)
-    errors = np.linalg.norm(y - reference, axis=1).reshape(JUMPS, hold)
-    band = 0.02 * errors[:, : settling // 2].max(axis=1)
-    settles = (errors[:, -settling // 2 :].max(axis=1) < band).all()
-    in_time = np.mean(errors[:, settling:].max(axis=1) < band)
+    reference = np.outer([0, 1, 1], rng.choice([-1.0, 1.0], true.ny)).repeat(HOLD, axis=0)
+    load = np.outer([0, 0, 1], rng.choice([-1.0, 1.0], true.nu)).repeat(HOLD, axis=0)
+    errors = []
+    for p in [*corners, np.zeros(true.np)]:
+        y = closed_loop(true, controller, reference, np.tile(p, (3 * HOLD, 1)), load)
+        errors.append(abs(y - reference).sum(axis=1).reshape(3, HOLD))
+    steps = np.array(errors)[:, 1:]
+    settles = (steps[..., -HOLD // 10 :].max(axis=2) < 0.02 * steps.max(axis=2)).all()
 
-    p = corners[rng.integers(len(corners), size=len(p))]
-    first, second = (closed_loop(true, controller, x, 0 * reference, p) for x in x0)
+    p = corners[rng.integers(len(corners), size=3 * HOLD)]
+    pulse = load[::-1]
+    first, second = (closed_loop(true, controller, 0 * reference, p, k * pulse) for k in (0, 1))
     apart = np.linalg.norm(first - second, axis=1)
-    forgets = apart[-settling:].max() < 1e-6 * apart[:settling].max()
-    return Outcome(bool(settles and forgets), float(in_time))
+    forgets = apart[-HOLD // 10 :].max() < 1e-3 * apart[:HOLD].max()
+    return Outcome(bool(settles and forgets), *steps.sum(axis=2).mean(axis=0))
 
 
 def main() -> None:
@@ -113,26 +155,36 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", lpv.LPVWarning)
+    np.seterr(all="ignore")  # a PI may diverge
     print(machine())
     counts: collections.Counter[str] = collections.Counter()
-    in_time = []
+    ratios = []
+    peaks = []
     for index in range(arguments.systems):
-        true, fit = drawn(arguments.seed, index)
-        with warnings.catch_warnings(record=True, action="always") as doubts:
-            label, controller = designed(fit)
-        if controller is not None:
-            outcome = tried(true, controller, np.random.default_rng([arguments.seed, index, 1]))
-            label += ", with a warning" * any("The loop" in str(doubt.message) for doubt in doubts)
-            label += ": works" if outcome.works else ": fails"
-            in_time.append(outcome.in_time)
-        label += ", and the true gain passes through zero" * bool(loses_its_gain(true))
-        counts[label] += 1
-        print(index, label, flush=True)
         if index % 10 == 9:
             jax.clear_caches()
+        true, fit = drawn(arguments.seed, index)
+        try:
+            controller = lpv.design_controller(fit, low=-np.ones(true.np), high=np.ones(true.np))
+        except lpv.FitError as error:
+            cause = "no gain" if "steady-state" in str(error) else "no solution"
+            truth = "does" if loses_its_gain(true) else "does not"
+            counts[f"refused, {cause}; the true gain {truth} pass through zero"] += 1
+            continue
+        seed = [arguments.seed, index, 1]
+        ours = tried(true, controller, seed)
+        theirs = tried(true, simc(fit.model), seed)
+        counts[f"designed; it works: {ours.works}; the PI works: {theirs.works}"] += 1
+        peaks.append(controller.certificate.peak_sensitivity)
+        if ours.works and theirs.works:
+            ratios.append(np.divide(ours[1:], theirs[1:]))
+        print(index, *np.round([*ours, *theirs, peaks[-1]], 2), flush=True)
     for label, count in sorted(counts.items()):
         print(f"{count:4}  {label}")
-    print(f"Within 2 % in one settling time after {100 * np.mean(in_time):.0f} % of the jumps")
+    print(f"Peak sensitivity under 2: {np.sum(np.less(peaks, 2))}; the largest: {max(peaks):.2f}")
+    for name, own in zip(("reference", "load"), np.transpose(ratios), strict=True):
+        mean = np.exp(np.log(own).mean())
+        print(f"After a {name} step: {mean:.2f} of the PI's error; less on {np.sum(own < 1)}")
 
 
 if __name__ == "__main__":

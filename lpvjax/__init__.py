@@ -28,6 +28,7 @@ from lpvjax.analysis.validation import Validation as Validation
 from lpvjax.analysis.validation import validate as validate
 from lpvjax.cache import keep_compiled_code as keep_compiled_code
 from lpvjax.control.certificate import Certificate as Certificate
+from lpvjax.control.closed_loop import ClosedLoop as ClosedLoop
 from lpvjax.control.controller import Controller as Controller
 from lpvjax.control.design import design_controller as design_controller
 from lpvjax.control.kalman import kalman as kalman
@@ -66,8 +67,8 @@ from lpvjax.estimation.training.train import train as train
 from lpvjax.estimation.updating.update import Update as Update
 from lpvjax.estimation.updating.update import update as update
 from lpvjax.io.models import export as export
-from lpvjax.io.models.model_files import load as load
-from lpvjax.io.models.model_files import save as save
+from lpvjax.io.models.saving import load as load
+from lpvjax.io.models.saving import save as save
 from lpvjax.io.tables.reader import read as read
 from lpvjax.models.bases import Basis as Basis
 from lpvjax.models.bases import PiecewiseLinear as PiecewiseLinear

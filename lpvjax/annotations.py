@@ -25,3 +25,6 @@ MAXForm = Literal["auto", "direct", "kernel"]
 
 # One number, which may be traced.
 Scalar = float | Tensor
+
+# A state; or "rest" for the steady state of the first sample, or None for the model's default.
+InitialState = ArrayLike | Literal["rest"] | None

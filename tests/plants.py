@@ -92,10 +92,28 @@ def mixer():
     )
 
 
+def room():
+    """The heater is the second input. The weather outside takes longer than it to be felt."""
+    return lpv.LPVSS(
+        A=[[[0.9, 0.06], [0.03, 0.95]], [[-0.02, 0.0], [0.0, 0.0]]],
+        B=[[[0.04, 0.1, 0.05], [0.02, 0.0, 0.0]], [[0.02, 0.02, 0.0], [0.0, 0.0, 0.0]]],
+        C=[[1.0, 0.0]],
+        D=[[0.0, 0.0, 0.01]],
+        input_delay=(6, 1, 0),
+        u_names=["outside", "heater", "sun"],
+        p_range=[[-1.0], [1.0]],
+        dt=60.0,
+    )
+
+
 @functools.cache
 def controller(name):
     if name == "mixer":
         return lpv.design_controller(mixer(), settling_time=10, u_limits=(-9, [9, 9, 0.1]))
+    if name == "untimed":
+        return lpv.design_controller(mixer(), input_weight=0.3)
+    if name == "room":
+        return lpv.design_controller(room(), disturbances=["sun", "outside"], u_limits=(0, 40))
     return lpv.design_controller(heater(), settling_time=30, u_limits=(None, 50))
 
 

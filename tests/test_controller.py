@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import lpvjax as lpv
 from lpvjax.control.cells import at, closed, vertex_pairs
-from lpvjax.control.lmi import scheduled_gain
+from lpvjax.control.lmi import Regulation, scheduled_gain
 from lpvjax.data.coverage import Coverage
 from lpvjax.models.provenance import Provenance, Reliability
 
@@ -24,7 +24,7 @@ def holds(values, samples):
     return np.repeat(np.reshape(values, (len(values), -1)), samples, axis=0)
 
 
-@pytest.mark.parametrize("name", ["heater", "mixer"])
+@pytest.mark.parametrize("name", ["heater", "mixer", "untimed"])
 @given(seed=st.integers(0, 10**6))
 def test_the_lyapunov_function_falls_at_the_rate_wherever_p_jumps(name, seed):
     controller, rng = plants.controller(name), np.random.default_rng(seed)
@@ -121,10 +121,10 @@ def test_the_products_of_vertices_are_not_forgotten():
     A, B, K = np.asarray(model.A), np.asarray(model.B), np.array([[[-1.1]], [[0.9]]])
     pairs = vertex_pairs(model, np.array([[-1.0], [1.0]]))
     assert abs(closed(A, B, K, pairs)).max() > 2.025
-    gain = scheduled_gain(A, B, pairs, np.array([1.0, 0.0]), 0.7)
+    gain = scheduled_gain(Regulation(A, B, np.zeros((2, 1, 2)), 0.7), pairs, np.array([1.0, 0.0]))
     mu = np.c_[np.ones(201), np.linspace(-1, 1, 201)]
     assert abs(at(A, mu) + at(B, mu) @ at(gain.K, mu)).max() <= gain.rate < 0.7
-    assert scheduled_gain(A, B, pairs, np.array([1.0, 0.0]), 0.3) is None
+    assert scheduled_gain(Regulation(A, B, np.zeros((2, 1, 2)), 0.3), pairs, np.eye(2)[0]) is None
 
 
 @pytest.mark.filterwarnings("ignore:The loop amplifies")

@@ -140,6 +140,44 @@ def test_the_controller_is_the_same(name, precision, tolerance, tmp_path, rng):
     assert_allclose(in_c, run(in_python, controller.reset()), rtol=0, atol=tolerance)
 
 
+def test_the_feedforward_is_the_same(tmp_path, rng):
+    controller = plants.controller("room")
+    step = stepper(controller, tmp_path, "double", (np.float64, (1,)))
+    signals = [rng.normal(size=(40, count)) for count in (1, 1, 1, 2)]
+    signals[3][[0, 20], [1, 0]] = np.nan
+    state = controller.reset()
+    for sample in zip(*signals, strict=True):
+        state, u = controller.step(state, *sample)
+        in_c, is_bad = step(*sample)
+        assert_allclose(in_c, u, atol=1e-10)
+        assert is_bad == state.had_bad_value
+    assert "d[1]  'outside', measured" in (tmp_path / "unit.h").read_text()
+
+
+def test_a_sure_guess_is_taken_in_the_same_way(tmp_path):
+    tracker = plants.cell_tracker(plants.BENT)
+    record = plants.discharge(1, plants.cell())
+    lpv.export.to_c(tracker, tmp_path, name="unit")
+    with (tmp_path / "unit.c").open("a") as file:
+        file.write("""
+double first_estimate(const double *u, const double *p, const double *y);
+double first_estimate(const double *u, const double *p, const double *y)
+{
+    unit_state s;
+    unit_estimate found;
+    unit_reset(&s);
+    s.guess_deviation[0] = 0.004;
+    unit_step(&s, u, p, y, &found);
+    return found.p[0];
+}
+""")
+    code, _ = library(tmp_path, "unit")
+    code.first_estimate.restype = ctypes.c_double
+    sample = [np.array(signal[0]) for signal in (record.u, record.p - 0.05, record.y)]
+    expected = tracker.step(tracker.reset(deviation=0.004), *sample)[1].p[0]
+    assert_allclose(code.first_estimate(*(value.ctypes for value in sample)), expected)
+
+
 def test_a_function_of_your_own_is_the_same(tmp_path, rng):
     def function(a, b):
         M = jnp.outer(a, b) + jnp.eye(3)[::-1]

@@ -1,11 +1,13 @@
 """Poles and frequency responses of a model with its scheduling signal held still."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jaxtyping import Array, Complex, Float
 
 from lpvjax.annotations import ArrayLike, SameLibrary, Tensor
@@ -21,6 +23,8 @@ from lpvjax.numerics.derivatives import eigenvalues
 
 # A pole any nearer to the unit circle never settles.
 SETTLES = 1 - 1e-12
+
+_INFINITE = 1e6  # a zero
 
 
 def frozen_poles(model: LPVSS | LPVIO, p: ArrayLike) -> Complex[SameLibrary, "points nx"]:
@@ -82,6 +86,51 @@ def steady_gains(model: LPVSS, p: np.ndarray) -> Float[np.ndarray, "points ny nu
 def resting_outputs(model: LPVSS, p: np.ndarray, u: np.ndarray) -> Float[np.ndarray, "points ny"]:
     """Where the outputs settle under this constant input, or NaN if they do not."""
     return _settled(model, p) @ np.append(u, 1.0)
+
+
+def step_responses(
+    model: LPVSS, p: np.ndarray, samples: int
+) -> Float[np.ndarray, "points time ny nu"]:
+    """What a unit step of each input adds to the outputs, with p held still."""
+    mu = np.asarray(points_of(model, p))
+    A, B, C, D = (np.tensordot(mu, np.asarray(M), axes=1)[:, None] for M in matrices(model)[:4])
+    impulse = B
+    while impulse.shape[1] < samples:
+        impulse = np.concat([impulse, A @ impulse], axis=1)
+        A = A @ A
+    at_once = np.concat([D, C @ impulse], axis=1)[:, :samples].cumsum(axis=1)
+    delayed = [
+        np.pad(at_once[..., j], [(0, 0), (delay, 0), (0, 0)])[:, :samples]
+        for j, delay in enumerate(model.input_delay)
+    ]
+    return np.stack(delayed, axis=-1)
+
+
+def frozen_zeros(model: LPVSS, p: np.ndarray) -> list[Complex[np.ndarray, " _"]]:
+    """The finite ones at each point: the transmission zeros, or those of each input and output.
+
+    A model with as many inputs as outputs has the former.
+    """
+    mu = np.asarray(points_of(model, p))
+    A, B, C, D = (np.tensordot(mu, np.asarray(M), axes=1) for M in matrices(model)[:4])
+    pencils = [np.block([[A, B], [C, D]])]
+    if model.nu != model.ny:
+        pairs = itertools.product(range(model.ny), range(model.nu))
+        pencils = [np.block([[A, B[..., [j]]], [C[:, [i]], D[:, [i]][..., [j]]]]) for i, j in pairs]
+    zeros = []
+    for point in range(len(mu)):
+        found = np.concat([np.zeros(0, complex), *(_zeros(M[point], model.nx) for M in pencils)])
+        zeros.append(found[abs(found) < _INFINITE])
+    return zeros
+
+
+def _zeros(system: np.ndarray, nx: int) -> np.ndarray:
+    """Of [[A, B], [C, D]], whatever the units of its signals."""
+    system = system.copy()
+    system[nx:] /= abs(system[nx:]).max(axis=1, keepdims=True) + 1e-300
+    system[:, nx:] /= abs(system[:, nx:]).max(axis=0) + 1e-300
+    states = np.diag(np.arange(len(system)) < nx).astype(float)
+    return scipy.linalg.eigvals(scipy.linalg.matrix_balance(system, permute=False)[0], states)
 
 
 def _settled(model: LPVSS, p: np.ndarray) -> Float[np.ndarray, "points ny columns"]:

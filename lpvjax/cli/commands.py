@@ -56,7 +56,7 @@ def validate(arguments: Namespace) -> Result:
 
 def update(arguments: Namespace) -> Result:
     outputs.check(arguments)
-    model = lpv.load(arguments.model)
+    model = options.model_in(arguments.model)
     if not isinstance(model, lpv.LPVSS):
         kind = type(model).__name__
         raise lpv.DataError(f"update takes an LPVSS, and {arguments.model} holds a {kind}.")

@@ -9,7 +9,7 @@ from lpvjax.cli import documents, options, outputs
 from lpvjax.cli.logs import read_log
 from lpvjax.errors import DataError, LPVError, warn
 from lpvjax.files import check_output, make_folder, write_atomically
-from lpvjax.io.models.model_files import save
+from lpvjax.io.models.saving import save
 from lpvjax.studies.fleet import Failure, identify_each
 
 _SUMMARY = "summary.csv"

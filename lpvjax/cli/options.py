@@ -7,7 +7,8 @@ from typing import Any
 
 from lpvjax.errors import DataError
 from lpvjax.estimation.selection.spellings import REPORTED_STARTS, SOLE_STARTS
-from lpvjax.io.models.model_files import load
+from lpvjax.io.models.saving import load
+from lpvjax.models.base import AbstractModel
 from lpvjax.models.bases import Basis, PiecewiseLinear, Polynomial
 from lpvjax.models.linear_form import as_lpvss
 from lpvjax.models.lpvss import LPVSS
@@ -59,8 +60,15 @@ def refuse(flags: dict[str, Any], why: str) -> None:
         raise DataError(f"--{next(iter(flags)).replace('_', '-')} {why}.")
 
 
+def model_in(path: str) -> AbstractModel:
+    saved = load(path)
+    if not isinstance(saved, AbstractModel):
+        raise DataError(f"{path} holds a {type(saved).__name__}, and not a model.")
+    return saved
+
+
 def saved_model(path: str) -> Model:
-    model = load(path)
+    model = model_in(path)
     return model if isinstance(model, SelfScheduled) else as_lpvss(model)
 
 
@@ -102,13 +110,13 @@ def _start(text: str) -> LPVSS | str:
         return text
     if not Path(text).expanduser().exists():
         raise DataError(f"--start is max, lti, lpv or a model file, not {text!r}.")
-    if isinstance(model := load(text), SelfScheduled):
+    if isinstance(model := model_in(text), SelfScheduled):
         raise DataError(f"{text} holds a self-scheduled model. Add --self-scheduled.")
     return as_lpvss(model)
 
 
 def _self_scheduled(path: str) -> SelfScheduled:
-    if not isinstance(model := load(path), SelfScheduled):
+    if not isinstance(model := model_in(path), SelfScheduled):
         raise DataError(
             f"With --self-scheduled, --start must be a SelfScheduled model. {path} holds an "
             f"{type(model).__name__}."

@@ -16,14 +16,16 @@ NOT_COVERED = (
 class Certificate:
     """The proof that a loop decays at a rate over a box of p, however fast p moves. Print it.
 
-    Take two runs of the model under the controller, with the same p and reference. Let s be the
-    difference of their [x; x − x̂; −ŵ], where the first x is laid out as `x0` is. Then each sample
-    leaves at most `rate` of √(sᵀ P s). Once p and the reference stand still, the error of y goes to
-    zero at that rate. Saturation, missing outputs and model error are not covered.
+    Take two runs of the model under the controller, with the same p, d and reference. Let s be the
+    difference of their [x; x − x̂; −ŵ], where the first x has the set inputs on their way, as `x0`
+    has. Then each sample leaves at most `rate` of √(sᵀ P s). Once p and the reference stand still,
+    the error of y goes to zero at that rate. Saturation, missing outputs and model error are not
+    covered.
 
     Attributes:
         rate: exp(−4 / n), where n is the number of samples in `settling_time` after the dead time.
-        settling_time: in the unit of the model's `dt`, or in samples if it has none.
+        settling_time: that which was asked for, or else about the shortest that can be proven. It
+            is in the unit of the model's `dt`, or in samples if it has none.
         low, high: the box.
         P: the Lyapunov matrix of the whole loop.
         peak_sensitivity: the most that the loop amplifies a disturbance of y at any frequency,

@@ -1,15 +1,25 @@
-"""A scheduled controller as its user meets it: one sample at a time."""
+"""A scheduled controller as its user meets it: one sample at a time, or in a whole loop."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from lpvjax.annotations import ArrayLike
+from lpvjax.annotations import ArrayLike, Tensor
 from lpvjax.control.certificate import Certificate
+from lpvjax.control.closed_loop import ClosedLoop, Scenario, closed_loop, makes_p_for
 from lpvjax.control.law import ControllerState, Law, fresh, stepped
 from lpvjax.control.signals import check_state, reading
+from lpvjax.data.checks import as_real, as_signals, is_traced, namespace
+from lpvjax.data.names import by_name
+from lpvjax.data.record import SAMPLE_TIME_SLACK
 from lpvjax.devices import on_any_mesh
+from lpvjax.errors import DataError, warn
+from lpvjax.models.base import AbstractModel
+from lpvjax.models.grey_box import GreyBox
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.models.stepping import one_sample
 
@@ -39,6 +49,16 @@ class Controller(eqx.Module):
         """The model that it was designed for."""
         return self._law.model
 
+    @property
+    def u_names(self) -> tuple[str, ...]:
+        """The inputs that it sets."""
+        return tuple(self.model.u_names[j] for j in self._law.controlled)
+
+    @property
+    def disturbances(self) -> tuple[str, ...]:
+        """The inputs that it is told, in the order of `d`."""
+        return tuple(self.model.u_names[j] for j in self._law.fed_forward)
+
     def reset(self, u: ArrayLike | None = None) -> ControllerState:
         """The state from which `step` begins. The first step takes the plant to be at rest.
 
@@ -60,7 +80,7 @@ class Controller(eqx.Module):
             >>> round(float(u[0]), 6)
             3.0
         """
-        names = self.model.u_names
+        names = self.u_names
         return jax.device_put(fresh(self._law, one_sample("u", u, names, may_miss=names)))
 
     @on_any_mesh
@@ -70,11 +90,12 @@ class Controller(eqx.Module):
         reference: ArrayLike,
         p: ArrayLike | None,
         y: ArrayLike | None,
+        d: ArrayLike | None = None,
     ) -> tuple[ControllerState, Float[Array, " nu"]]:
         """One sample: measure y, call this, and apply u. It works under `jit`, and never warns.
 
-        A reference or a p that is not finite is replaced by the last good one, and an infinite y is
-        skipped. The new state's `had_bad_value` then says so.
+        A reference, p or d that is not finite is replaced by the last good one, and an infinite y
+        is skipped. The new state's `had_bad_value` then says so.
 
         Args:
             state: from `reset`, or from the step before.
@@ -82,9 +103,10 @@ class Controller(eqx.Module):
             p: the scheduling signals now. They are held within the certificate's box.
             y: the outputs, measured now and before the new input acts. So a model's D still
                 passes the last input on. NaN is skipped, and so is None.
+            d: the measured `disturbances` now, if it has any.
 
         Returns:
-            The next state, and the inputs to apply now, which are finite and within their limits.
+            The next state, and the inputs that it sets, which are finite and within their limits.
 
         Raises:
             DataError: if the state or a signal does not fit the model.
@@ -96,14 +118,105 @@ class Controller(eqx.Module):
             [1.0]
         """
         model = self.model
-        check_state(state, fresh(self._law, np.zeros(model.nu)))
+        check_state(state, fresh(self._law, np.zeros(len(self.u_names))))
         return _stepped(
             self._law,
             state,
             reading("reference", reference, model.y_names),
             reading("p", p, model.p_names),
             reading("y", y, model.y_names, optional=model.y_names),
+            reading("d", d, self.disturbances),
         )
+
+    @on_any_mesh
+    def simulate(
+        self,
+        plant: AbstractModel | Any,
+        reference: ArrayLike,
+        p: ArrayLike | None = None,
+        d: ArrayLike | None = None,
+        load: ArrayLike | None = None,
+    ) -> ClosedLoop:
+        """Close the loop on a plant, without noise. It works under `jit`, `vmap` and `grad`.
+
+        The plant begins at rest, for the first p and d and the inputs' means in the model's data.
+        Each signal is (time, channel), or one value a channel that holds throughout.
+
+        Args:
+            plant: a model of any kind with the same signals, or the result of a fit. It may lack p.
+            reference: the wanted outputs.
+            p: the scheduling signals. A self-scheduled plant gives the controller those that it
+                computes, and takes only its measured ones here.
+            d: the measured `disturbances`, if it has any.
+            load: what is added to the inputs that it sets, unknown to it.
+
+        Returns:
+            Its `u` and `y`.
+
+        Raises:
+            DataError: if the plant or a signal does not fit the controller.
+
+        Example:
+            >>> model = lpv.LPVSS(A=[[0.8]], B=[[1]], C=[[1]])
+            >>> run = lpv.design_controller(model).simulate(model, np.full(90, 5), load=3)
+            >>> run.y[-1].round(3).tolist(), run.u[-1].round(3).tolist()
+            ([5.0], [-2.0])
+        """
+        plant = self._as_plant(getattr(plant, "model", plant))
+        takes_own_p = makes_p_for(plant, self._law) or not self.model.np
+        channels = {
+            "reference": (reference, self.model.y_names),
+            "p": (p, plant.p_names if takes_own_p else self.model.p_names),
+            "d": (d, self.disturbances),
+            "load": (0.0 if load is None else load, self.u_names),
+        }
+        run = closed_loop(self._law, plant, Scenario(*_signals(channels)))
+        if not is_traced(run) and not np.isfinite(np.asarray(run.y)[-1]).all():
+            warn("The simulation overflowed: the loop is unstable with this plant.")
+        return run
+
+    def _as_plant(self, plant: object) -> AbstractModel:
+        model = self.model
+        if not isinstance(plant, AbstractModel):
+            raise DataError(f"The plant is a model, not a {type(plant).__name__}.")
+        if isinstance(plant, GreyBox):
+            plant = plant._named(**model.labels)
+            plant = plant.replace(dt=model.dt) if plant.continuous and not plant.dt else plant
+        shares_p = plant.np and model.np and not makes_p_for(plant, self._law)
+        for role in ("u_names", "y_names", *["p_names"] * bool(shares_p)):
+            ours = getattr(model, role)
+            theirs = getattr(plant, role)
+            if len(ours) != len(theirs) or (ours != theirs and set(ours) == set(theirs)):
+                raise DataError(
+                    f"The controller's model has {role} = {list(ours)}, but the plant has "
+                    f"{list(theirs)}. They must be the same signals, in the same order."
+                )
+        if plant.dt and model.dt and abs(plant.dt / model.dt - 1) > SAMPLE_TIME_SLACK:
+            raise DataError(f"The controller has dt = {model.dt:g}, but the plant {plant.dt:g}.")
+        return plant
+
+
+def _signals(channels: Mapping[str, tuple[Any, Sequence[str]]]) -> list[Tensor]:
+    """Of one length, with the constants repeated."""
+    constants = {}
+    varying = {}
+    for name, (value, names) in channels.items():
+        array = as_real(name, () if value is None else by_name(name, value, names))
+        if array.ndim == 0 and names:
+            constants[name] = namespace(array).full(len(names), array)
+        elif array.ndim < 2 and (len(names) != 1 or array.size < 2):
+            constants[name] = one_sample(name, value, names)
+        else:
+            varying[name] = array
+    if not varying:
+        raise DataError("Give the reference for each sample: nothing sets the length of the run.")
+    length = max(map(len, varying.values()))
+    repeated = {name: namespace(row).tile(row, (length, 1)) for name, row in constants.items()}
+    signals = as_signals({name: (varying | repeated)[name] for name in channels})
+    for (name, (_, names)), signal in zip(channels.items(), signals, strict=True):
+        if signal.shape[1] != len(names):
+            raise DataError(f"{name} has {signal.shape[1]} channels, and not {list(names)}.")
+    return signals
 
 
 _stepped = eqx.filter_jit(stepped)

@@ -1,6 +1,5 @@
-"""`design_controller`: a scheduled controller for a settling time, with a certificate."""
+"""`design_controller`: a scheduled controller, with a certificate."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,25 +8,22 @@ import numpy as np
 from jaxtyping import Float
 
 from lpvjax.annotations import ArrayLike
-from lpvjax.control import trials
+from lpvjax.control import settling, trials
 from lpvjax.control.certificate import Certificate
 from lpvjax.control.controller import Controller
 from lpvjax.control.law import no_limits
 from lpvjax.control.lmi import solver
-from lpvjax.control.synthesis import Design, Problem, designs, posed
+from lpvjax.control.synthesis import Problem, lyapunov_matrix, posed, without_inputs
+from lpvjax.control.tuning import Design
 from lpvjax.data.checks import as_number, as_real, is_tracing
 from lpvjax.data.names import point_by_name
-from lpvjax.errors import DataError, FitError, LPVError, warn
+from lpvjax.errors import DataError, LPVError, warn
 from lpvjax.models.input_output import LPVIO
 from lpvjax.models.linear_form import as_lpvss
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.models.polytope import Corner, as_box
 from lpvjax.models.self_scheduled import SelfScheduled
-
-_TIME_CONSTANTS = 4  # in a settling time, after which 1.8 % of a mode is left
-
-_SLOWEST = 1e6  # samples
-_RESOLUTION = 1.03  # of the search for the fastest settling time
+from lpvjax.threads import single_threaded_blas
 
 # The solver's time grows with about the fifth power of the number of states.
 _MOST_STATES = 64
@@ -35,28 +31,36 @@ _MOST_STATES = 64
 # Beyond this peak, a model error of a fifth can make the loop unstable. Textbooks aim for 2.
 _FRAGILE = 5.0
 
+_GENTLER = "A larger input_weight or a longer settling time"
+
 
 def design_controller(
     model: LPVSS | LPVIO | Any,
     *,
-    settling_time: float,
+    input_weight: float | None = None,
+    settling_time: float | None = None,
+    disturbances: str | Sequence[str] = (),
     u_limits: tuple[ArrayLike | None, ArrayLike | None] | None = None,
     low: Corner = None,
     high: Corner = None,
 ) -> Controller:
     """Gain-scheduled output feedback with integral action, and a proof of its decay rate.
 
-    The gains come from linear matrix inequalities, and are the gentlest that these allow. The
-    proof is checked in NumPy. It holds for the model however fast p moves within the box, and does
-    not cover saturation or model error.
+    It minimises the outputs' squared errors plus `input_weight` times the inputs' squared effort,
+    each in units of its size in the model's data. The gains come from linear matrix inequalities,
+    and the proof is checked in NumPy. It holds for the model however fast p moves within the box,
+    and does not cover saturation or model error.
 
     Args:
         model: an `LPVSS` or an `LPVIO`, or the result of a fit. If it was fitted, the loop is
             also tested with each of its rivals.
-        settling_time: the dead time, and then four time constants of the loop's slowest mode. It
-            is in the unit of the model's `dt`, or in samples if it has none.
-        u_limits: the least and the greatest input, each one value for all or one an input. None
-            is no limit.
+        input_weight: a smaller one gives a quicker loop and larger inputs. By default it is 1, or
+            another power of ten if that brings the peak sensitivity under 2.
+        settling_time: a further demand: the dead time, and then four time constants of the loop's
+            slowest mode. It is in the unit of the model's `dt`, or in samples if it has none.
+        disturbances: the names of inputs that are measured and cannot be set. They are fed forward.
+        u_limits: the least and the greatest of the inputs that it sets, each one value for all or
+            one an input. None is no limit.
         low: the least value of each scheduling signal. By default from the model's `p_range`.
         high: likewise the greatest.
 
@@ -64,9 +68,9 @@ def design_controller(
         The controller, with its `certificate`.
 
     Raises:
-        DataError: if the model is of another kind or has fewer inputs than outputs, or an option
-            is not usable.
-        FitError: if the settling time cannot be certified. It gives the fastest that can.
+        DataError: if the model is of another kind or has fewer inputs to set than outputs, or an
+            option is not usable.
+        FitError: if no loop can be certified, or none as fast. It then gives the fastest time.
         LPVError: if cvxpy is not installed.
 
     Example:
@@ -75,21 +79,30 @@ def design_controller(
         certified: The loop decays at the rate 0.818731 a sample, which is a settling time of 2, ...
     """
     plant = _as_plant(getattr(model, "model", model))
-    time = float(as_number("settling_time", settling_time, positive=True))
-    if time > _SLOWEST * (plant.dt or 1.0):
-        raise DataError(f"settling_time is over {_SLOWEST:.0f} samples. Use a longer sample time.")
+    fed_forward = _places_of(disturbances, plant)
+    controlled = without_inputs(plant, fed_forward)
+    _check_size(controlled)
+    weight = _as_positive("input_weight", input_weight)
+    time = _as_positive("settling_time", settling_time)
+    if time and time > settling.SLOWEST * (plant.dt or 1.0):
+        raise DataError(
+            f"settling_time is over {settling.SLOWEST:.0f} samples. Use a longer sample time."
+        )
     box = as_box(plant, low, high)
-    limits = _as_limits(plant, u_limits)
+    limits = _as_limits(controlled, u_limits)
     solver()
     for message in plant._extrapolation(box):
         warn(message)
-    problem = posed(plant, box, limits)
-    found = _designs(problem, time)
-    if not found:
-        raise FitError(_refusal(problem, time))
-    controller = _most_robust(problem, found, time, _rivals_of(plant))
-    _warn_of_doubts(controller.certificate)
-    return controller
+    problem = posed(plant, fed_forward, box, limits)
+    with single_threaded_blas():
+        design = settling.designed(problem, weight, time)
+        certificate = _certificate(problem, design, time)
+    _warn_of_doubts(certificate)
+    return Controller(certificate, design.law)
+
+
+def _as_positive(name: str, value: float | None) -> float | None:
+    return None if value is None else float(as_number(name, value, positive=True))
 
 
 def _as_plant(model: object) -> LPVSS:
@@ -102,18 +115,34 @@ def _as_plant(model: object) -> LPVSS:
             "A SelfScheduled model makes its own p, which a controller must be given. Design for "
             "model.lpvss, and pass the schedule's values to each step as p."
         )
-    plant = _without_noise_states(model)
-    if plant.nu < plant.ny:
+    return _without_noise_states(model)
+
+
+def _places_of(disturbances: str | Sequence[str], model: LPVSS) -> tuple[int, ...]:
+    names = list(disturbances) if isinstance(disturbances, list | tuple) else [disturbances]
+    for name in names:
+        if not isinstance(name, str) or name not in model.u_names:
+            raise DataError(
+                f"disturbances takes names of the model's inputs, {list(model.u_names)}, and "
+                f"{name!r} is none of them."
+            )
+        if names.count(name) > 1:
+            raise DataError(f"disturbances has {name!r} twice.")
+    return tuple(model.u_names.index(name) for name in names)
+
+
+def _check_size(model: LPVSS) -> None:
+    if model.nu < model.ny:
         raise DataError(
-            f"To hold {list(plant.y_names)} at their references takes as many inputs, but the "
-            f"model has {list(plant.u_names)}. Use a model of just the outputs to be controlled."
+            f"To hold {list(model.y_names)} at their references takes as many inputs, but it can "
+            f"set only {list(model.u_names)}. Use a model of just the outputs to be controlled, or "
+            "name fewer disturbances."
         )
-    if len(plant._rest) > _MOST_STATES:
+    if len(model._rest) > _MOST_STATES:
         raise DataError(
-            f"The model has {len(plant._rest)} states with its dead time, and the limit of a "
+            f"The model has {len(model._rest)} states with its dead time, and the limit of a "
             f"design is {_MOST_STATES}. Use reduce, or identify it at a longer sample time."
         )
-    return plant
 
 
 def _without_noise_states(model: Any) -> LPVSS:
@@ -130,7 +159,7 @@ def _rivals_of(model: LPVSS) -> list[LPVSS]:
 
 
 def _as_limits(model: LPVSS, u_limits: Any) -> Float[np.ndarray, "2 nu"]:
-    limits = no_limits(model)
+    limits = no_limits(model.nu)
     if u_limits is None:
         return limits
     if not isinstance(u_limits, tuple | list | np.ndarray | jax.Array) or len(u_limits) != 2:
@@ -149,100 +178,43 @@ def _as_limits(model: LPVSS, u_limits: Any) -> Float[np.ndarray, "2 nu"]:
     return limits
 
 
-def _samples_after_dead_time(model: LPVSS, time: float) -> float:
-    return time / (model.dt or 1.0) - max(model.input_delay)
-
-
-def _rate(model: LPVSS, time: float) -> float:
-    return math.exp(-_TIME_CONSTANTS / _samples_after_dead_time(model, time))
-
-
-def _designs(problem: Problem, time: float) -> list[Design]:
-    """Those that are certified, and whose own code is seen to keep the rate despite rounding."""
-    model = problem.model
-    # Whatever the poles, each input can bring only one state to rest in a sample.
-    if _samples_after_dead_time(model, time) < math.ceil(model.nx / model.nu):
-        return []
-    rate = _rate(model, time)
+def _certificate(problem: Problem, design: Design, time: float | None) -> Certificate:
+    gains = design.gains
+    if time is None:
+        gains, time = settling.proven(problem, gains)
+    rate = settling.rate_of(problem.model, time)
     paths = trials.paths_in(problem.box)
-    plant = trials.linear_plant(model, paths)
-    return [
-        design
-        for design in designs(problem, rate)
-        if trials.growth(plant, trials.linear_law(design.law, paths)) <= rate
-    ]
-
-
-def _refusal(problem: Problem, asked: float) -> str:
-    """It names a time that was tried just as it is printed."""
-    model = problem.model
-    dt = model.dt or 1.0
-    unit = " s" if model.dt else " samples"
-    too_fast = asked
-    enough = float(f"{2 * max(too_fast, dt * (1 + max(model.input_delay))):.3g}")
-    while not _designs(problem, enough):
-        if enough > _SLOWEST * dt:
-            return (
-                "No settling time can be certified. A mode that does not decay is out of reach of "
-                "the inputs or hidden from the outputs, or the model varies too much for a p that "
-                "may jump. Narrow the box with low and high, or use a model with fewer states."
-            )
-        too_fast = enough
-        enough = float(f"{8 * enough:.3g}")
-    too_fast = max(too_fast, dt / 2)
-    while enough > _RESOLUTION * too_fast:
-        middle = float(f"{math.sqrt(enough * too_fast):.3g}")
-        if _designs(problem, middle):
-            enough = middle
-        else:
-            too_fast = middle
-    narrower = " A narrower box, from low and high, may allow less." if model.np else ""
-    return (
-        f"That settling time cannot be certified. The fastest that can is {enough:g}{unit}. Ask "
-        f"for somewhat more, since the gains are large near that limit.{narrower}"
-    )
-
-
-def _most_robust(
-    problem: Problem, found: Sequence[Design], time: float, rivals: Sequence[LPVSS]
-) -> Controller:
-    model = problem.model
-    paths = trials.paths_in(problem.box)
-    plant = trials.linear_plant(model, paths)
-    laws = [trials.linear_law(design.law, paths) for design in found]
-    peaks = [trials.peak_sensitivity(plant, law, problem.sizes.y) for law in laws]
-    best = int(np.argmin(peaks))
-    growths = [trials.growth(trials.linear_plant(rival, paths), laws[best]) for rival in rivals]
-    law, root = found[best]
-    certificate = Certificate(
-        rate=_rate(model, time),
+    law = trials.linear_law(design.law, paths)
+    rivals = [without_inputs(rival, problem.fed_forward) for rival in _rivals_of(problem.whole)]
+    growths = [trials.growth(trials.linear_plant(rival, paths), law) for rival in rivals]
+    return Certificate(
+        rate=rate,
         settling_time=time,
         low=problem.box[0],
         high=problem.box[1],
-        P=root.T @ root,
-        peak_sensitivity=peaks[best],
+        P=lyapunov_matrix(problem, gains, rate),
+        peak_sensitivity=design.peak,
         stable_with_rivals=tuple(growth < 1 for growth in growths),
-        is_stable_alone=trials.is_stable_alone(laws[best]),
-        _p_names=model.p_names,
+        is_stable_alone=trials.is_stable_alone(law),
+        _p_names=problem.model.p_names,
     )
-    return Controller(certificate, law)
 
 
 def _warn_of_doubts(certificate: Certificate) -> None:
     if certificate.peak_sensitivity > _FRAGILE:
         warn(
             f"The loop amplifies some disturbances {certificate.peak_sensitivity:.3g} times, so a "
-            "small error of the model can make it unstable. A longer settling time helps, unless "
-            "the plant is itself unstable."
+            f"small error of the model can make it unstable. {_GENTLER} helps, unless the plant is "
+            "itself unstable."
         )
     if not certificate.is_stable_alone:
         warn(
             "The controller is unstable by itself, so u runs away if the sensor freezes or the "
-            "actuator is cut off. A longer settling time helps, unless the plant needs this."
+            f"actuator is cut off. {_GENTLER} helps, unless the plant needs this."
         )
     unstable = certificate.stable_with_rivals.count(False)
     if unstable:
         warn(
             f"The loop is unstable with {unstable} of the {len(certificate.stable_with_rivals)} "
-            "rival models as the plant. Try a longer settling time, or more data."
+            f"rival models as the plant. {_GENTLER} helps, or else more data."
         )

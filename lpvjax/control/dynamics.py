@@ -6,6 +6,7 @@ With dead time, u is followed by the delayed inputs that act now. Those from bef
 NaN, and are estimated: z has the last value of each, from which it wanders as a random walk.
 """
 
+import contextlib
 from collections.abc import Callable
 
 import equinox as eqx
@@ -15,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lpvjax.annotations import ArrayLike, Tensor
+from lpvjax.errors import DataError
 from lpvjax.models.delays import DelayedPredictor
 from lpvjax.models.error_filter import FilteredPredictor
 from lpvjax.models.predictor import AbstractPredictor, Sample, Vector
@@ -119,6 +121,27 @@ class Dynamics(eqx.Module):
 
 def ruled(rule: Rule, p: Tensor, u: Tensor) -> Vector:
     return jnp.ravel(jnp.asarray(rule(jnp.asarray(p), jnp.asarray(u)), dtype=float))
+
+
+def as_tree(name: str, rule: Rule, p: np.ndarray, u: np.ndarray) -> Rule:
+    """Checked at this sample, and wrapped so that a filter with it passes through `jax.jit`."""
+    try:
+        value = jax.eval_shape(lambda p, u: ruled(rule, p, u), p, u)
+        # JAX clips an index that is out of range, where NumPy objects.
+        with np.errstate(all="ignore"), contextlib.suppress(AttributeError, TypeError):
+            rule(p, u)  # type: ignore[arg-type]
+    except jax.errors.JAXTypeError as error:
+        raise DataError(
+            f"The rule for {name} must be written with jax.numpy, not numpy or math, and must "
+            "choose with jnp.where, not with if."
+        ) from error
+    except (TypeError, ValueError, IndexError) as error:
+        raise DataError(
+            f"The rule for {name} fails on p of shape {p.shape} and u of shape {u.shape}: {error}"
+        ) from error
+    if value.size != 1:
+        raise DataError(f"The rule for {name} gives {value.size} values, not its one next value.")
+    return rule if isinstance(rule, eqx.Module) else jax.tree_util.Partial(rule)
 
 
 def linearised_output(dynamics: Dynamics, z: Vector, u: Vector, p: Vector) -> tuple[Vector, Array]:

@@ -43,6 +43,7 @@ class Belief(NamedTuple):
         z, P: the state as `Dynamics` lays it out, and its covariance.
         error_ratio: the recent mean square of y − ŷ, over that in training.
         widening: the factor on each output's gate.
+        guess_deviation: that of the first guess of each tracked signal, or infinity if it is rough.
         started: whether a step has been taken.
         has_seen: whether a reading has been used.
     """
@@ -51,6 +52,7 @@ class Belief(NamedTuple):
     P: Float[SameLibrary, "size size"]
     error_ratio: Float[SameLibrary, ""]
     widening: Float[SameLibrary, " ny"]
+    guess_deviation: Float[SameLibrary, " tracked"]
     started: Bool[SameLibrary, ""]
     has_seen: Bool[SameLibrary, ""]
 
@@ -97,7 +99,8 @@ class Filter(NamedTuple):
 
 def first_belief(prior: Prior, ny: int) -> Belief:
     no = np.asarray(False)
-    return Belief(prior.means[0], prior.covariances[0], np.ones(()), np.ones(ny), no, no)
+    rough = np.full(len(prior.guess_variance), np.inf)
+    return Belief(prior.means[0], prior.covariances[0], np.ones(()), np.ones(ny), rough, no, no)
 
 
 def filtered(f: Filter, belief: Belief, samples: Sample) -> tuple[Belief, Estimate]:
@@ -145,7 +148,8 @@ def _begun(f: Filter, belief: Belief, sample: Sample) -> tuple[Belief, Bool[Arra
     fresh = first_belief(f.prior, len(sample.y))._replace(started=jnp.asarray(True))
     if not dynamics.tracked:
         z = jnp.where(belief.started, fresh.z, belief.z)
-        return fresh._replace(z=first_z(f, z, sample)), jnp.ones(len(sample.y), dtype=bool)
+        P = jnp.where(belief.started, fresh.P, belief.P)
+        return fresh._replace(z=first_z(f, z, sample), P=P), jnp.ones(len(sample.y), dtype=bool)
     guessed = jnp.where(belief.started, dynamics.scheduling(belief.z, sample.p), sample.p)
     sample = sample._replace(p=guessed)
     means, covariances, *_ = f.prior
@@ -157,10 +161,12 @@ def _begun(f: Filter, belief: Belief, sample: Sample) -> tuple[Belief, Bool[Arra
     z = weights @ means
     apart = means - z[None]
     P = jnp.tensordot(weights, covariances + apart[:, :, None] * apart[:, None], axes=1)
+    deviation = jnp.where(belief.has_seen, jnp.inf, belief.guess_deviation)
+    z, P = with_guess(dynamics, z, P, guessed, deviation)
     z = first_z(f, z, sample._replace(y=jnp.where(is_possible, sample.y, jnp.nan)))
     is_off = ~belief.has_seen | (region_fit(f, belief.z, belief.P, sample)[0] > 1)
     begins = _is_void(belief) | (is_possible & is_off & _calls_for_a_start(belief, sample)).any()
-    fresh = fresh._replace(z=z, P=P)
+    fresh = fresh._replace(z=z, P=P, guess_deviation=deviation)
     return jax.tree.map(lambda *pair: jnp.where(begins, *pair), fresh, belief), is_possible
 
 
@@ -174,6 +180,20 @@ def region_fit(f: Filter, mean: Vector, P: Array, sample: Sample) -> tuple[Vecto
     misses = jnp.abs(errors) / jnp.sqrt(variance) / f.calibration.gate
     costs = (errors**2 / variance + jnp.where(seen, jnp.log(variance), 0.0)) / 2
     return misses, costs, (distances**2 / f.prior.guess_variance).sum() / 2
+
+
+def with_guess(
+    dynamics: Dynamics, z: Vector, P: Array, p: Vector, deviation: Vector
+) -> tuple[Vector, Array]:
+    """z and P, after each guess is taken as a reading of its signal with this deviation."""
+    for k, guess in enumerate(_guesses(dynamics, p)):
+        place = dynamics.of_tracked.start + k
+        is_sure = is_good(guess) & is_good(deviation[k])
+        variance = P[place, place] + jnp.where(is_sure, deviation[k], 1.0) ** 2
+        gain = jnp.where(is_sure, P[place] / variance, 0.0)
+        z += gain * (jnp.where(is_sure, guess, 0.0) - z[place])
+        P -= jnp.outer(gain, P[place])
+    return z, P
 
 
 def first_z(f: Filter, z: Vector, sample: Sample) -> Vector:

@@ -1,17 +1,15 @@
 """`kalman`: a Kalman filter whose noise levels are fitted to data."""
 
-import contextlib
 import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from lpvjax.analysis.flaws import examined
 from lpvjax.control.calibration import with_tracking
-from lpvjax.control.dynamics import Rule, ruled
+from lpvjax.control.dynamics import Rule, as_tree
 from lpvjax.control.noise import most_likely
 from lpvjax.control.tracker import Tracker
 from lpvjax.data.checks import check_choice, is_tracing
@@ -122,7 +120,7 @@ def _as_rules(
             'track takes a function for each signal\'s next value, as {"soc": lambda p, u: p[0]}.'
         )
     p = np.concat([record.p for record in records])
-    for name, rule in track.items():
+    for name in track:
         if name not in model.p_names:
             raise DataError(
                 f"{name!r} cannot be tracked: the model's scheduling signals are "
@@ -132,28 +130,5 @@ def _as_rules(
             raise DataError(
                 f"{name} is constant in these data, so they cannot show how to track it."
             )
-        _check_rule(name, rule, p[0], np.asarray(records[0].u[0]))
-    # Partial keeps a plain function out of the leaves, so that the filter passes through jax.jit.
-    return {
-        name: rule if isinstance(rule, eqx.Module) else jax.tree_util.Partial(rule)
-        for name, rule in track.items()
-    }
-
-
-def _check_rule(name: str, rule: Rule, p: np.ndarray, u: np.ndarray) -> None:
-    try:
-        value = jax.eval_shape(lambda p, u: ruled(rule, p, u), p, u)
-        # JAX clips an index that is out of range, where NumPy objects.
-        with np.errstate(all="ignore"), contextlib.suppress(AttributeError, TypeError):
-            rule(p, u)  # type: ignore[arg-type]
-    except jax.errors.JAXTypeError as error:
-        raise DataError(
-            f"The rule for {name} must be written with jax.numpy, not numpy or math, and must "
-            "choose with jnp.where, not with if."
-        ) from error
-    except (TypeError, ValueError, IndexError) as error:
-        raise DataError(
-            f"The rule for {name} fails on p of shape {p.shape} and u of shape {u.shape}: {error}"
-        ) from error
-    if value.size != 1:
-        raise DataError(f"The rule for {name} gives {value.size} values, not its one next value.")
+    first = records[0]
+    return {name: as_tree(name, rule, p[0], np.asarray(first.u[0])) for name, rule in track.items()}

@@ -8,6 +8,8 @@
 (xₛ, uₛ) is the steady state that gives y = reference, under ŵ and at this p. ŵ sums the innovation,
 which is the integral action. The observer is told the clipped u, so nothing winds up. With spare
 inputs there are many such steady states, and the one nearest to that of the start is taken.
+
+An input that is measured and not set enters the steady state and the observer beside the offsets.
 """
 
 import dataclasses
@@ -40,22 +42,37 @@ class Law(eqx.Module):
         EF: [E; F].
         box, limits: the lowest and the highest p, and u.
         usual: the [x; u] at which the plant works, for a start at which u is not known.
+        usual_d: the measured disturbances there.
         sizes: the units in which a distance from that is measured.
+        y_sizes: the units in which the outputs' errors are weighed.
+        fed_forward: the places of the measured disturbances in the model's inputs. u is the rest.
         shares: whether spare inputs take over from one that is at its limit.
     """
 
     model: LPVSS
     K: Float[SameLibrary, "terms nu states"]
     L: Float[SameLibrary, "terms rows ny"]
-    EF: Float[SameLibrary, "rows ny"]
+    EF: Float[SameLibrary, "terms rows ny"]
     box: Float[SameLibrary, "2 np"]
     limits: Float[SameLibrary, "2 nu"]
     usual: Float[SameLibrary, " columns"]
+    usual_d: Float[SameLibrary, " nd"]
     sizes: Float[SameLibrary, " columns"]
+    y_sizes: Float[SameLibrary, " ny"]
+    fed_forward: tuple[int, ...] = eqx.field(static=True)
     shares: bool = eqx.field(static=True)
 
+    @property
+    def controlled(self) -> tuple[int, ...]:
+        return tuple(j for j in range(self.model.nu) if j not in self.fed_forward)
+
+    def inputs(self, u: Vector, d: Vector) -> Vector:
+        """Both, in the model's order."""
+        by_place = dict(zip((*self.controlled, *self.fed_forward), (*u, *d), strict=True))
+        return jnp.stack([by_place[j] for j in range(self.model.nu)])
+
     def without_limits(self) -> "Law":
-        return dataclasses.replace(self, limits=no_limits(self.model), shares=False)
+        return dataclasses.replace(self, limits=no_limits(len(self.controlled)), shares=False)
 
 
 class ControllerState(NamedTuple):
@@ -67,9 +84,9 @@ class ControllerState(NamedTuple):
         u: the last input. Before the first step it is NaN, unless `reset` was told it.
         p_past: p at the lags 1, 2, … up to the longest of `p_lags`.
         origin: the steady [x; u] of the start.
-        reference, p: the last good values.
+        reference, p, d: the last good values.
         started: whether the loop has been closed.
-        had_bad_value: whether the last step's reference or p was not finite, or its y infinite.
+        had_bad_value: whether the last reference, p or d was not finite, or y infinite.
     """
 
     x: Float[SameLibrary, " states"]
@@ -79,12 +96,13 @@ class ControllerState(NamedTuple):
     origin: Float[SameLibrary, " columns"]
     reference: Float[SameLibrary, " ny"]
     p: Float[SameLibrary, " np"]
+    d: Float[SameLibrary, " nd"]
     started: Bool[SameLibrary, ""]
     had_bad_value: Bool[SameLibrary, ""]
 
 
-def no_limits(model: LPVSS) -> Float[np.ndarray, "2 nu"]:
-    return np.array([[-np.inf], [np.inf]]).repeat(model.nu, axis=1)
+def no_limits(nu: int) -> Float[np.ndarray, "2 nu"]:
+    return np.array([[-np.inf], [np.inf]]).repeat(nu, axis=1)
 
 
 def fresh(law: Law, u: Float[Tensor, " nu"]) -> ControllerState:
@@ -97,34 +115,36 @@ def fresh(law: Law, u: Float[Tensor, " nu"]) -> ControllerState:
         origin=law.usual,
         reference=np.full(model.ny, np.nan),
         p=law.box.mean(axis=0),
+        d=law.usual_d,
         started=np.asarray(False),
         had_bad_value=np.asarray(False),
     )
 
 
 def stepped(
-    law: Law, state: ControllerState, reference: Vector, p: Vector, y: Vector
+    law: Law, state: ControllerState, reference: Vector, p: Vector, y: Vector, d: Vector
 ) -> tuple[ControllerState, Vector]:
     """`io/models/controller.c.jinja` has the same four steps."""
-    before, y = screened(state, reference, p, y)
+    before, y = screened(state, reference, p, y, d)
     state = lax.cond(before.started, lambda: before, lambda: begun(law, before, y))
     state = if_finite(law, advanced(law, state, y), before)
     return state, state.u
 
 
 def screened(
-    state: ControllerState, reference: Vector, p: Vector, y: Vector
+    state: ControllerState, reference: Vector, p: Vector, y: Vector, d: Vector
 ) -> tuple[ControllerState, Vector]:
-    """The state with this sample's reference and p where they are good; and y, or NaN.
+    """The state with this sample's reference, p and d where they are good; and y, or NaN.
 
     Until there has been a good reference, an output is to stay where it is.
     """
-    is_usable = jnp.concatenate([is_good(reference), is_good(p), is_good(y) | jnp.isnan(y)])
+    is_usable = jnp.append(is_good(jnp.concatenate([reference, p, d])), is_good(y) | jnp.isnan(y))
     y = jnp.where(is_good(y), y, np.nan)
     last_reference = jnp.where(jnp.isnan(state.reference), y, state.reference)
     state = state._replace(
         reference=jnp.where(is_good(reference), reference, last_reference),
         p=jnp.where(is_good(p), p, state.p),
+        d=jnp.where(is_good(d), d, state.d),
         had_bad_value=~is_usable.all(),
     )
     return state, y
@@ -135,15 +155,15 @@ def begun(law: Law, state: ControllerState, y: Vector) -> ControllerState:
     model = law.model
     p = jnp.clip(state.p, *law.box)
     y = jnp.where(jnp.isnan(y), state.reference, y)
-    M, offsets = _steady_at(model, p)
+    M, offsets, EF = _steady_at(law, p, state.d)
     known = jnp.pad(y, (model.nx, 0)) - offsets
     needed = jnp.clip(_target(law, M, known, law.usual)[model.nx :], *law.limits)
     u = jnp.where(is_good(state.u), state.u, needed)
-    unknowns = jnp.concatenate([M[:, : model.nx], law.EF], axis=1)
+    unknowns = jnp.concatenate([M[:, : model.nx], EF], axis=1)
     solution = least_solution(unknowns, known - M[:, model.nx :] @ u, _column_sizes(law))
     x, disturbance = jnp.split(solution, [model.nx])
     return state._replace(
-        x=_with_line(model, x, u),
+        x=_with_line(model, x, law.inputs(u, state.d)),
         disturbance=disturbance,
         u=u,
         p_past=jnp.broadcast_to(p[None], state.p_past.shape),
@@ -160,18 +180,20 @@ def advanced(law: Law, state: ControllerState, y: Vector) -> ControllerState:
     history = jnp.concatenate([p[None], state.p_past])
     functions = model._functions(history[::-1])[-1]
     mu = jnp.append(1.0, functions)
-    disturbed = law.EF @ state.disturbance
+    disturbed = frozen(law.EF, mu) @ state.disturbance
 
-    M, offsets = _steady_at(model, p)
-    target = _target(law, M, jnp.pad(state.reference, (nx, 0)) - offsets - disturbed, state.origin)
+    M, offsets, EF = _steady_at(law, p, _d_when_u_acts(law, state))
+    known = jnp.pad(state.reference, (nx, 0)) - offsets - EF @ state.disturbance
+    target = _target(law, M, known, state.origin)
     x_target, u_target = jnp.split(target, [nx])
-    feedback = frozen(law.K, mu) @ (state.x - _with_line(model, x_target, u_target))
+    x_target = _with_line(model, x_target, law.inputs(u_target, state.d))
+    feedback = frozen(law.K, mu) @ (state.x - x_target)
     u = jnp.clip(u_target + feedback, *law.limits)
 
-    _, y_hat = model._predictor.step(state.x, Sample(state.u, functions))
+    _, y_hat = model._predictor.step(state.x, Sample(law.inputs(state.u, state.d), functions))
     y_hat += disturbed[nx:]
     correction = frozen(law.L, mu) @ (jnp.where(jnp.isnan(y), y_hat, y) - y_hat)
-    x, _ = model._predictor.step(state.x, Sample(u, functions))
+    x, _ = model._predictor.step(state.x, Sample(law.inputs(u, state.d), functions))
     x += jnp.pad(disturbed[:nx] + correction[:nx], (0, len(x) - nx))
     disturbance = state.disturbance + correction[nx:]
     return state._replace(x=x, disturbance=disturbance, u=u, p_past=history[:-1])
@@ -217,18 +239,36 @@ def least_solution(M: Float[Array, "rows columns"], b: Vector, sizes: Vector) ->
     return w * sizes
 
 
-def _steady_at(model: LPVSS, p: Vector) -> tuple[Float[Array, "rows columns"], Vector]:
-    """`steady_terms` and the offsets, while p stands still."""
+def _steady_at(law: Law, p: Vector, d: Vector) -> tuple[Array, Vector, Array]:
+    """`steady_terms` of the set inputs, the offsets with d, and [E; F], while p stands still."""
+    model = law.model
+    nx = model.nx
     mu = jnp.append(1.0, model._functions(p[None])[0])
-    offsets = jnp.concatenate([model.state_offset, model.output_offset], axis=1)
-    return frozen(steady_terms(model), mu), mu @ offsets
+    M = frozen(steady_terms(model), mu)
+    offsets = mu @ jnp.concatenate([model.state_offset, model.output_offset], axis=1)
+    for j, value in zip(law.fed_forward, d, strict=True):
+        offsets += M[:, nx + j] * value
+    M = jnp.column_stack([M[:, :nx], *(M[:, nx + j] for j in law.controlled)])
+    return M, offsets, frozen(law.EF, mu)
+
+
+def _d_when_u_acts(law: Law, state: ControllerState) -> Vector:
+    """A disturbance with a longer dead time than u's is not to be countered before it arrives."""
+    delays = law.model.input_delay
+    ends = law.model.nx + np.cumsum(delays)
+    of_u = max(delays[j] for j in law.controlled)
+    values = [
+        state.x[ends[j] - (delays[j] - of_u)] if delays[j] > of_u else now
+        for j, now in zip(law.fed_forward, state.d, strict=True)
+    ]
+    return jnp.array(values, dtype=state.d.dtype)
 
 
 def _target(law: Law, M: Float[Array, "rows columns"], b: Vector, near: Tensor) -> Vector:
     """[xₛ; uₛ]."""
     nx = law.model.nx
     target = least_solution(M, b - M @ near, law.sizes) + near
-    for _ in range(law.model.nu * law.shares):
+    for _ in range(len(law.controlled) * law.shares):
         allowed = jnp.concatenate([target[:nx], jnp.clip(target[nx:], *law.limits)])
         sizes = jnp.where(allowed == target, law.sizes, _PINNED * law.sizes)
         target = allowed + least_solution(M, b - M @ allowed, sizes)

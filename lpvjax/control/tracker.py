@@ -5,12 +5,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from lpvjax.annotations import ArrayLike, Tensor
+from lpvjax.annotations import ArrayLike, InitialState, Tensor
 from lpvjax.control.dynamics import Dynamics, Rule
-from lpvjax.control.filtering import Calibration, Filter, Prior, first_belief
-from lpvjax.control.signals import check_state, reading
+from lpvjax.control.filtering import Belief, Calibration, Filter, Prior, first_belief
+from lpvjax.control.signals import LARGEST, check_state, reading
 from lpvjax.control.tracking import TrackerState, Tracking, tracked
-from lpvjax.data.checks import as_real, is_tracing, namespace
+from lpvjax.data.checks import as_real, is_traced, is_tracing, namespace
+from lpvjax.data.names import point_by_name
 from lpvjax.data.record import Data, at_rows
 from lpvjax.devices import on_any_mesh, preferring_cpu
 from lpvjax.errors import DataError, FitError, warn
@@ -51,18 +52,24 @@ class Tracker(eqx.Module):
     _calibration: Calibration
     _usual: Sample  # the means of u and p in the training data
     _input_variance: Float[Tensor, " late"]  # of the steps of each delayed input there
-    _example: Sample  # a part of the training data, for an export to try its precision on
+    # A part of the training data, for an export to try its precision on; or that trial's error.
+    _example: Sample | float
 
     @on_any_mesh
     def run(
-        self, record: Data, *, x0: ArrayLike | None = None, parallel: bool | None = None
+        self,
+        record: Data,
+        *,
+        x0: InitialState = None,
+        deviation: ArrayLike | None = None,
+        parallel: bool | None = None,
     ) -> Tracking:
         """Filter a whole record.
 
         Args:
             record: the record. NaN in y is skipped. Of a tracked signal only the first value is
-                read, as a rough guess, and it may be NaN too.
-            x0: as for `reset`.
+                read, as a guess, and it may be NaN too.
+            x0, deviation: as for `reset`. x0 may also be "rest", as for a model's runs.
             parallel: whether a linear filter runs parallel in time. It does on an accelerator.
 
         Returns:
@@ -83,7 +90,9 @@ class Tracker(eqx.Module):
             raise DataError("run takes one lpvjax.Data record.")
         (even,) = self.model._records(record)
         samples = self._samples_of(even)
-        state = self.reset(x0)
+        if isinstance(x0, str) and not self.tracked:
+            x0 = self.model._x0(x0, samples)
+        state = self.reset(x0, deviation=deviation)
         if is_tracing(self, state, samples):
             return tracked(self._filter, state, samples, parallel)[1]
         with preferring_cpu(not self._dynamics.is_linear):
@@ -97,18 +106,20 @@ class Tracker(eqx.Module):
             warn(message)
         return jax.device_put(found)
 
-    def reset(self, x0: ArrayLike | None = None) -> TrackerState:
+    def reset(self, x0: InitialState = None, *, deviation: ArrayLike | None = None) -> TrackerState:
         """The state from which `step` begins.
 
         Args:
             x0: a guess of the model's state. By default its mean in the training data. A filter
                 that tracks a signal takes none.
+            deviation: how sure the first guess is, as a standard deviation: of each tracked signal,
+                or else of each state in `x0`. 0 is exact. By default a guess is rough.
 
         Returns:
             A tree of arrays.
 
         Raises:
-            DataError: if `x0` does not fit the model.
+            DataError: if `x0` or `deviation` does not fit the model.
 
         Example:
             >>> model = lpv.studies.benchmark_system()
@@ -124,6 +135,10 @@ class Tracker(eqx.Module):
             z = namespace(whole, state).concat([whole[:n], state.belief.z[n:]])
             line = whole[n:] if as_real("x0", x0).size > n else state.line
             state = state._replace(belief=state.belief._replace(z=z), line=line)
+        if deviation is not None:
+            if x0 is None and not self.tracked:
+                raise DataError("deviation is that of x0 or of a tracked signal. Give x0 too.")
+            state = state._replace(belief=self._as_sure_as(state.belief, deviation))
         return jax.device_put(state)
 
     @on_any_mesh
@@ -143,7 +158,7 @@ class Tracker(eqx.Module):
             state: from `reset`, or from the step before.
             u: the inputs now, one value each.
             p: all scheduling signals now. A tracked one is read at the first step alone, as a
-                rough guess, and may be NaN.
+                guess, and may be NaN.
             y: the outputs measured now. NaN is skipped, and so is None.
 
         Returns:
@@ -170,6 +185,19 @@ class Tracker(eqx.Module):
             reading("y", y, model.y_names, optional=model.y_names),
         )
         return _stepped(self._filter, state, sample)
+
+    def _as_sure_as(self, belief: Belief, deviation: ArrayLike) -> Belief:
+        count = len(self.tracked) or self._dynamics.states
+        given = as_real("deviation", point_by_name("deviation", deviation, self.tracked))
+        if given.shape not in ((), (count,)) or not (is_traced(given) or (given >= 0).all()):
+            raise DataError(f"deviation is a number from 0 up, or {count} of them, not {given}.")
+        xp = namespace(given, belief)
+        each = xp.broadcast_to(given, (count,))
+        if self.tracked:
+            return belief._replace(guess_deviation=each)
+        others = np.arange(len(belief.z)) >= count
+        variances = xp.pad(each.clip(0, LARGEST**0.25) ** 2, (0, others.sum()))
+        return belief._replace(P=belief.P * np.outer(others, others) + xp.diag(variances))
 
     @property
     def _dynamics(self) -> Dynamics:

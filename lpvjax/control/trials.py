@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from lpvjax.analysis.lyapunov import radius
 from lpvjax.annotations import Tensor
@@ -25,7 +25,7 @@ _HOLDS = (1, 2, 8)  # of p at one corner, before it jumps to another
 _MOST_CORNERS = 8
 _STILL_POINTS = 32
 
-_FREQUENCIES = np.r_[np.geomspace(1e-5, 0.1, 80), np.linspace(0.1, np.pi, 150)]
+FREQUENCIES = np.r_[np.geomspace(1e-6, 0.1, 120), np.linspace(0.11, np.pi, 150)]  # rad/sample
 
 Paths = Float[np.ndarray, "paths period np"]
 
@@ -57,8 +57,16 @@ def paths_in(box: Box) -> Paths:
 def linear_law(law: Law, paths: Paths) -> Linear:
     """From y to u, without limits. Its state is [x̂; ŵ; the last u]."""
     history = _lagged(paths, range(1 + p_memory(law.model)))
-    A, B = jax.device_get(_slopes(law.without_limits(), history))
-    return Linear(A, B, A[:, :, -law.model.nu :])
+    A, B, _ = jax.device_get(_slopes(law.without_limits(), history))
+    ny = law.model.ny
+    return Linear(A, B[..., ny : 2 * ny], A[:, :, -len(law.controlled) :])
+
+
+def frozen_law(law: Law, p: Float[np.ndarray, " np"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A, B and b of c⁺ = A c + B [reference; y; d] + b, for the same c, which ends in u."""
+    history = np.tile(p, (1, 1, 1 + p_memory(law.model), 1))
+    A, B, b = jax.device_get(_slopes(law.without_limits(), history))
+    return A[0, 0], B[0, 0], b[0, 0]
 
 
 def linear_plant(model: LPVSS, paths: Paths) -> Linear:
@@ -96,17 +104,34 @@ def is_stable_alone(law: Linear) -> bool:
     return bool(radius(law.A[:_STILL_POINTS, 0]).max() < 1 + 1e-5)
 
 
-def peak_sensitivity(plant: Linear, law: Linear, y_sizes: Float[np.ndarray, " ny"]) -> float:
-    """The most that the loop amplifies a disturbance of the outputs, while p stands still."""
+class Rejection(NamedTuple):
+    """How a loop treats disturbances while p stands still, in the sizes of the signals."""
+
+    sensitivity: Complex[np.ndarray, "points frequencies ny ny"]  # from a disturbance of y to y
+    of_loads: Complex[np.ndarray, "points frequencies ny nu"]  # from one of u
+
+    @property
+    def peak(self) -> float:
+        return float(np.linalg.norm(self.sensitivity, 2, axis=(2, 3)).max())
+
+    @property
+    def load_error(self) -> float:
+        """The summed squares of y after a step in each load, by Parseval's theorem."""
+        power = np.sum(abs(self.of_loads) ** 2, axis=(2, 3)).mean(axis=0)
+        return float(np.trapezoid(power / (2 * np.sin(FREQUENCIES / 2)) ** 2, FREQUENCIES) / np.pi)
+
+
+def rejection(plant: Linear, law: Linear, u_sizes: np.ndarray, y_sizes: np.ndarray) -> Rejection:
     still = np.s_[:_STILL_POINTS, 0]
     A = loop(plant, law)[still]
-    B = np.pad(law.B[still], [(0, 0), (plant.A.shape[2], 0), (0, 0)]) * y_sizes
+    of_y = np.pad(law.B[still], [(0, 0), (plant.A.shape[2], 0), (0, 0)]) * y_sizes
+    of_u = np.pad(plant.B[still], [(0, 0), (0, law.A.shape[2]), (0, 0)]) * u_sizes
+    B = np.concat([of_y, of_u], axis=2)
     C = np.pad(plant.C[still], [(0, 0), (0, 0), (0, law.A.shape[2])]) / y_sizes[:, None]
-    responses = (
-        np.eye(len(y_sizes)) + C @ np.linalg.solve(z * np.eye(A.shape[1]) - A, B)
-        for z in np.exp(1j * _FREQUENCIES)
-    )
-    return float(max(np.linalg.norm(S, 2, axis=(1, 2)).max() for S in responses))
+    identity = np.eye(A.shape[1])
+    responses = [C @ np.linalg.solve(z * identity - A, B) for z in np.exp(1j * FREQUENCIES)]
+    fed_back, of_loads = np.split(np.stack(responses, axis=1), [len(y_sizes)], axis=3)
+    return Rejection(np.eye(len(y_sizes)) + fed_back, of_loads)
 
 
 def _lagged(paths: Paths, lags: range | tuple[int, ...]) -> np.ndarray:
@@ -115,17 +140,19 @@ def _lagged(paths: Paths, lags: range | tuple[int, ...]) -> np.ndarray:
 
 
 @eqx.filter_jit
-def _slopes(law: Law, history: Float[Tensor, "paths period lags np"]) -> tuple[Array, Array]:
+def _slopes(law: Law, history: Float[Tensor, "paths period lags np"]) -> tuple[Array, Array, Array]:
     model = law.model
-    ends = np.cumsum([len(model._rest), model.ny, model.nu])
-    no_y = jnp.zeros(model.ny)
+    ends = np.cumsum([len(model._rest), model.ny, len(law.controlled)])
 
-    def following(c: Array, y: Array, p: Array) -> Array:
+    def following(c: Array, signals: Array, p: Array) -> Array:
         x, disturbance, u = jnp.split(c, ends[:2])
-        state = fresh(law, u)._replace(x=x, disturbance=disturbance, reference=no_y)
+        reference, y, d = jnp.split(signals, [model.ny, 2 * model.ny])
+        state = fresh(law, u)._replace(x=x, disturbance=disturbance, reference=reference, d=d)
         return jnp.concatenate(advanced(law, state._replace(p=p[0], p_past=p[1:]), y)[:3])
 
-    def slopes(p: Array) -> tuple[Array, Array]:
-        return jax.jacfwd(following, argnums=(0, 1))(jnp.zeros(ends[-1]), no_y, p)
+    def slopes(p: Array) -> tuple[Array, Array, Array]:
+        origin = jnp.zeros(ends[-1]), jnp.zeros(2 * model.ny + len(law.fed_forward)), p
+        A, B = jax.jacfwd(following, argnums=(0, 1))(*origin)
+        return A, B, following(*origin)
 
     return jax.vmap(jax.vmap(slopes))(jnp.asarray(history))

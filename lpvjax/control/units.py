@@ -10,6 +10,8 @@ from lpvjax.analysis.lyapunov import radius
 from lpvjax.control.cells import Stack, at
 from lpvjax.models.lpvss import LPVSS
 
+_SLOW = 0.01  # rad/sample
+
 
 class Sizes(NamedTuple):
     x: Float[np.ndarray, " nx"]
@@ -17,10 +19,19 @@ class Sizes(NamedTuple):
     y: Float[np.ndarray, " ny"]
 
 
-def sizes_of(model: LPVSS, mu: Float[np.ndarray, "points terms"]) -> Sizes:
-    """Each state is as strongly driven by the inputs as it is seen in the outputs."""
+def sizes_of(
+    model: LPVSS, mu: Float[np.ndarray, "points terms"], u: np.ndarray, y: np.ndarray
+) -> Sizes:
+    """Each state is as strongly driven by the inputs as it is seen in the outputs.
+
+    u and y are the signals' sizes in the data. If one is not known, or zero, they are all chosen so
+    that the model's gains are about 1 for inputs that move slowly.
+    """
     A, B, C = (at(np.asarray(M), mu) for M in (model.A, model.B, model.C))
-    u, y = even_sizes(A, B, C)
+    if not (u.all() and y.all()):
+        u, y = even_sizes(A, B, C)
+        slow = (C / y[:, None]) @ np.linalg.solve(np.exp(1j * _SLOW) * np.eye(model.nx) - A, B * u)
+        y = y * max(1.0, np.linalg.norm(slow, 2, axis=(1, 2)).mean())
     reach = _reach(A, B * u)
     view = _reach(A.mT, C.mT / y)
     with np.errstate(all="ignore"):

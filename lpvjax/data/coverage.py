@@ -1,4 +1,4 @@
-"""Where a fit's records went in u and p. It has no output, and nothing of their order in time."""
+"""Where a fit's records went in u and p. It is a summary, with nothing of their order in time."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -42,11 +42,13 @@ class Coverage(NamedTuple):
     p_extent: Float[np.ndarray, "2 np"]  # the range of each of those
     reach: float  # the farthest that p was from the cells' means, in shares of its range
     excitation: Float[np.ndarray, "np bins nu"]  # the deviation of u, over its usual one
+    y_deviation: Float[np.ndarray, " ny"]  # zero if it is not known
 
     @classmethod
     def of(cls, records: Sequence[Data]) -> "Coverage":
         u = np.concat([record.u for record in records])
         p = np.concat([record.p for record in records])
+        y = np.concat([record.y for record in records])
         p_range = _range(p)
         some = np.arange(len(p))
         if len(p) > _MOST_COMPARED:
@@ -71,6 +73,7 @@ class Coverage(NamedTuple):
             p_extent=_range(p @ axes),
             reach=float(_nearest(p[some], centres, p_range)[0].max()),
             excitation=_excitation(u, p, p_range),
+            y_deviation=np.ma.masked_invalid(y[some]).std(axis=0).filled(0.0),
         )
 
     @property

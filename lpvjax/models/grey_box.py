@@ -9,7 +9,7 @@ import jax
 import numpy
 from jaxtyping import Array, Float
 
-from lpvjax.annotations import ArrayLike, Tensor
+from lpvjax.annotations import ArrayLike, InitialState, Tensor
 from lpvjax.data.checks import (
     as_count,
     as_names,
@@ -186,7 +186,7 @@ class GreyBox(AbstractStateSpace):
         u: ArrayLike | None,
         p: ArrayLike | None = None,
         *,
-        x0: ArrayLike | None = None,
+        x0: InitialState = None,
         e: ArrayLike | None = None,
         key: Array | None = None,
         parallel: bool | None = None,
@@ -220,7 +220,7 @@ class GreyBox(AbstractStateSpace):
         p: ArrayLike | None,
         y: ArrayLike,
         *,
-        x0: ArrayLike | None = None,
+        x0: InitialState = None,
         parallel: bool | None = None,
         time: ArrayLike | None = None,
     ) -> Float[Array, "time ny"]:
@@ -251,7 +251,7 @@ class GreyBox(AbstractStateSpace):
         p: ArrayLike | None = None,
         y: ArrayLike | None = None,
         *,
-        x0: ArrayLike | None = None,
+        x0: InitialState = None,
         parallel: bool | None = None,
         time: ArrayLike | None = None,
     ) -> Float[Array, "time states"]:
@@ -291,6 +291,15 @@ class GreyBox(AbstractStateSpace):
         # `reset` could not know the width of the past p, of which there is none.
         moved, y_hat = stepping.step(model, state._replace(p_past=model.reset().p_past), u, p, y)
         return moved._replace(p_past=state.p_past), y_hat
+
+    @on_any_mesh
+    def steady_state(
+        self, u: ArrayLike | None, p: ArrayLike | None = None
+    ) -> Float[Array, " states"]:
+        """As `LPVSS.steady_state`. The search begins at the model's `x0`."""
+        if self.continuous and self.dt is None:
+            raise DataError(_NO_TIME)
+        return AbstractStateSpace.steady_state(self._at_point(u, p)[0], u, p)
 
     def frozen(
         self, p: ArrayLike = (), *, x: ArrayLike | None = None, u: ArrayLike | None = None
@@ -399,6 +408,11 @@ class GreyBox(AbstractStateSpace):
         changes = xp.nan_to_num(xp.diff(both, axis=0, append=both[-1:]))
         return samples._replace(p=xp.c_[samples.p, changes, steps])
 
+    def _steady_state(self, u: Tensor, p: Tensor) -> Float[Array, " states"]:
+        """Of what `_timed` adds to p, only the time to the next sample is kept."""
+        still = namespace(p).append(p[: self.np], p[self.np :][-1:])
+        return super()._steady_state(u, still)
+
     def _samples_of(self, record: Data) -> Sample:
         return self._timed(super()._samples_of(record), record.time, record.dt or self.dt)
 
@@ -416,7 +430,7 @@ class GreyBox(AbstractStateSpace):
         return [arranged(r, self.labels, OTHER_SIGNALS) for r in as_records(data, timed=True)]
 
     def _outputs(
-        self, x0: ArrayLike | None, samples: Sample, parallel: bool | None, what: str
+        self, x0: InitialState, samples: Sample, parallel: bool | None, what: str
     ) -> Float[Array, "time ny"]:
         y = self._run(x0, samples, parallel, states=False)
         if not is_traced(y) and not numpy.isfinite(outputs := numpy.asarray(y)).all():

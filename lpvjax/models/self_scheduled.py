@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lpvjax.annotations import ArrayLike, Tensor
+from lpvjax.annotations import ArrayLike, InitialState, Tensor
 from lpvjax.data.checks import as_count, is_traced
 from lpvjax.devices import on_any_mesh, preferring_cpu
 from lpvjax.errors import DataError, warn
@@ -110,7 +110,7 @@ class SelfScheduled(AbstractStateSpace):
         p: ArrayLike | None = None,
         y: ArrayLike | None = None,
         *,
-        x0: ArrayLike | None = None,
+        x0: InitialState = None,
     ) -> Float[Array, "time signals"]:
         """The scheduling signals of `lpvss` along the same run as in `states`.
 
@@ -128,7 +128,8 @@ class SelfScheduled(AbstractStateSpace):
             >>> lpv.SelfScheduled(lpvss, lambda x, u: x + u).scheduling([1, 2]).ravel().tolist()
             [1.0, 3.0]
         """
-        return along_run(self, self._x0(x0), self._samples(u, p, y))[0]
+        samples = self._samples(u, p, y)
+        return along_run(self, self._x0(x0, samples), samples)[0]
 
     @property
     def _error_filter(self) -> Float[Array, "lags ny ny"] | None:
@@ -164,9 +165,9 @@ class SelfScheduled(AbstractStateSpace):
         return self.lpvss.state_covariance
 
     def _run(
-        self, x0: ArrayLike | None, samples: Sample, parallel: bool | None, *, states: bool
+        self, x0: InitialState, samples: Sample, parallel: bool | None, *, states: bool
     ) -> Float[Array, "time _"]:
-        p, x, y = along_run(self, self._x0(x0), samples)
+        p, x, y = along_run(self, self._x0(x0, samples), samples)
         doubts = self.lpvss._extrapolation(p) + self._unvisited(samples.u, samples.p)
         for message in [] if states else doubts:
             warn(message)

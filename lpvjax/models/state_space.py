@@ -8,13 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from lpvjax.annotations import ArrayLike, Tensor
+from lpvjax.annotations import ArrayLike, InitialState, Tensor
 from lpvjax.data.checks import Signal, as_count, as_real, is_traced, is_tracing, namespace
 from lpvjax.data.record import Data, arranged, as_records, at_rows, padded
 from lpvjax.devices import on_any_mesh
 from lpvjax.errors import DataError, warn
 from lpvjax.models import forecast, stepping
 from lpvjax.models.base import OTHER_SIGNALS, AbstractModel, as_parameter
+from lpvjax.models.equilibrium import equilibrium
 from lpvjax.models.error_filter import FilteredPredictor, error_covariance
 from lpvjax.models.first_state import Outliers, first_state, set_aside
 from lpvjax.models.predictor import AbstractPredictor, Sample
@@ -45,7 +46,7 @@ class AbstractStateSpace(AbstractModel):
         u: ArrayLike | None,
         p: ArrayLike | None = None,
         *,
-        x0: ArrayLike | None = None,
+        x0: InitialState = None,
         e: ArrayLike | None = None,
         key: Array | None = None,
         parallel: bool | None = None,
@@ -55,7 +56,8 @@ class AbstractStateSpace(AbstractModel):
         Args:
             u: the inputs, (time, nu).
             p: the scheduling signals, (time, np).
-            x0: the initial state. It is zero by default; `initial_state` estimates it.
+            x0: the initial state. It is zero by default; `initial_state` estimates it. "rest" is
+                the `steady_state` of the first sample's u and p.
             e: the innovations, (time, ny).
             key: a JAX key from which to draw the innovations.
             parallel: whether a linear model runs parallel in time. It does on an accelerator.
@@ -81,7 +83,7 @@ class AbstractStateSpace(AbstractModel):
         p: ArrayLike | None,
         y: ArrayLike,
         *,
-        x0: ArrayLike | None = None,
+        x0: InitialState = None,
         parallel: bool | None = None,
     ) -> Float[Array, "time ny"]:
         """Each output from the inputs up to its time and the outputs before it.
@@ -109,7 +111,7 @@ class AbstractStateSpace(AbstractModel):
         p: ArrayLike | None = None,
         y: ArrayLike | None = None,
         *,
-        x0: ArrayLike | None = None,
+        x0: InitialState = None,
         parallel: bool | None = None,
     ) -> Float[Array, "time states"]:
         """The predictor's states if `y` is given, and otherwise those of the noise-free run.
@@ -158,6 +160,29 @@ class AbstractStateSpace(AbstractModel):
             warn(message)
         return x0
 
+    @on_any_mesh
+    def steady_state(
+        self, u: ArrayLike | None, p: ArrayLike | None = None
+    ) -> Float[Array, " states"]:
+        """The state in which the model rests while u and p stand still. It may be an unstable one.
+
+        Args:
+            u, p: the inputs and the scheduling signals, one value each.
+
+        Returns:
+            An `x0`. Of several, a nonlinear model has the one that a run would come to.
+
+        Raises:
+            DataError: if u or p does not fit the model, or there is no such state, as for an
+                integrator whose input is not zero. Under `jit` the state is then NaN.
+
+        Example:
+            >>> lpv.LPVSS(A=[[0.5]], B=[[1]], C=[[1]]).steady_state(3).tolist()
+            [6.0]
+        """
+        u = stepping.one_sample("u", u, self.u_names)
+        return self._steady_state(u, stepping.one_sample("p", p, self.p_names))
+
     def forecast(
         self, record: Data, *, samples: int | None = None, level: float = 0.95
     ) -> forecast.Band:
@@ -203,11 +228,11 @@ class AbstractStateSpace(AbstractModel):
         rows = at_rows(record, len(even))
         return forecast.Band(*(edge[rows] for edge in band))
 
-    def reset(self, x0: ArrayLike | None = None) -> stepping.State:
+    def reset(self, x0: InitialState = None) -> stepping.State:
         """The state from which `step` begins.
 
         Args:
-            x0: as for `simulate`.
+            x0: as for `simulate`. With "rest", the first step finds it.
 
         Returns:
             A tree of arrays, whose `x` is laid out as `x0` is.
@@ -364,20 +389,35 @@ class AbstractStateSpace(AbstractModel):
     def _samples(self, u: ArrayLike | None, p: ArrayLike | None, y: ArrayLike | None) -> Sample:
         return Sample(*self._signals(u=u, p=p, **({} if y is None else {"y": y})))
 
-    def _x0(self, x0: ArrayLike | None) -> Float[Tensor, " states"]:
+    def _steady_state(self, u: Tensor, p: Tensor) -> Float[Array, " states"]:
+        functions = self._expanded(Sample(u[None], p[None])).p[0]
+        x = equilibrium(self._predictor, self._own_rest, Sample(u, functions))
+        if not is_traced(x) and np.isnan(np.asarray(x)).any():
+            raise DataError(
+                f"The model has no steady state at u = {u.tolist()} and p = {p.tolist()}. It has "
+                "an integrator that these drive, or it does not come to rest."
+            )
+        return x
+
+    def _x0(self, x0: InitialState, samples: Sample | None = None) -> Float[Tensor, " states"]:
         if x0 is None:
             return self._rest
+        if isinstance(x0, str):
+            if x0 != "rest" or samples is None:
+                wanted = "a state" if samples is None else 'a state or "rest"'
+                raise DataError(f"x0 is {wanted}, not {x0!r}.")
+            return self._steady_state(samples.u[0], samples.p[0])
         x0, line = as_real("x0", x0), sum(self._input_delay)
         if line and x0.shape == self._own_rest.shape:
             x0 = namespace(x0).pad(x0, (0, line))
         return as_parameter("x0", x0, self._rest.shape)
 
     def _run(
-        self, x0: ArrayLike | None, samples: Sample, parallel: bool | None, *, states: bool
+        self, x0: InitialState, samples: Sample, parallel: bool | None, *, states: bool
     ) -> Float[Array, "time _"]:
         for message in self._unvisited(samples.u, samples.p):
             warn(message)
-        first = self._x0(x0)
+        first = self._x0(x0, samples)
         is_free = samples.y is None and samples.e is None
         predictor, state = (self._predictor, first) if is_free else self._filtered(first)
         kept = len(first) * states
@@ -387,7 +427,7 @@ class AbstractStateSpace(AbstractModel):
         return jax.device_put(along)
 
     def _outputs(
-        self, x0: ArrayLike | None, samples: Sample, parallel: bool | None, what: str
+        self, x0: InitialState, samples: Sample, parallel: bool | None, what: str
     ) -> Float[Array, "time ny"]:
         y = self._run(x0, samples, parallel, states=False)
         # A state that has overflowed stays NaN, so the last sample tells.

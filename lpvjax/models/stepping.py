@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from lpvjax.annotations import ArrayLike, SameLibrary
+from lpvjax.annotations import ArrayLike, InitialState, SameLibrary
 from lpvjax.data.checks import as_real, is_traced
 from lpvjax.data.names import point_by_name
 from lpvjax.errors import DataError
@@ -26,12 +27,14 @@ class State(NamedTuple):
         p_past: p at the lags 1, 2, … up to the longest of `p_lags`.
         started: whether a step has been taken. The first takes p to have stood still before it.
         v_past: the errors at the lags 1, 2, … of the model's `error_filter`, if it has one.
+        begins_at_rest: present if the first step is to put x at the steady state of its u and p.
     """
 
     x: Float[Array, " states"]
     p_past: Float[Array, "lags np"]
     started: Bool[Array, ""]
     v_past: Float[Array, "errors ny"] | None = None
+    begins_at_rest: Bool[Array, ""] | None = None
 
 
 def p_memory(model: "AbstractStateSpace") -> int:
@@ -39,11 +42,14 @@ def p_memory(model: "AbstractStateSpace") -> int:
     return max(getattr(model, "p_lags", (0,))) if model.np else 0
 
 
-def reset(model: "AbstractStateSpace", x0: ArrayLike | None) -> State:
+def reset(model: "AbstractStateSpace", x0: InitialState) -> State:
     p_past = jnp.zeros((p_memory(model), model.np))
     F = model._error_filter
     v_past = None if F is None else jnp.zeros(F.shape[:2])
-    return State(jnp.asarray(model._x0(x0)), p_past, jnp.asarray(False), v_past)
+    state = State(jnp.asarray(model._rest), p_past, jnp.asarray(False), v_past)
+    if isinstance(x0, str) and x0 == "rest":
+        return state._replace(begins_at_rest=jnp.asarray(True))
+    return state._replace(x=jnp.asarray(model._x0(x0)))
 
 
 def step(
@@ -60,7 +66,18 @@ def step(
         )
     measured = None if y is None else one_sample("y", y, model.y_names, may_miss=model.y_names)
     sample = Sample(one_sample("u", u, model.u_names), one_sample("p", p, model.p_names), measured)
+    if state.begins_at_rest is not None:
+        state = state._replace(x=_x_from_rest(model, state, sample))
     return _step(model, state, sample)
+
+
+def _x_from_rest(model: "AbstractStateSpace", state: State, sample: Sample) -> Array:
+    def steady() -> Array:
+        return model._steady_state(sample.u, sample.p)
+
+    if is_traced(state.started):
+        return lax.cond(state.started, lambda: state.x, steady)
+    return state.x if state.started else steady()
 
 
 @eqx.filter_jit
@@ -77,13 +94,14 @@ def _step(
     history = jnp.concatenate([now, jnp.where(state.started, state.p_past, now)])
     functions = model._expanded(sample._replace(p=history[::-1])).p[-1]
     sample = sample._replace(p=functions)
+    state = state._replace(p_past=history[:-1], started=jnp.asarray(True))
     if state.v_past is None:
         x, y_hat = model._predictor.step(state.x, sample)
-        return State(x, history[:-1], jnp.asarray(True)), y_hat
+        return state._replace(x=x), y_hat
     predictor, _ = model._filtered(state.x)
     both, y_hat = predictor.step(jnp.append(state.x, state.v_past), sample)
     x, v_past = jnp.split(both, [len(state.x)])
-    return State(x, history[:-1], jnp.asarray(True), v_past.reshape(-1, model.ny)), y_hat
+    return state._replace(x=x, v_past=v_past.reshape(-1, model.ny)), y_hat
 
 
 def _shapes(state: State) -> list[tuple[int, ...]]:

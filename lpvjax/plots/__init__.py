@@ -7,5 +7,16 @@ from lpvjax.plots.evidence import monte_carlo, orders
 from lpvjax.plots.fit import outputs, residuals
 from lpvjax.plots.frozen import bode, poles
 from lpvjax.plots.page import report
+from lpvjax.plots.responses import loop, steps
 
-__all__ = ["bode", "monte_carlo", "orders", "outputs", "poles", "report", "residuals"]
+__all__ = [
+    "bode",
+    "loop",
+    "monte_carlo",
+    "orders",
+    "outputs",
+    "poles",
+    "report",
+    "residuals",
+    "steps",
+]

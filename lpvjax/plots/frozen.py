@@ -1,10 +1,10 @@
-"""The model with p held still: Bode diagrams and poles, coloured by p."""
+"""The model with p held still: Bode diagrams, poles and zeros, coloured by p."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from lpvjax.analysis.response import frequency_response, frozen_poles
+from lpvjax.analysis.response import frequency_response, frozen_poles, frozen_zeros
 from lpvjax.analysis.validation import SWEEP_POINTS, frequencies
 from lpvjax.data.record import Data
 from lpvjax.errors import DataError
@@ -18,6 +18,9 @@ from lpvjax.plots.fit import check_uncertainty
 from lpvjax.plots.sweeps import Sweep, sweep_of
 
 _POLE_POINTS = 41
+
+# One further out is faster than the sampling, and would shrink the unit circle to a dot.
+_FARTHEST_ZERO = 3.0
 
 
 def bode(
@@ -68,7 +71,7 @@ def bode(
 
     size = (max(WIDTH, 2.6 * model.nu), 0.6 + 3.4 * model.ny)
     figure, grid = panels(figure, 2 * model.ny, model.nu, size, sharex=True)
-    colours = _colours(figure, grid, sweep)
+    colours = colours_of(figure, grid, sweep)
     for (row, column), axes in np.ndenumerate(grid):
         output, part = divmod(row, 2)
         for curve, colour in zip(curves[part][..., output, column], colours, strict=True):
@@ -99,7 +102,7 @@ def poles(
     figure: "Figure | None" = None,
     data: Data | Sequence[Data] | None = None,
 ) -> Figure:
-    """The frozen poles in the unit circle, and the slowest close up, coloured by p.
+    """The frozen poles (crosses) and zeros (rings), and the slowest pole close up, coloured by p.
 
     Args:
         model: a state-space or an input-output model.
@@ -124,11 +127,17 @@ def poles(
     sweep = sweep_of(model, along, (low, high), data, _POLE_POINTS)
     z = frozen_poles(sweep.model, sweep.p)
     figure, grid = panels(figure, 1, 2, (WIDTH, 3.9))
-    colours = np.repeat(_colours(figure, grid, sweep), sweep.model.nx, axis=0)
+    of_points = colours_of(figure, grid, sweep)
+    colours = np.repeat(of_points, sweep.model.nx, axis=0)
+    zeros = [each[abs(each) < _FARTHEST_ZERO] for each in frozen_zeros(sweep.model, sweep.p)]
+    rings = np.repeat(of_points, list(map(len, zeros)), axis=0)
+    places = np.concat(zeros)
     circle = np.exp(1j * np.linspace(-np.pi, np.pi, 721))
     for axes, title in zip(grid[0], ("unit circle", "slowest pole, close up"), strict=True):
         axes.plot(circle.real, circle.imag, color=GREY, linewidth=1)
         axes.scatter(z.real, z.imag, 22, colours, marker="x", linewidths=1.2, zorder=3)
+        if places.size:
+            axes.scatter(places.real, places.imag, 22, facecolors="none", edgecolors=rings)
         axes.set(xlabel="real part", aspect="equal")
         axes.set_title(title, fontsize="medium")
     grid[0, 0].set_ylabel("imaginary part")
@@ -140,7 +149,7 @@ def poles(
     return figure
 
 
-def _colours(figure: Figure, grid: np.ndarray, sweep: Sweep) -> np.ndarray:
+def colours_of(figure: Figure, grid: np.ndarray, sweep: Sweep) -> np.ndarray:
     """One colour a point, explained by a bar beside the axes and by the sweep's title."""
     from matplotlib import cm, colors, ticker
 

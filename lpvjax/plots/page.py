@@ -25,6 +25,7 @@ from lpvjax.models.self_scheduled import SelfScheduled
 from lpvjax.plots.canvas import check_kind
 from lpvjax.plots.gains import are_negative, cautions, resting_input, time_constants
 from lpvjax.plots.pictures import STAGES, bode_pictures, pictures
+from lpvjax.plots.responses import inverse_responses
 from lpvjax.plots.timeline import Timeline
 from lpvjax.threads import concurrently, single_threaded_blas
 
@@ -169,6 +170,7 @@ def _linear_facts(model: LPVSS, validation: Validation) -> dict[str, object]:
     return {
         "constants": None if model.np else _constants(model),
         "cautions": list(cautions(model, box)),
+        "inverse_responses": list(inverse_responses(model, box)),
         "at_rest": " and ".join(f"{name} = {value:.4g}" for name, value in at_rest),
         "matrices": _matrices(model),
     }

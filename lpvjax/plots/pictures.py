@@ -16,13 +16,13 @@ from lpvjax.models.lpvss import LPVSS
 from lpvjax.models.self_scheduled import SelfScheduled
 from lpvjax.models.state_space import AbstractStateSpace
 from lpvjax.muffling import muffled
-from lpvjax.plots import evidence, failures, fit, frozen, gains
+from lpvjax.plots import evidence, failures, fit, frozen, gains, responses
 from lpvjax.plots.canvas import Figure
 from lpvjax.plots.timeline import Timeline
 
 Images = dict[str, list[str]]
 
-STAGES = 9
+STAGES = 10
 
 _STYLE: dict = {
     "svg.fonttype": "none",  # the browser's fonts draw any script that matplotlib's lack
@@ -39,6 +39,7 @@ def pictures(
     records = () if identification is None else identification._experiment.records
     training = np.concat([np.zeros((0, len(line.p_names))), *(record.p for record in records)])
     orders = identification is not None and identification.orders is not None
+    has_steps = isinstance(model, LPVSS) and model.nu
     regions = [
         {"signal": signal, "training": values}
         for signal, values in enumerate(training.T)
@@ -51,6 +52,7 @@ def pictures(
         "regions": (failures.errors_against_p, line, regions),
         "residuals": (fit.residuals, validation, [{}] if validation.residuals else []),
         "gains": (gains.gains, model, _sweeps(validation) if isinstance(model, LPVSS) else []),
+        "steps": (responses.steps, model, (_sweeps(validation) or [{}]) if has_steps else []),
         "poles": (frozen.poles, model, _frozen_sweeps(validation, line)),
         "orders": (evidence.orders, identification, [{}] if orders else []),
     }

@@ -42,6 +42,9 @@ def tracker_texts(tracker: Tracker, name: str, precision: str) -> dict[str, str]
     def region_fit(mean: Array, P: Array, *sample: Array) -> tuple[Array, ...]:
         return filtering.region_fit(f, mean, P.reshape(n, n), Sample(*sample))
 
+    def with_guess(z: Array, P: Array, p: Array, deviation: Array) -> tuple[Array, ...]:
+        return filtering.with_guess(dynamics, z, P.reshape(n, n), p, deviation)
+
     def first(z: Array, *sample: Array) -> tuple[Array]:
         return (filtering.first_z(f, z, Sample(*sample)),)
 
@@ -87,6 +90,8 @@ def tracker_texts(tracker: Tracker, name: str, precision: str) -> dict[str, str]
     }
     if tracker.tracked:
         gaussian = {"mean": n, "P": n * n}
+        guess = {"guessed": model.np, "s->guess_deviation": len(tracker.tracked)}
+        fields["guess"] = code(with_guess, {"z": n, "P": n * n} | guess, ["z", "P"])
         fields["region_fit"] = code(
             region_fit, gaussian | signals, ["misses", "costs", "of_guesses"]
         )
@@ -101,7 +106,7 @@ def controller_texts(controller: Controller, name: str, precision: str) -> dict[
     if precision == "float":
         check_controller(controller)
     control = controller._law
-    fresh = law.fresh(control, np.full(model.nu, np.nan))
+    fresh = law.fresh(control, np.full(len(control.controlled), np.nan))
     arrays = fresh._fields[:-2]
     state = {f"s->{field}": np.size(getattr(fresh, field)) for field in arrays}
 
@@ -125,6 +130,7 @@ def controller_texts(controller: Controller, name: str, precision: str) -> dict[
         return after, after.started
 
     y = {"y": model.ny}
+    given = {"reference": model.ny, "p": model.np, "y": model.ny, "d": len(fresh.d)}
     fields = {
         "model": model,
         "region_lines": region,
@@ -132,11 +138,14 @@ def controller_texts(controller: Controller, name: str, precision: str) -> dict[
         "limits": control.limits,
         "states": state["s->x"],
         "past": state["s->p_past"],
+        "set_names": controller.u_names,
+        "disturbances": controller.disturbances,
         "middle": [literal(precision, value) for value in fresh.p],
-        "screen": code(screen, {"reference": model.ny, "p": model.np} | y, ["y", "is_bad"]),
+        "usual_d": [literal(precision, value) for value in fresh.d],
+        "screen": code(screen, given, ["y", "is_bad"]),
         "begin": code(lambda *pair: (law.begun(control, *pair),), y, []),
         "advance": code(lambda *pair: (law.advanced(control, *pair),), y, []),
-        "check": code(check, {"last_u": model.nu}, ["is_finite"]),
+        "check": code(check, {"last_u": len(fresh.u)}, ["is_finite"]),
     }
     return rendered("controller", fields, name, precision)
 

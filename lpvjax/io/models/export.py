@@ -10,6 +10,7 @@ from jaxtyping import Float
 from lpvjax.annotations import ArrayLike
 from lpvjax.control.controller import Controller
 from lpvjax.control.tracker import Tracker
+from lpvjax.control.trials import frozen_law
 from lpvjax.errors import DataError
 from lpvjax.extras import optional_import
 from lpvjax.files import PathLike, write_atomically
@@ -26,6 +27,7 @@ from lpvjax.models.linear_form import as_lpvss
 from lpvjax.models.lpvss import LPVSS, from_matrices, matrices
 from lpvjax.models.polytope import Corner, as_box, model_enclosure
 from lpvjax.models.self_scheduled import SelfScheduled
+from lpvjax.models.stepping import one_sample
 
 if TYPE_CHECKING:
     import casadi
@@ -64,12 +66,15 @@ class Vertex(NamedTuple):
 
 
 def to_statespace(
-    model: LPVSS | LPVIO, p: ArrayLike = (), *, offset_input: bool = False
+    model: LPVSS | LPVIO | Controller, p: ArrayLike = (), *, offset_input: bool = False
 ) -> "control.StateSpace":
-    """The model frozen at `p`, for python-control.
+    """The model or the controller frozen at `p`, for python-control.
+
+    A controller's inputs are the references, the outputs and its measured disturbances, and its
+    outputs are the inputs that it sets. Its limits are left out.
 
     Args:
-        model: a state-space model.
+        model: a state-space model, or a controller.
         p: one value for each scheduling signal.
         offset_input: let the offsets enter through a last input, "one". Hold it at 1 to get the
             signals themselves, in place of deviations from an operating point.
@@ -87,15 +92,34 @@ def to_statespace(
         array([[0.7]])
     """
     control = optional_import("control", "control", "This export needs python-control")
-    at_p = as_lpvss(model).frozen(p)._with_delay_states()
-    A, B, C, D, _, b, d = (np.asarray(M)[0] for M in matrices(at_p))
-    inputs = model.u_names
+    if isinstance(model, Controller):
+        A, B, C, D, b, d = _frozen_controller(model, p)
+        y_names = model.model.y_names
+        inputs = (*(f"{name}_reference" for name in y_names), *y_names, *model.disturbances)
+        outputs = model.u_names
+        dt = model.model.dt
+    else:
+        at_p = as_lpvss(model).frozen(p)._with_delay_states()
+        A, B, C, D, _, b, d = (np.asarray(M)[0] for M in matrices(at_p))
+        inputs = model.u_names
+        outputs = model.y_names
+        dt = model.dt
     if offset_input:
-        B, D, inputs = np.hstack([B, b]), np.hstack([D, d]), (*inputs, "one")
+        B = np.hstack([B, b])
+        D = np.hstack([D, d])
+        inputs = (*inputs, "one")
     if not inputs:
         raise DataError("The model has no inputs. Pass offset_input=True to give it one.")
-    names = {"inputs": _labels(inputs), "outputs": _labels(model.y_names)}
-    return control.ss(A, B, C, D, model.dt or True, **names)
+    return control.ss(A, B, C, D, dt or True, inputs=_labels(inputs), outputs=_labels(outputs))
+
+
+def _frozen_controller(controller: Controller, p: ArrayLike) -> tuple[np.ndarray, ...]:
+    """A, B, C, D and the two offsets. The last input is a state only if the model has a D."""
+    model = controller.model
+    A, B, b = frozen_law(controller._law, np.asarray(one_sample("p", p, model.p_names)))
+    nu = len(controller.u_names)
+    n = len(A) if A[:, -nu:].any() else len(A) - nu
+    return A[:n, :n], B[:n], A[-nu:, :n], B[-nu:], b[:n, None], b[-nu:, None]
 
 
 def to_nlsys(model: LPVSS | LPVIO) -> "control.NonlinearIOSystem":

@@ -6,9 +6,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
 
-from lpvjax.control import law, tracking
+from lpvjax.control import tracking
+from lpvjax.control.closed_loop import Scenario, closed_loop
 from lpvjax.control.controller import Controller
 from lpvjax.control.tracker import Tracker
 from lpvjax.errors import DataError
@@ -25,17 +25,24 @@ _JUMPS = 8
 _LONGEST_HOLD = 20_000
 
 
-def check_tracker(tracker: Tracker) -> None:
-    """Along a part of the training data."""
+def float_error(tracker: Tracker) -> float:
+    """Along a part of the training data. A filter from a file has that figure in their place."""
+    if not isinstance(tracker._example, Sample):
+        return float(tracker._example)
     arguments = tracker._filter, tracker._fresh, tracker._example, False
     (_, exact), (_, rounded) = _in_both(tracking.tracked, *arguments)
     tracked = list(tracker._dynamics.tracked)
     errors = np.c_[rounded.y_hat - exact.y_hat, (rounded.p - exact.p)[:, tracked]]
     error = abs(errors / np.c_[exact.y_deviation, exact.p_deviation[:, tracked]]).max()
-    if not error <= _FILTER_TOLERANCE:
+    return float(np.nan_to_num(error, nan=np.inf, posinf=np.inf))
+
+
+def check_tracker(tracker: Tracker) -> None:
+    error = float_error(tracker)
+    if error > _FILTER_TOLERANCE:
         raise DataError(
-            f"In float, this filter is off by {np.nan_to_num(error, nan=np.inf):.2g} of its own "
-            "deviations in a test run. Export it in double."
+            f"In float, this filter is off by {error:.2g} of its own deviations in a test run. "
+            "Export it in double."
         )
 
 
@@ -48,32 +55,20 @@ def check_controller(controller: Controller) -> None:
     x = controller._law.sizes[: model.nx] * rng.normal(size=(_JUMPS, model.nx))
     reference = d + np.einsum("tyx,tx->ty", C, x)
     hold = min(int(2 * certificate.settling_time / (model.dt or 1)), _LONGEST_HOLD)
-    signals = (np.repeat(signal, hold, axis=0) for signal in (reference, p))
+    held = (
+        np.tile(controller._law.usual_d, (_JUMPS, 1)),
+        np.zeros((_JUMPS, len(controller.u_names))),
+    )
+    scenario = Scenario(*(np.repeat(signal, hold, axis=0) for signal in (reference, p, *held)))
     # The limits could keep an unstable plant from these references.
     unlimited = controller._law.without_limits()
-    exact, rounded = _in_both(_loop, unlimited, *signals)
+    (_, exact), (_, rounded) = _in_both(closed_loop, unlimited, model, scenario)
     error = (abs(rounded - exact).max(axis=0) / np.ptp(exact, axis=0)).max()
     if not error <= _LOOP_TOLERANCE:
         raise DataError(
             f"In float, this controller's loop is off by {np.nan_to_num(error, nan=np.inf):.2g} of "
             "the output's span in a test run. Export it in double."
         )
-
-
-def _loop(
-    control: law.Law, reference: Float[Array, "time ny"], p: Float[Array, "time np"]
-) -> Float[Array, "time ny"]:
-    model = control.model
-
-    def advance(carry: tuple, now: tuple) -> tuple[tuple, Array]:
-        x, state = carry
-        reference, p, functions = now
-        _, y = model._predictor.step(x, Sample(state.u, functions))
-        state, u = law.stepped(control, state, reference, p, y)
-        return (model._predictor.step(x, Sample(u, functions))[0], state), y
-
-    start = model._rest, law.fresh(control, np.zeros(model.nu))
-    return jax.lax.scan(advance, start, (reference, p, model._functions(p)))[1]
 
 
 def _in_both(run: Callable, *arguments: Any) -> list[Any]:

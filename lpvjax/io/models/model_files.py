@@ -1,6 +1,5 @@
 """Models as versioned JSON. The format is described in docs/files.md."""
 
-import json
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,14 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from lpvjax.annotations import ArrayLike
-from lpvjax.data.checks import as_real, is_traced
+from lpvjax.data.checks import as_real
 from lpvjax.errors import DataError
-from lpvjax.files import PathLike, check_input, parsing, write_atomically
 from lpvjax.io.models import omitted, provenance
 from lpvjax.models.base import AbstractModel
 from lpvjax.models.bases import BasisFunction, PiecewiseLinear, Polynomial, as_basis
-from lpvjax.models.forecast import Forecasts
 from lpvjax.models.grey_box import GreyBox
 from lpvjax.models.input_output import LPVIO
 from lpvjax.models.lpvmax import LPVMAX
@@ -64,97 +60,35 @@ _ADDED: dict[int, dict[str, tuple[str, ...]]] = {
 }
 
 
-def save(model: AbstractModel | Forecasts, path: PathLike, *, omit_function: bool = False) -> None:
-    """Write a model as JSON, exactly. If that fails, a file already at `path` is left whole.
-
-    A fitted model takes its band along, for which its rivals may first have to be fitted.
-
-    Args:
-        model: an `LPVSS`, an `LPVIO`, an `LPVMAX` or a `SelfScheduled`; or a fit that has one.
-        path: the file to write.
-        omit_function: allow a model whose basis or schedule is your own function. A file holds no
-            code, so give the function to `load`.
-
-    Raises:
-        DataError: if the model is traced, is a `GreyBox` or holds such a function, or the file
-            cannot be written.
-
-    Example:
-        >>> model = lpv.LPVSS(A=[[[0.5]], [[0.2]]], B=[[1.0]], C=[[1.0]])
-        >>> lpv.save(model, "model.json")
-    """
-    model = model.model if isinstance(model, Forecasts) else model  # type: ignore[attr-defined]
-    if not isinstance(model, AbstractModel):
-        hint = " Pass its .model." if hasattr(model, "model") else ""
-        raise DataError(f"save takes a model and then a path, not a {type(model).__name__}.{hint}")
+def document_of(model: AbstractModel, omit_function: bool) -> dict[str, Any]:
     if isinstance(model, GreyBox):
         raise DataError(
             "A GreyBox is your own code, and a model file holds none. Keep its estimates with "
             "equinox.tree_serialise_leaves(path, model.equations), or save model.frozen(p)."
         )
-    if is_traced(model):
-        raise DataError("A model cannot be saved inside jit, grad or vmap.")
     document = {"format": FORMAT, "version": VERSION, **_encode(model, omit_function)}
     if isinstance(model, AbstractStateSpace) and model._provenance:
         document["provenance"] = _encode(provenance.as_values(model._provenance), omit_function)
-    lines = (f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in document.items())
-    write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
+    return document
 
 
-def load(
-    path: PathLike,
-    *,
-    basis: BasisFunction | None = None,
-    schedule: Callable[[jax.Array, jax.Array], ArrayLike] | None = None,
+def model_from(
+    document: dict[str, Any], basis: BasisFunction | None, schedule: Callable | None
 ) -> LPVSS | LPVIO | LPVMAX | SelfScheduled:
-    """Read a model that `save` wrote.
-
-    Args:
-        path: the file.
-        basis: the basis function, if the file omits one.
-        schedule: the schedule function, if the file omits one.
-
-    Returns:
-        The model, of the kind that was saved.
-
-    Raises:
-        DataError: if the file is missing, damaged or of a newer version, or a function is missing
-            or is not the one that was omitted.
-
-    Example:
-        >>> model = lpv.LPVSS(A=[[[0.5]], [[0.2]]], B=[[1.0]], C=[[1.0]])
-        >>> lpv.save(model, "model.json")
-        >>> print(lpv.load("model.json").A.ravel())
-        [0.5 0.2]
-    """
-    path = check_input(path)
-    with parsing(path, "a whole model file"):
-        document = json.loads(path.read_bytes())
-        if not isinstance(document, dict) or document.pop("format", None) != FORMAT:
-            raise DataError(f'{path} is not a model file: it lacks "format": "{FORMAT}".')
-        version = document.pop("version", None)
-        if type(version) is not int or version < 1:
-            raise DataError(f"{path} has no valid format version: {version!r}.")
-        if version > VERSION:
-            raise DataError(
-                f"{path} has format version {version}, newer than the version {VERSION} that "
-                "this lpvjax reads. Upgrade lpvjax."
-            )
-        functions = _Functions(as_basis(basis), None if schedule is None else as_schedule(schedule))
-        try:
-            known = document.pop("provenance", None)
-            model = _decode(_migrated(document, version), functions)
-            if known is not None and isinstance(model, AbstractStateSpace):
-                values = _decode(_migrated(known, version), functions, plain=True)
-                values = provenance.from_version_4(values) if version < 5 else values
-                model = model._with_provenance(provenance.from_values(model, **values))
-        except DataError as error:
-            raise DataError(f"Cannot load {path}: {error}") from error
+    del document["format"]
+    version = document.pop("version")
+    known = document.pop("provenance", None)
+    functions = _Functions(as_basis(basis), None if schedule is None else as_schedule(schedule))
+    model = _decode(_migrated(document, version), functions)
     if not isinstance(model, LPVSS | LPVIO | LPVMAX | SelfScheduled):
-        raise DataError(f"{path} holds no model.")
+        raise DataError("It holds no model.")
+    if known is not None and isinstance(model, AbstractStateSpace):
+        values = _decode(_migrated(known, version), functions, plain=True)
+        values = provenance.from_version_4(values, model.ny) if version < 5 else values
+        model = model._with_provenance(provenance.from_values(model, **values))
     if functions.unused:
         names = " and ".join(functions.unused)
-        raise DataError(f"{path} was saved without omitting such a function. Leave out {names}.")
+        raise DataError(f"It was saved without omitting such a function. Leave out {names}.")
     return model
 
 

@@ -58,8 +58,8 @@ def from_values(
     return Provenance.of(loss, found)._replace(restraint=held)
 
 
-def from_version_4(values: dict[str, Any]) -> dict[str, Any]:
-    """Those knew no restraint, and had stretches of time. Each is now a cell."""
+def from_version_4(values: dict[str, Any], ny: int) -> dict[str, Any]:
+    """Those knew no restraint and no size of y, and had stretches of time. Each is now a cell."""
     coverage = dict(values["coverage"])
     p, p_range = coverage["p"], coverage["p_range"]
     order = np.concat(cells_of(p, p_range, 1))
@@ -68,6 +68,7 @@ def from_version_4(values: dict[str, Any]) -> dict[str, Any]:
     extent = np.array([(p @ axes).min(axis=0), (p @ axes).max(axis=0)])
     extent += np.array([[-1], [1]]) * coverage["reach"]
     coverage |= {"share": np.full(len(p), 1 / len(p)), "p_axes": axes, "p_extent": extent}
+    coverage["y_deviation"] = np.zeros(ny)
     return values | {"coverage": coverage, "restraint": {}}
 
 
@@ -82,7 +83,7 @@ def _has_shapes(found: Reliability, nu: int, n_p: int, ny: int) -> bool:
     bins = found.coverage.excitation.shape[1]
     of_cells = [(cells,), (cells, n_p), (cells, nu), (cells, nu)]
     of_ranges = [(2, 3, nu), (2, n_p), (n_p, n_p), (2, n_p)]
-    of_coverage = [(), *of_cells, (nu,), (n_p,), *of_ranges, (), (n_p, bins, nu)]
+    of_coverage = [(), *of_cells, (nu,), (n_p,), *of_ranges, (), (n_p, bins, nu), (ny,)]
     of_level = [(signals,), (signals,), (2, features), (features, ny), (ny,)]
     entries: list[Any] = [*found.coverage, *(found.level or ())]
     return list(map(np.shape, entries)) == of_coverage + of_level * (found.level is not None)
