@@ -14,6 +14,7 @@ from hypothesis.extra.numpy import arrays
 
 import lpvjax as lpv
 from lpvjax.io.tables.reader import read_signals
+from lpvjax.io.tables.table import Typed
 
 HEADER = "time,current,temp °C,voltage\n"
 BODY = "0,1.5,20.25,-0.003\n0.5,-2,21,4.125\n1,1234.5,22.5,4\n1.5,0.25,23,1e-3\n"
@@ -42,7 +43,7 @@ def assert_clean(data):
 FORMS = {
     "clean": CLEAN,
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-32", "utf-16-le")},
-    **{name: CLEAN.encode(name) for name in ("utf-16-be", "cp1252", "cp850", "mac_roman")},
+    **{name: CLEAN.encode(name) for name in ("utf-16-be", "cp1252")},
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
@@ -70,7 +71,8 @@ FORMS = {
     "trailing separators below": HEADER + BODY.replace("\n", ",\n"),
     "upper case": CLEAN.upper(),
     "text column": HEADER[:-1] + ",note\n" + BODY.replace("\n", ',"ok; so\nfar, good"\n'),
-    "stray byte": (HEADER[:-1] + ",note\n").encode() + BODY.encode().replace(b"\n", b",\xe9\n"),
+    "stray byte": (HEADER[:-1] + ",note\n").encode("cp1252")
+    + BODY.encode().replace(b"\n", b",\xe9\n"),
     "nul in a note": HEADER[:-1] + ",note\n" + BODY.replace("\n", ",a\0b\n", 1),
     "typographic minus": CLEAN.replace(",-", ",−"),
     "fortran": CLEAN.replace("1e-3", "0.1D-02"),
@@ -95,13 +97,18 @@ def test_no_header(read, above):
 
 
 def test_names_are_the_files_own(read):
-    data = read(HEADER + "s,A,°C,V\n" + BODY, u=["CURRENT", 2], y="3")
+    data = read(HEADER + "s,A,°C,V\n" + BODY, u=["CURRENT", 2], y=3)
     assert (data.u_names, data.p_names, data.y_names) == (("current", "temp °C"), (), ("voltage",))
 
 
-@pytest.mark.parametrize(("name", "page"), [("Напряжение", "cp1251"), ("電圧", "cp932")])
-def test_the_wanted_names_settle_the_code_page(read, name, page):
-    assert read(f"t,{name}\n0,1\n1,2\n".encode(page), y=name).y_names == (name,)
+@pytest.mark.parametrize(
+    ("name", "page"), [("Напряжение", "cp1251"), ("電圧", "cp932"), ("°C", "cp850")]
+)
+def test_another_code_page_needs_its_name(read, name, page):
+    content = f"t,{name}\n0,1\n1,2\n".encode(page)
+    with pytest.raises(lpv.DataError, match="set encoding"):
+        read(content, y=name)
+    assert read(content, y=name, encoding=page).y_names == (name,)
 
 
 @pytest.mark.parametrize("text", ["0,1\n0.5,2.5\n1.5,3.5\n", "t,1\n0.5,2.5\n1.5,3.5\n"])
@@ -200,7 +207,7 @@ def test_every_float_is_read_exactly(tmp_path_factory, values, marks):
 
 def test_signals_without_an_output(tmp_path):
     (tmp_path / "log.csv").write_text(CLEAN, encoding="utf-8")
-    signals = read_signals(tmp_path / "log.csv", u=["1"], p=[], time="0")
+    signals = read_signals(tmp_path / "log.csv", u=[Typed("1")], p=[], time=0)
     assert signals.values["u"].ravel().tolist() == [1.5, -2, 1234.5, 0.25]
     assert signals.values["p"].shape == (4, 0)
     assert (signals.names["u"], signals.time.tolist()) == (("current",), [0, 0.5, 1, 1.5])

@@ -46,7 +46,7 @@ def test_rounding_in_the_stamps_does_not_reach_dt(dt, start):
 
 
 def test_a_spreadsheets_day_numbers_are_pointed_out():
-    with pytest.warns(lpv.LPVWarning, match="in days.*dt = 5 "):
+    with pytest.warns(lpv.LPVWarning, match="in days, which is 5 s.*time_unit"):
         days = read(45363.5 + 5 * np.arange(20) / 86400)
     assert days.labels["dt"] == pytest.approx(5)
     assert read(45363.5 + 0.01 * np.arange(20)).dt == 0.01

@@ -12,6 +12,7 @@ from lpvjax.cli import options
 from lpvjax.data.record import Data, lacks_unit
 from lpvjax.errors import warn
 from lpvjax.io.tables.reader import Signals, read_signals
+from lpvjax.io.tables.table import Typed, as_keys
 from lpvjax.models.self_scheduled import SelfScheduled
 
 
@@ -25,8 +26,10 @@ class Log(NamedTuple):
 
 def read_log(arguments: Namespace, path: str, columns: dict[str, Any], *, ny: int = 0) -> Log:
     """If `columns` names no output, the records have `ny` that are missing."""
-    reading = options.reading(arguments)
-    signals = read_signals(path, quiet=arguments.quiet, find_pauses=True, **columns, **reading)
+    given = columns | options.reading(arguments)
+    for name in given.keys() & {"u", "p", "y", "time", "by_tag"}:
+        given[name] = [Typed(key) for key in as_keys(name, given[name])]
+    signals = read_signals(path, quiet=arguments.quiet, find_pauses=True, **given)
     length = len(next(iter(signals.values.values())))
     whole = signals.record(y=np.full((length, ny), np.nan))
     edges, pauses = [0, *signals.pauses, length], list(signals.pauses.values())

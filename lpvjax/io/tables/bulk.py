@@ -4,9 +4,11 @@ One regular expression passes the lines that can only be samples. The few others
 judged one by one, and handed on in a plain form if they are samples too.
 """
 
+import collections
 import io
 import re
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +24,7 @@ BLOCK = 3_000_000  # characters; fewer cost time, and more cost memory
 # Other spellings are understood too, but take their block's column off the fast path.
 _MISSING = ["", "NaN", "nan", "NAN", "-nan", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "None"]
 _MISSING += DASHES
+_PARSERS = 2  # threads
 _STAMP = f"S{LONGEST_STAMP}"
 
 
@@ -57,10 +60,14 @@ def columns(
         "decimal": decimal or layout.decimal or ".",
     }
     items = samples(layout, _items(blocks, layout, delimiter), spaced=delimiter == " ")
-    for batch in _batches(items, delimiter):
+
+    def parse(batch: list[_Run]) -> tuple[np.ndarray, Any]:
         rows = np.concatenate([run.number + np.arange(run.lines, dtype=np.int32) for run in batch])
+        text = "".join(run.text for run in batch)
+        return rows, _parse(text, delimiter, len(layout.names), **options)
+
+    for rows, frame in _map_ahead(parse, _batches(items, delimiter)):
         numbers += rows.tobytes()
-        frame = _parse("".join(run.text for run in batch), delimiter, len(layout.names), **options)
         for at, known in values.items():
             column = layout.column(at, frame[str(at)].to_numpy(), rows)
             known += as_numbers(column, decimal=decimal, seen=layout.decimal).tobytes()
@@ -73,6 +80,17 @@ def columns(
     cells |= {at: np.concatenate(parts) for at, parts in (kept | stamps).items()}
     whole = {at: layout.column(at, cells[at], np.frombuffer(numbers, np.int32)) for at in cells}
     return [whole[at] for at in positions]
+
+
+def _map_ahead(function: Callable, arguments: Iterable) -> Iterator:
+    """pandas parses without Python's lock, so the next block is searched meanwhile."""
+    with ThreadPoolExecutor(_PARSERS) as pool:
+        pending: collections.deque[Future] = collections.deque()
+        for argument in arguments:
+            pending.append(pool.submit(function, argument))
+            if len(pending) > _PARSERS:
+                yield pending.popleft().result()
+        yield from (future.result() for future in pending)
 
 
 def _parse(text: str, delimiter: str, width: int, **options: Any) -> Any:
@@ -129,16 +147,24 @@ def _items(blocks: Iterator[str], layout: Layout, delimiter: str) -> Iterator[Ro
         # The end of the block is no regular line, so something is always found.
         if (found := irregular.search(block, at - 1)) and found.end() > at:
             text, at = block[at : found.end()], found.end()
-            yield (run := _Run(number, text.count("\n"), text))
+            run = _Run(number, _count_lines(text), text)
+            yield run
             number += run.lines
+
+
+def _count_lines(text: str) -> int:
+    """Five times as fast as `str.count`."""
+    return int(np.count_nonzero(np.frombuffer(text.encode(), np.uint8) == ord("\n")))
 
 
 def _irregular(block: str, layout: Layout, delimiter: str) -> re.Pattern[str]:
     """Finds the break before a line of the block that `samples` might drop, refuse or warn of."""
     width, mark = len(layout.names), re.escape(delimiter)
-    word = r"[^\d+\-.,]" if layout.numeric[:1] == [0] else rf"[#%]|{SUMMARY}"
+    repeats = [re.escape(str(row.cells[row.indent]).partition("\n")[0]) for row in layout.heading]
+    word = r"[^\d+\-.,]" if layout.begins_with_a_value else "|".join(["[#%]", SUMMARY, *repeats])
     blank = rf'(?:[^\S\n]|["{mark}])*+\n'
-    unlike = rf'(?![0-9])(?!"[0-9])(?:{blank}|(?:[^\S\n{mark}]|")*+(?!{mark})(?:{word})|\Z)'
+    empty = "" if layout.numeric[:1] == [0] else f"|{mark}"
+    unlike = rf'(?![0-9])(?!"[0-9])(?:{blank}|(?:[^\S\n{mark}]|"{empty})*+(?!{mark})(?:{word})|\Z)'
     if not layout.indent and layout.least <= _common_width(block, delimiter) <= width:
         return re.compile(rf"\n(?={unlike})")
     if delimiter == " ":
@@ -161,8 +187,11 @@ def _common_width(block: str, delimiter: str) -> int:
     """
     if delimiter == " " or not delimiter.isascii():
         return 0
-    others = bytes(set(range(256)) - set(f'{delimiter}"\n'.encode()))
-    marks = block.encode().translate(None, others)
+    codes = np.frombuffer(block.encode(), np.uint8)
+    is_mark = (codes == ord(delimiter)) | (codes == ord("\n"))
+    if '"' in block:
+        is_mark |= codes == ord('"')
+    marks = codes[np.flatnonzero(is_mark)].tobytes()
     line = marks[: marks.index(b"\n") + 1]
     is_plain = b'"' not in line.replace(b'""', b"") and marks == line * (len(marks) // len(line))
     return line.count(delimiter.encode()) + 1 if is_plain else 0

@@ -15,7 +15,8 @@ from lpvjax.io.tables.table import Column, as_text
 
 DASHES = ("-", "\N{EN DASH}", "\N{EM DASH}")
 _WORDS = dict.fromkeys(("", "nan", "-nan", "nat", "na", "n/a", "#n/a", "null", "none"), math.nan)
-_WORDS |= dict.fromkeys(DASHES, math.nan)
+_WORDS |= dict.fromkeys((*DASHES, "unavailable", "unknown"), math.nan)
+_WORDS |= {"on": 1.0, "off": 0.0}
 _WORDS |= {"true": 1.0, "false": 0.0, "inf": math.inf, "+inf": math.inf, "-inf": -math.inf}
 
 _SPACERS = " '’\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}"

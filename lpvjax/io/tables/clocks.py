@@ -4,6 +4,8 @@ import dataclasses
 import re
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from lpvjax.data.record import SECONDS
 from lpvjax.errors import DataError, warn
 from lpvjax.io.tables import sampling, stamps
@@ -29,6 +31,8 @@ _PLACES = (
 )
 _NO_UNIT = re.compile(r"|-|\d+|utc|unix|posix|epoch|rel\w*|abs\w*|elapsed", re.IGNORECASE)
 _MOST_SECONDS = 1e11  # over 3000 years, while milliseconds since 1970 passed this in 1973
+_STEPS_OF_DAYS = (0.125, 0.25, 0.5, 1.0, 7.0)
+_FEWEST_TICKS = 5
 _RECENT = (1e9, 4.1e9)  # seconds since 1970, from 2001 to 2099
 
 
@@ -52,7 +56,31 @@ def clocks_of(
     """A column that times several signals is parsed once. `unit` is the user's word."""
     distinct = {id(column): column for column in columns}
     found = {key: _clock(column, numbers, date_format, unit) for key, column in distinct.items()}
+    for clock in found.values() if unit is None else ():
+        _check_against_dates(clock, numbers)
     return [found[id(column)] for column in columns]
+
+
+def _check_against_dates(clock: Clock, numbers: Callable[[Column], Series]) -> None:
+    """A count of time must keep pace with any dates in the same rows, whatever its name says."""
+    if clock.column.dated_beside is None:
+        return
+    counts, dates = clock.column.dated_beside
+    try:
+        seconds = stamps.elapsed(dates, None)[1]
+        ticks = np.flatnonzero(np.diff(seconds) > 0)
+        steps = np.diff(numbers(counts)[ticks + 1]) * SECONDS[clock.unit]
+    except (DataError, IndexError):  # dates that were not asked for need not be readable
+        return
+    if len(steps) < _FEWEST_TICKS:
+        return
+    pace = np.median(steps / np.diff(seconds[ticks + 1]))
+    if abs(np.log(max(pace, 1e-300))) > np.log(3):
+        raise DataError(
+            f"{counts.source}: its two clocks disagree. In {clock.unit}, {counts.name!r} counts "
+            f"{pace:.3g} s for each second of {dates.name!r}. Give that column as the time, or "
+            f"confirm the unit with {named('time_unit')}."
+        )
 
 
 def _clock(
@@ -69,9 +97,12 @@ def _clock(
     if sampling.counts_days(instants, dt):
         warn(
             f"{where} looks like a spreadsheet's dates, so dt = {dt:.4g} "
-            f"is in days. For seconds, give dt = {86400 * dt:.2g} in place of time."
+            f"is in days, which is {86400 * dt:.4g} s. Set {named('time_unit')} to confirm or to "
+            "change that."
         )
         return Clock(column, origin, instants, dt, "d")
+    if sampling.may_count_days(instants) and dt in _STEPS_OF_DAYS:
+        warn(f"{where} may be a spreadsheet's dates, which count days. {_as_seconds()}")
     if unit := _unit_since_1970(instants[0]):
         # A smaller count may also be nanoseconds since a computer started.
         if unit != "ns":

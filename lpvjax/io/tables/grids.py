@@ -16,6 +16,7 @@ from lpvjax.io.tables.table import Column
 # Pauses that come more often than this are the rhythm of the log, and leave nothing to fit.
 _SHORTEST_PART = 20  # samples, on average
 _ROUNDING = 1e-3  # of a step
+_SLOW = 2.5  # steps of the grid
 _ONE_TURN = 0.99  # of a step, so that rounding never adds a whole one
 
 _AS_THEY_ARE = (
@@ -142,8 +143,11 @@ def _doubts(
 def _channel(signal: Column, values: Series, clock: Clock, lead: Clock) -> _Channel:
     is_irregular = not (_are_alike([clock, lead]) or sampling.is_even(clock.instants, clock.dt))
     how = motion.motion_of(signal, values, is_irregular=is_irregular)
-    is_on_change = is_irregular and motion.is_logged_on_change(values, how)
     factor = SECONDS[clock.unit] / SECONDS[lead.unit]
+    is_slow = factor * clock.dt > _SLOW * lead.dt
+    is_on_change = (is_irregular or is_slow) and motion.is_logged_on_change(
+        values, how, clock.column.name, is_slow=is_slow
+    )
     instants = factor * clock.instants + round(clock.origin - lead.origin, 6)
     moved = Clock(clock.column, lead.origin, instants, factor * clock.dt, lead.unit)
     return _Channel(signal.name, values, moved, how, is_on_change)

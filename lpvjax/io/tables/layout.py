@@ -14,6 +14,7 @@ import numpy as np
 from lpvjax.errors import DataError, warn
 from lpvjax.io.tables.cells import DASHES, decimal_mark, is_stamp, sort_of
 from lpvjax.io.tables.table import Column, Request, Table, matches, unnamed
+from lpvjax.spelling import named
 
 HEAD = 1000  # rows that the layout is judged from
 _TYPICAL = 200  # of those, the most that show what a sample looks like
@@ -29,6 +30,7 @@ class Row(NamedTuple):
     number: int
     cells: list[Any]
     is_comment: bool = False
+    lines: int = 1  # a quoted cell may have several
 
     @property
     def indent(self) -> int:
@@ -61,6 +63,9 @@ class Layout:
     decimal: str | None
     settings: list[Column]
     has_header: bool
+    heading: list[Row]  # the row of the names, and those between it and the samples
+    is_header_given: bool
+    first_samples: list[Row]
 
     @property
     def least(self) -> int:
@@ -69,7 +74,27 @@ class Layout:
 
     def column(self, position: int, cells: np.ndarray, rows: np.ndarray) -> Column:
         name = self.names[position]
-        return Column(self.source, name, cells, rows, self.units[position], may_be_integers=True)
+        column = Column(self.source, name, cells, rows, self.units[position], may_be_integers=True)
+        if position in self.dated or min(self.dated, default=len(self.names)) >= len(self.names):
+            return column
+        beside = self._first_cells(position), self._first_cells(self.dated[0])
+        return dataclasses.replace(column, dated_beside=beside)
+
+    def _first_cells(self, position: int) -> Column:
+        rows = self._dated_samples
+        cells = np.array([row.cells[position] for row in rows], dtype=object)
+        return Column(self.source, self.names[position], cells, [row.number for row in rows])
+
+    @functools.cached_property
+    def _dated_samples(self) -> list[Row]:
+        whole = (row for row in self.first_samples if len(row.cells) >= len(self.names))
+        return [row for row in whole if is_stamp(row.cells[self.dated[0]])]
+
+    @functools.cached_property
+    def begins_with_a_value(self) -> bool:
+        """Whether the first filled cell of a sample is a number or a stamp."""
+        first = min(self.numeric, default=-1)
+        return first == 0 or (first > 0 and all(r.indent >= first for r in self.first_samples))
 
     def needed(self, positions: Sequence[int]) -> list[int]:
         """The columns to read for those that are wanted."""
@@ -114,6 +139,7 @@ def detect(source: str, rows: Iterator[Row], request: Request) -> Layout:
             (before if row.number < (header or 0) else head).append(row)
         if len(head) == HEAD:
             break
+    head = _first_table(head) if header else head
     samples = [row for row in head if not row.is_comment]
     if not (typical := samples[first_typical(samples) :]):
         raise DataError(f"{source} holds no table.")
@@ -127,6 +153,8 @@ def detect(source: str, rows: Iterator[Row], request: Request) -> Layout:
     title = above[0] if header else _header(above, numeric, request.names)
     if title is None and header is None:
         _check_first_row(source, body, numeric)
+    if title and not header:
+        _check_only_table(source, above, title, request.names)
     width = statistics.mode(len(row.cells) for row in typical)
     labels = [_label(cell) for cell in title.cells] if title else [""] * width
     alike = [row for row in above if title and row.is_comment <= title.is_comment]
@@ -136,7 +164,7 @@ def detect(source: str, rows: Iterator[Row], request: Request) -> Layout:
         source,
         names=[label or unnamed(position) for position, label in enumerate(labels)],
         units=[*map(_label, units), *[""] * len(labels)],
-        start=above[-1].number + 1 if above else 1,
+        start=above[-1].number + above[-1].lines if above else 1,
         numeric=numeric,
         dated=[at for at in numeric if any(map(is_stamp, columns[at]))],
         texts=[at for at, n in enumerate(sorts[: len(labels)]) if n["text"] > n["value"]],
@@ -145,6 +173,9 @@ def detect(source: str, rows: Iterator[Row], request: Request) -> Layout:
         decimal=decimal_mark(cell for row in typical for cell in row.cells),
         settings=list(_settings(source, [*before, *above], title, labels, numeric)),
         has_header=title is not None,
+        heading=[title, *below] if title else [],
+        is_header_given=bool(header),
+        first_samples=typical,
     )
 
 
@@ -154,15 +185,47 @@ def first_typical(rows: Sequence[Row]) -> int:
     Titles come first, so this is the latter half, or what is under the last header in that half.
     """
 
-    def is_values(row: Row) -> bool:
-        sorts = collections.Counter(map(sort_of, row.cells))
-        return sorts["value"] > max(sorts["text"], 1)
-
     least = max(len(rows) // 2, len(rows) - _TYPICAL)
     for at in range(len(rows) - 2, least, -1):
-        if rows[at - 1].is_labels and is_values(rows[at]) and is_values(rows[at + 1]):
+        if rows[at - 1].is_labels and _is_values(rows[at]) and _is_values(rows[at + 1]):
             return at
     return least
+
+
+def _first_table(head: list[Row]) -> list[Row]:
+    """Without any later table under other names, and what leads up to it."""
+    values = (at for at, row in enumerate(head[1:], 1) if _is_values(row))
+    first = next(values, len(head))
+    known = [row.cells for row in head[:first]]
+    for at in range(first + 1, len(head) - 2):
+        is_names = head[at].is_labels and not head[at].is_comment and head[at].cells not in known
+        if is_names and head[at].indent == head[0].indent and _is_values(head[at + 2]):
+            lead = sort_of(head[first].cells[0])
+            rows = itertools.takewhile(lambda row: sort_of(row.cells[0]) == lead, head[first:at])  # noqa: B023
+            return [*head[:first], *rows]
+    return head
+
+
+def _check_only_table(source: str, above: list[Row], title: Row, wanted: Sequence[str]) -> None:
+    """What looks like a preamble may be a narrower table with the wanted columns."""
+    for at, row in enumerate(above):
+        labels = [_label(cell) for cell in row.cells]
+        has_all = bool(wanted) and row.is_labels and all(matches(key, labels) for key in wanted)
+        later = itertools.takewhile(lambda row: not row.is_labels, above[at + 2 :])
+        if has_all and row.cells != title.cells and sum(map(_is_values, later)) > 2:
+            raise DataError(two_tables(source, *sorted([row.number, title.number])))
+
+
+def two_tables(source: str, first: int, second: int) -> str:
+    return (
+        f"{source} seems to hold two tables, with their names in the rows {first} and {second}. "
+        f"Set {named('header')} to the row of the one to read."
+    )
+
+
+def _is_values(row: Row) -> bool:
+    sorts = collections.Counter(map(sort_of, row.cells))
+    return sorts["value"] > max(sorts["text"], 1)
 
 
 def _nested_indent(rows: list[Row], typical: list[Row]) -> int:
@@ -223,10 +286,14 @@ def _header(above: list[Row], numeric: list[int], wanted: Sequence[str]) -> Row 
 
     def merit(row: Row) -> tuple[bool, int, int, bool, bool, bool]:
         labels = [_label(cell) for cell in row.cells]
-        named = sum(bool(matches(key, labels)) for key in wanted if sort_of(key) == "text")
+        # A name may be a number, but so may a setting's value in a short row.
+        is_full = len(row.cells) > max(numeric, default=0)
+        found = sum(
+            bool(matches(key, labels)) for key in wanted if is_full or sort_of(key) == "text"
+        )
         units = all(label[0] in "[(" for label in labels if label)
         labelled = _sorts(row, numeric)["text"]
-        return bool(labelled), named, labelled, not units, not row.is_comment, row.number >= settled
+        return bool(labelled), found, labelled, not units, not row.is_comment, row.number >= settled
 
     best = max(above, key=merit, default=None)
     if best is None or (numeric and not merit(best)[1] and 2 * merit(best)[2] <= len(numeric)):

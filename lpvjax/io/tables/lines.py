@@ -79,7 +79,7 @@ def next_row(
             raise DataError(f"{source}, row {number}: a quote is never closed.") from error
         if count > 1 and any(_holds_samples(cell, delimiter) for cell in cells):
             raise DataError(f"{source}, row {number}: a quote is not closed on its row.")
-    return Row(number, list(map(str.strip, cells)), bool(comment)), count
+    return Row(number, list(map(str.strip, cells)), bool(comment), count), count
 
 
 def _holds_samples(cell: str, delimiter: str) -> bool:

@@ -15,6 +15,7 @@ from lpvjax.io.tables.table import Column
 
 # Integers with more levels than this are a converter's counts, which can alias. A gear has fewer.
 _MOST_LEVELS = 32
+_FEWEST_LEAPS = 5
 _TURNS = {"deg|degs|degrees?|°": 360.0, "rad|radians?": math.tau}
 _LAST_WORD = re.compile(r"([^\W_]+|°)\s*[)\]]?$")
 
@@ -68,10 +69,16 @@ def unwrapped(column: Column, values: Series) -> Series:
     return values
 
 
-def is_logged_on_change(values: Series, motion: Motion) -> bool:
-    """Whether an irregular switch has samples when it changes, so that none means no change."""
-    mostly_changes = bool((abs(np.diff(values)) > 0).mean() >= 0.5)
-    return motion.is_switch and mostly_changes
+def is_logged_on_change(values: Series, motion: Motion, time_name: str, *, is_slow: bool) -> bool:
+    """Whether a signal with stamps of its own has one only when it changes.
+
+    A switch has. So has a slow signal whose stamps are called so, or that leaps as a setting does.
+    """
+    steps = np.diff(values[~np.isnan(values)])
+    if np.count_nonzero(steps) < len(steps) / 2:
+        return False
+    leaps = len(steps) >= _FEWEST_LEAPS and np.mean(steps**2) > np.nanvar(values)
+    return motion.is_switch or "change" in time_name.lower() or (is_slow and bool(leaps))
 
 
 def resampled(

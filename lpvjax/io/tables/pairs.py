@@ -89,6 +89,9 @@ def _paired(source: str, rows: list[Row], request: Request) -> PairedLayout | No
         decimal=decimal,
         settings=[setting for group in settings for setting in group],
         has_header=True,
+        heading=[],
+        is_header_given=False,
+        first_samples=[],
         timers=timers,
         own_settings=settings,
     )

@@ -1,4 +1,4 @@
-"""Which rows under the header are samples: not comments, outer levels or a footer."""
+"""Which rows under the header are samples: not comments, outer levels, headers or a footer."""
 
 import collections
 import re
@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from lpvjax.errors import DataError, warn
 from lpvjax.io.tables.cells import sort_of
-from lpvjax.io.tables.layout import Layout, Row
+from lpvjax.io.tables.layout import HEAD, Layout, Row, two_tables
 
 SUMMARY = r"(?i:(?:grand )?(?:totals?|sum|mean|average))"
 _LONGEST_FOOTER = 10  # rows
@@ -24,7 +24,7 @@ def samples(
     """
     source, width, least = layout.source, len(layout.names), layout.least
     short = []
-    for row in _without_footer(layout, items):
+    for row in _without_footer(layout, _of_one_table(layout, items)):
         if not isinstance(row, Row):
             yield row
             continue
@@ -43,6 +43,47 @@ def samples(
             f"{source}: {len(short)} rows end early, first row {short[0]}. "
             "Their last cells were read as missing."
         )
+
+
+def _of_one_table(layout: Layout, items: Iterable[Row | Sure]) -> Iterator[Row | Sure]:
+    """A header may come again, under titles of its own. Other names begin another table."""
+    heading = [_filled(row) for row in layout.heading]
+    titles: list[Row] = []
+    for row in items:
+        if isinstance(row, Row) and heading:
+            if _filled(row) in heading:
+                titles.clear()
+                continue
+            is_title = layout.begins_with_a_value and _is_worded(row)
+            if (is_title or (titles and row.is_blank)) and len(titles) < HEAD:
+                titles.append(row)
+                continue
+        names = [title for title in titles if _may_be_names(title, layout)]
+        if names:
+            numbers = layout.heading[0].number, names[0].number
+            if not layout.is_header_given:
+                raise DataError(two_tables(layout.source, *numbers))
+            warn(f"{layout.source}: another table begins at row {numbers[1]}, and was left out.")
+            return
+        yield from titles
+        titles.clear()
+        yield row
+    yield from titles
+
+
+def _filled(row: Row) -> list[str]:
+    return [str(cell) for cell in row.cells if cell != ""]
+
+
+def _is_worded(row: Row) -> bool:
+    return not row.is_blank and sort_of(row.cells[row.indent]) == "text"
+
+
+def _may_be_names(row: Row, layout: Layout) -> bool:
+    """A faulty sample repeats one word, and an outer level is indented less."""
+    cells = _filled(row)
+    is_level = not row.is_comment and row.indent == layout.heading[0].indent
+    return is_level and row.is_labels and len(set(cells)) == len(cells)
 
 
 def _without_footer(layout: Layout, items: Iterable[Row | Sure]) -> Iterator[Row | Sure]:

@@ -50,9 +50,12 @@ def counts_days(time: Series, dt: float) -> bool:
     def is_round(step: float) -> bool:
         return math.isclose(step, float(f"{step:.2g}"), rel_tol=1e-3)
 
-    return (
-        _THIS_CENTURY[0] <= time[0] < _THIS_CENTURY[1] and is_round(86400 * dt) and not is_round(dt)
-    )
+    is_of_a_clock = any(is_round(dt * per_day) for per_day in (86400, 1440, 24))
+    return may_count_days(time) and is_of_a_clock and not is_round(dt)
+
+
+def may_count_days(time: Series) -> bool:
+    return bool(_THIS_CENTURY[0] <= time[0] < _THIS_CENTURY[1])
 
 
 def is_even(time: Series, dt: float) -> bool:

@@ -13,7 +13,13 @@ from lpvjax.errors import DataError
 
 Key = str | int
 
+
+class Typed(str):
+    """A key from a command line, where digits that are no column's name are its number."""
+
+
 _MOST_LISTED = 60
+_NUMBER = re.compile(r"0|[1-9]\d{0,8}")
 _UNIT = re.compile(r"[(（].{0,80}[)）]$|\[(?!\d+\]).{0,80}\]$")
 
 
@@ -35,7 +41,8 @@ class Request:
 
     @property
     def names(self) -> list[str]:
-        return [key for key in self.wanted if isinstance(key, str)]
+        texts = [key for key in self.wanted if isinstance(key, str)]
+        return [key for key in texts if not (isinstance(key, Typed) and _NUMBER.fullmatch(key))]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +51,8 @@ class Column:
 
     `unit` is what the file states apart from the name. `clock` is the channel's own time, in
     formats that keep one, and `settings` are its own. With `may_be_integers`, the type of the cells
-    is not the file's, so only their values can tell.
+    is not the file's, so only their values can tell. `dated_beside` has its first cells, and those
+    of a column of dates in the same rows.
     """
 
     source: str
@@ -55,6 +63,7 @@ class Column:
     clock: "Column | None" = None
     settings: "Sequence[Column]" = ()
     may_be_integers: bool = False
+    dated_beside: "tuple[Column, Column] | None" = None
 
     @classmethod
     def counted(cls, source: object, name: str, cells: np.ndarray, **more: Any) -> "Column":
@@ -130,7 +139,7 @@ class Table:
             found = found or matches(key, stems)
             if len({stems[position] for position in found}) == 1:
                 return found
-        is_place = not self.is_by_tag and re.fullmatch(r"\d{1,9}", str(key))
+        is_place = isinstance(key, int | Typed) and _NUMBER.fullmatch(str(key))
         if is_place and int(key) < len(self.names):
             return [int(key)]
         if self.is_by_tag:
@@ -154,7 +163,11 @@ def as_keys(role: str, keys: Any) -> list[Key]:
     for key in keys:
         if isinstance(key, bool) or not isinstance(key, str | numbers.Integral):
             raise DataError(f"{role} takes the names or numbers of columns, not {key!r}.")
-    return [str(key) if isinstance(key, str) else int(key) for key in keys]
+    return [key if isinstance(key, Typed) else _plain(key) for key in keys]
+
+
+def _plain(key: Any) -> Key:
+    return str(key) if isinstance(key, str) else int(key)
 
 
 def matches(key: str, names: Sequence[str]) -> list[int]:

@@ -15,12 +15,17 @@ from lpvjax.spelling import either
 _WIDEST = 40  # columns; a table with more has one for each signal
 _MOST_LISTED = 20  # tags
 _MOST_NOTES = 1000  # more texts that seldom repeat are no tags, and slow to tidy
+_IN_TURN = 0.45  # of the rows, at which a label changes
 _VALUE = re.compile(r"value|val|reading")
 _TAG = re.compile(
     r"(tag|signal|channel|sensor|variable|parameter|metric|field|item|point|device)(name|id)?"
     r"|name|pid|key|topic|host"
 )
-_UNIT = re.compile(r"units?")
+_SOURCE = re.compile(r"(device|host|sensor|node|station|location|position|room)(name|id)?")
+_UNIT = re.compile(r"units?|uom|unitofmeasure(ment)?")
+_QUALITY = re.compile(r"(data|opc)?(quality|qual|status|validity)(code|flag)?")
+_BAD = re.compile(r"bad|invalid", re.IGNORECASE)
+_OPC_GOOD = "192"  # beside this code, those below 64 are bad
 
 
 class _Tags:
@@ -50,6 +55,33 @@ class _Tags:
         is_named = bool(_TAG.fullmatch(bare(self.column.name)))
         return bool(changes > len(self.codes) / 3 or is_named or (is_likely and changes < count))
 
+    def takes_turns(self) -> bool:
+        """Whether a few tags come round and round. Numbers do so only if they name a source."""
+        is_label = self.column.cells.dtype.kind not in "biuf" or _SOURCE.fullmatch(
+            bare(self.column.name)
+        )
+        is_few = 1 < len(self.names) <= min(len(self.codes) / 4, _MOST_LISTED)
+        return bool(is_label and is_few and np.mean(np.diff(self.codes) != 0) > _IN_TURN)
+
+    def restarts(self, clock: Column | None) -> bool:
+        """Whether the tags come in blocks, and stamps of one block come again in another."""
+        import pandas as pd
+
+        changes = np.count_nonzero(np.diff(self.codes))
+        if clock is None or not 0 < changes == len(self.names) - 1 < len(self.codes) / 4:
+            return False
+        first = pd.Series(clock.cells[self.codes == self.codes[0]])
+        return bool(first.isin(clock.cells[self.codes != self.codes[0]]).mean() > 0.5)
+
+    def are_bad(self) -> np.ndarray:
+        """For each row, if these are qualities: as words, or as OPC's codes."""
+        is_opc = _OPC_GOOD in self.names
+        verdicts = [
+            bool(_BAD.match(name)) or (is_opc and name.isdecimal() and int(name) < 64)
+            for name in self.names
+        ]
+        return np.array([*verdicts, False])[self.codes]
+
     def __str__(self) -> str:
         listed = ", ".join(repr(name[:60]) for name in self.names[:_MOST_LISTED])
         rest = len(self.names) - _MOST_LISTED
@@ -62,17 +94,22 @@ def arranged(table: Table, request: Request) -> Table:
         return table
     if request.by_tag:
         return _by_given_columns(table, request)
-    if not table.texts or len(table.names) > _WIDEST:
+    if len(table.names) > _WIDEST:
         return table
     if any(table.has(key) for key in request.signals):
-        return _watched(table, request)
+        return _watched(_qualified(table, request), request)
+    if not table.texts:
+        return table
     return _by_found_columns(table, request)
 
 
 def _by_given_columns(table: Table, request: Request) -> Table:
     positions = [table.find(key)[0] for key in request.by_tag]
-    tag, value, *time = table.unparsed([*positions, *_time_position(table, request)])
-    return _split(table, _Tags(tag), value, time[0] if time else None, [])
+    positions += _time_position(table, request)
+    others = [at for at in range(min(len(table.names), _WIDEST)) if at not in positions]
+    tag, value, *rest = table.unparsed([*positions, *others])
+    time = rest.pop(0) if request.times else None
+    return _split(table, _Tags(tag), value, time, rest)
 
 
 def _by_found_columns(table: Table, request: Request) -> Table:
@@ -96,7 +133,7 @@ def _by_found_columns(table: Table, request: Request) -> Table:
     del columns[best]
     time = next((columns.pop(at) for at in _time_position(table, request)), None)
     value = _value_column(table, tags, columns)
-    others = [other for other in texts.values() if other.column is not value]
+    others = [column for column in columns.values() if column is not value]
     return _split(table, tags, value, time, others)
 
 
@@ -142,9 +179,9 @@ def _orders_rows(column: Column) -> bool:
 
 
 def _split(
-    table: Table, tags: _Tags, value: Column, time: Column | None, others: list[_Tags]
+    table: Table, tags: _Tags, value: Column, time: Column | None, others: list[Column]
 ) -> Table:
-    """`others` are further columns of text, which may give a tag's unit or divide its rows."""
+    """`others` are further columns, which may give a tag's unit or quality, or divide its rows."""
     clocks: list[Column] = []
 
     def clock_of(stamps: Column) -> Column:
@@ -155,19 +192,11 @@ def _split(
     def channel(code: int) -> Column:
         name = tags.names[code]
         rows = np.flatnonzero(tags.codes == code)
-        unit = value.unit
-        for other in others:
-            own = _Tags(other.column.part(rows))
-            if _UNIT.fullmatch(bare(own.column.name)) and len(own.names) == 1:
-                unit = own.names[0]
-            elif own.mixes(is_likely=False):
-                warn(
-                    f"{table.source}: the rows of {name!r} may be several signals, as "
-                    f"{own.column.name!r} has {own}. If so, keep the rows of one."
-                )
         clock = clock_of(time.part(rows)) if time else None
-        part = value.part(rows)
-        return dataclasses.replace(part, name=name, unit=unit, clock=clock, may_be_integers=True)
+        labels = [_Tags(other.part(rows)) for other in others if not holds_stamps(other)]
+        _check_one_signal(name, labels, clock)
+        part = _with_labels(dataclasses.replace(value.part(rows), name=name), labels)
+        return dataclasses.replace(part, clock=clock, may_be_integers=True)
 
     return dataclasses.replace(
         table,
@@ -178,11 +207,77 @@ def _split(
     )
 
 
+def _check_one_signal(name: str, labels: list[_Tags], clock: Column | None) -> None:
+    """Its rows are several signals if another column's values take turns, or each has the time."""
+    dividers = [own for own in labels if own.takes_turns() or own.restarts(clock)]
+    dividers = [own for own in dividers if not _QUALITY.fullmatch(bare(own.column.name))]
+    if dividers:
+        causes = ", and ".join(f"{own.column.name!r} has {own}" for own in dividers)
+        raise DataError(
+            f"{dividers[0].column.source}: the rows of {name!r} are several signals, as {causes}. "
+            "Keep the rows of one, as in a frame, and read those."
+        )
+    for own in labels:
+        if _TAG.fullmatch(bare(own.column.name)) and own.mixes(is_likely=False):
+            warn(
+                f"{own.column.source}: the rows of {name!r} may be several signals, as "
+                f"{own.column.name!r} has {own}. If so, keep the rows of one."
+            )
+
+
+def _with_labels(signal: Column, labels: list[_Tags]) -> Column:
+    """With the unit that its rows state, and missing where their quality is bad."""
+    for own in labels:
+        kind = bare(own.column.name)
+        if _UNIT.fullmatch(kind) and len(own.names) > 1:
+            raise DataError(
+                f"{signal.source}: {signal.name!r} is not in one unit, as {own.column.name!r} has "
+                f"{own}. Convert its values, or keep the rows of one."
+            )
+        if _UNIT.fullmatch(kind) and own.names:
+            signal = dataclasses.replace(signal, unit=own.names[0])
+        is_bad = own.are_bad() if _QUALITY.fullmatch(kind) else np.zeros(0)
+        if is_bad.any():
+            cells = (
+                signal.cells if signal.cells.dtype.kind in "iuf" else signal.cells.astype(object)
+            )
+            signal = dataclasses.replace(signal, cells=np.where(is_bad, np.nan, cells))
+    return signal
+
+
+def _qualified(table: Table, request: Request) -> Table:
+    """A table with a column for each signal, in which a row may name its source or its quality."""
+    signals = {at for key in request.signals if table.has(key) for at in table.find(key)}
+    kinds = [_SOURCE, _QUALITY, _UNIT] if len(signals) == 1 else [_SOURCE, _QUALITY]
+    places = [
+        at
+        for at, name in enumerate(table.names)
+        if at not in signals and any(kind.fullmatch(bare(name)) for kind in kinds)
+    ]
+    if not places:
+        return table
+
+    def fetch(positions: Sequence[int]) -> list[Column]:
+        columns = table.unparsed([*positions, *places])
+        labels = [_Tags(column) for column in columns[len(positions) :]]
+        # One signal from several sources is a long table, whose message says how to read it.
+        if len(signals) > 1:
+            _check_one_signal(
+                table.names[min(signals)], [own for own in labels if own.takes_turns()], None
+            )
+        return [
+            _with_labels(column, labels) if at in signals else column
+            for at, column in zip(positions, columns, strict=False)
+        ]
+
+    return dataclasses.replace(table, fetch=fetch, fetch_unparsed=None)
+
+
 def _watched(table: Table, request: Request) -> Table:
     """The table, with a warning if the one wanted signal is the values of several tags."""
     wanted = {at for key in request.signals if table.has(key) for at in table.find(key)}
     texts = [at for at in table.texts if at not in wanted]
-    if len(wanted) > 1:
+    if len(wanted) > 1 or not texts:
         return table
     name = table.names[min(wanted)]
     is_value = bool(_VALUE.fullmatch(bare(name)))

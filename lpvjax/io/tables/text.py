@@ -18,32 +18,22 @@ from lpvjax.files import check_size, parsing
 from lpvjax.io.tables import bulk
 from lpvjax.io.tables.lines import delimiter_of, rows
 from lpvjax.io.tables.pairs import layout_of
-from lpvjax.io.tables.table import Column, Request, Table, fold
+from lpvjax.io.tables.table import Column, Request, Table
 
 _PACKED: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-# UTF-8 is among these for a file that is UTF-8 but for a stray byte.
-_GUESSES = (
-    *("cp1252", "utf-8", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257"),
-    *("cp932", "gb18030", "cp949", "cp950", "cp850", "mac_roman"),
-)
+# A few names among digits are too little to tell other code pages from these.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
-_HEAD_BLOCK, _LONGEST_LINE = 1 << 19, 1 << 21  # characters
+_HEAD_BLOCK, _LONGEST_LINE = 1 << 17, 1 << 21  # characters
 
 
 @dataclasses.dataclass(frozen=True)
 class _Text:
-    """A file that is known to decode, and its size once unpacked."""
+    """A file, and its size once unpacked. Digits are alike in every code page."""
 
     path: Path
     opener: Callable[..., Any]
@@ -74,8 +64,9 @@ class _Text:
 
 
 def text_table(path: Path, request: Request) -> Table:
-    text, note = _open(path, request)
-    source, header = str(path), request.header or 1
+    text = _open(path, request)
+    source = str(path)
+    header = request.header or 1
     start = next(text.blocks(4096), "")[:4096]
     if len(_CONTROL.findall(start)) > len(start) / 20:
         raise DataError(f"{path} is not a text table, nor of another format that lpvjax reads.")
@@ -93,61 +84,33 @@ def text_table(path: Path, request: Request) -> Table:
                 blocks, layout, delimiter, request.decimal, positions, dated, unparsed
             )
 
-    table = layout.table(fetch, note)
+    is_ascii = "".join(layout.names).isascii()
+    note = f"It was read as {text.encoding}; if the names look wrong, set encoding."
+    table = layout.table(fetch, "" if is_ascii else note)
     return table
 
 
-def _open(path: Path, request: Request) -> tuple[_Text, str]:
-    """The text, and a note if its encoding was a guess."""
+def _open(path: Path, request: Request) -> _Text:
+    import chardet
+
     with path.open("rb") as file:
         start = file.read(8)
     opener = next((opener for mark, opener in _PACKED.items() if start.startswith(mark)), open)
     with parsing(path, "a text table"), opener(path, "rb") as file:
         start = file.read(65536)
-        file.seek(0)
-        encoding, note = request.encoding or _marked_encoding(start), ""
-        try:
-            "".encode(encoding or "utf-8")  # Some codecs, such as hex, are not for text.
-            for _ in codecs.iterdecode(_chunks(path, file, request.limit), encoding or "utf-8"):
-                pass
-        except (LookupError, UnicodeError) as error:
-            if encoding:
-                raise DataError(f"{path} cannot be read as {encoding}: {error}.") from error
-            encoding = _code_page(start, request.names)
-            note = (
-                f"It is not valid UTF-8 and was read as {encoding}; "
-                "if the names look wrong, set encoding."
-            )
-            for _ in _chunks(path, file, request.limit):
-                pass
-        return _Text(path, opener, file.tell(), encoding or "utf-8"), note
-
-
-def _chunks(path: Path, file: io.BufferedIOBase, limit: int) -> Iterator[bytes]:
-    while chunk := file.read(1 << 20):
-        check_size(path, file.tell(), limit)
-        progress.tick()
-        yield chunk
-
-
-def _code_page(start: bytes, wanted: Sequence[str]) -> str:
-    """Digits are alike in every code page, so only names are at stake.
-
-    A few letters are too little for a statistical detector, but the wanted names settle it.
-    """
-
-    def names_found(page: str) -> int:
-        head = fold(start.decode(page, errors="replace"))
-        return sum(fold(name) in head for name in wanted)
-
-    return max(_GUESSES, key=names_found)
-
-
-def _marked_encoding(start: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    even, odd = (start[at:2000:2].count(0) for at in (0, 1))
-    if abs(even - odd) > min(len(start), 2000) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
+        if opener is open:
+            file.seek(0, io.SEEK_END)
+        while file.tell() <= request.limit and file.read(1 << 20):
+            progress.tick()
+        size = file.tell()
+    check_size(path, size, request.limit)
+    found = chardet.detect(start, include_encodings=_ENCODINGS)["encoding"] or "utf-8"
+    encoding = request.encoding or found
+    try:
+        "".encode(encoding)  # Some codecs, such as hex, are not for text.
+        codecs.getincrementaldecoder(encoding)("strict" if request.encoding else "replace").decode(
+            start
+        )
+    except (LookupError, UnicodeError) as error:
+        raise DataError(f"{path} cannot be read as {encoding}: {error}.") from error
+    return _Text(path, opener, size, encoding)
