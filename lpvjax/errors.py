@@ -3,12 +3,14 @@
 import contextlib
 import contextvars
 import sys
+import threading
 import warnings
 from collections.abc import Iterator
 
 # equinox wraps methods, and jaxtyping's import hook wraps every function.
 _INTERNAL = ("lpvjax", "equinox", "jaxtyping")
 
+_filters_lock = threading.RLock()
 _is_quiet = contextvars.ContextVar("is_quiet", default=False)
 
 
@@ -75,3 +77,16 @@ def quietly() -> Iterator[None]:
         yield
     finally:
         _is_quiet.reset(token)
+
+
+@contextlib.contextmanager
+def ignoring_library_warnings() -> Iterator[None]:
+    """Those that a library raises at its own lines or at ours. An `LPVWarning` is at the user's.
+
+    The filters are the whole process's, so our threads take turns at changing them.
+    """
+    with _filters_lock, warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", module=r"(lpvjax|cvxpy|matio|matplotlib|openpyxl|scipy)\."
+        )
+        yield

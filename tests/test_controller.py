@@ -13,7 +13,7 @@ import lpvjax as lpv
 from lpvjax.control.cells import at, closed, vertex_pairs
 from lpvjax.control.lmi import Regulation, scheduled_gain
 from lpvjax.data.coverage import Coverage
-from lpvjax.models.provenance import Provenance, Reliability
+from lpvjax.models.stateful import Provenance, Reliability
 
 
 def run(controller, plant, reference, p, **options):

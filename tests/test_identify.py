@@ -269,26 +269,6 @@ def test_the_bar_moves_within_its_stages_and_never_back(data, monkeypatch):
     assert positions[0] < 0.5 and 3 <= positions[-1] <= 4
 
 
-@pytest.mark.parametrize(
-    "start",
-    [
-        "LTI subspace, via simulation",
-        "LPV subspace, via a higher order",
-        "the best poles, with random gains (7)",
-        "the best predictor",
-        "LTI subspace, by longer horizons, about one equilibrium",
-        "your model",
-    ],
-)
-def test_what_earlier_releases_reported_can_be_passed_back(data, result, start):
-    again = lpv.identify(data, 2, start=start, ridge="a weight for each loss")
-    assert_allclose(again.model.A, result.model.A)
-
-
-def test_the_start_without_p_still_gives_a_model_without_p(data):
-    assert not lpv.identify(data, 2, start="LTI subspace, without p").model.A[1:].any()
-
-
 def test_options_hold_beside_a_given_initial_state(data):
     bound = lpv.identify(data, 2, stable=True, x0=[1.0, 2.0])
     assert bound.choices["stable"].value and lpv.stability(bound.model).status == "certified"

@@ -18,8 +18,7 @@ from scipy.signal import lfilter
 
 import lpvjax as lpv
 from lpvjax import progress
-from lpvjax.errors import quietly, warn
-from lpvjax.muffling import muffled
+from lpvjax.errors import ignoring_library_warnings, quietly, warn
 from lpvjax.numerics import compiled
 
 
@@ -66,14 +65,17 @@ def test_the_bar_needs_no_standard_error(wanted, monkeypatch):
         assert progress._bar.get().done == 1
 
 
-def test_a_truncated_cache_entry_is_dropped(tmp_path, same_cache):
-    lpv.keep_compiled_code(tmp_path)
-    for factor in (3, 5):
-        jax.jit(lambda x, factor=factor: factor * jax.numpy.sin(x))(1.0)
-    whole, cut = sorted(tmp_path.glob("jit__lambda*-cache"))
-    cut.write_bytes(cut.read_bytes()[:100])
-    lpv.keep_compiled_code(tmp_path)
-    assert whole.exists() and not cut.exists()
+def test_a_cache_that_others_use_is_left_as_it_is(tmp_path, monkeypatch, same_cache):
+    (theirs := tmp_path / f"jit_f-{'0' * 64}-cache").write_bytes(b"packed in another way")
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path))
+    assert lpv.keep_compiled_code() == tmp_path and list(tmp_path.iterdir()) == [theirs]
+    assert jax.config.jax_compilation_cache_max_size == -1
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "gs://bucket/programs")
+    assert (
+        lpv.keep_compiled_code() == jax.config.jax_compilation_cache_dir == "gs://bucket/programs"
+    )
+    assert list(tmp_path.iterdir()) == [theirs]
 
 
 def test_one_thread_cannot_silence_another():
@@ -87,7 +89,7 @@ def test_one_thread_cannot_silence_another():
 
     def library():
         for _ in range(200):
-            with muffled():
+            with ignoring_library_warnings():
                 time.sleep(0)
 
     threads = [threading.Thread(target=job) for job in (quiet, library, library, library)]

@@ -2,7 +2,6 @@
 
 import gc
 import logging
-import os
 import subprocess
 import sys
 import threading
@@ -170,15 +169,13 @@ def test_a_small_search_for_the_order_compiles_one_descent(rng, compilations):
 
 
 def test_the_cache_keeps_programs_within_its_limit(tmp_path, same_cache):
-    folder = lpv.keep_compiled_code(tmp_path / "cache")
-    for k in range(3):
+    folder = lpv.keep_compiled_code(tmp_path / "cache", max_bytes=10**7)
+    jax.jit(lambda x: x + 0.123)(1.0)
+    (other,) = folder.glob("*-cache")
+    lpv.keep_compiled_code(folder, max_bytes=int(2.5 * other.stat().st_size))
+    for k in range(2, 6):
         jax.jit(lambda x, k=k: x + 0.123 * k)(1.0)
-    entries = sorted(folder.glob("*-cache"))
-    assert len(entries) == 3
-    for age, entry in enumerate(entries):
-        os.utime(entry, (1e9 - age, 1e9 - age))
-    (other := folder / "notes-cache").write_bytes(bytes(10**6))
-    lpv.keep_compiled_code(folder, max_bytes=entries[0].stat().st_size)
-    assert {*folder.iterdir()} == {entries[0], other, folder / "lpvjax-checked"}
+    assert not other.exists() and len(list(folder.glob("*-cache"))) == 2
+    other.write_text("a file")
     with pytest.raises(lpv.DataError, match="cannot be kept"):
         lpv.keep_compiled_code(other / "below")

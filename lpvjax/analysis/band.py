@@ -12,7 +12,8 @@ from lpvjax.data.coverage import Coverage
 from lpvjax.data.record import Data
 from lpvjax.models import forecast
 from lpvjax.models.forecast import Band
-from lpvjax.models.state_space import INITIAL_SAMPLES, AbstractStateSpace
+from lpvjax.models.state_space import AbstractStateSpace
+from lpvjax.models.stateful import INITIAL_SAMPLES
 
 LEVEL = 0.95
 

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from lpvjax.muffling import muffled
+from lpvjax.errors import ignoring_library_warnings
 
 # A radius or a rate this near to 1 is on neither side of it.
 ROUNDING = 1e-9
@@ -63,7 +63,7 @@ def _root_for_mean(A: Stack) -> Square:
     coupling = np.abs(A).max(axis=0) * (1 - np.eye(A.shape[-1]))
     scale = scipy.linalg.matrix_balance(coupling, permute=False, separate=True)[1][0]
     mean = A.mean(axis=0) * scale / scale[:, None]
-    with muffled():
+    with ignoring_library_warnings():
         P = scipy.linalg.solve_discrete_lyapunov(mean.T, np.eye(len(mean)))
     return np.linalg.cholesky(P, upper=True) / scale
 
@@ -80,7 +80,7 @@ def _widest_margin(A: Stack) -> Square:
     problem = cvxpy.Problem(cvxpy.Maximize(margin), [cvxpy.trace(P) == 1, *decrease])
     try:
         # An answer that the solver calls inaccurate is checked like any other.
-        with muffled():
+        with ignoring_library_warnings():
             problem.solve(solver=cvxpy.CLARABEL)
     except cvxpy.SolverError as error:
         raise NotFound(f"The solver failed: {error}") from error

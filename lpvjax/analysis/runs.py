@@ -13,7 +13,8 @@ from lpvjax.data.record import Data, padded
 from lpvjax.devices import preferring_cpu
 from lpvjax.models.predictor import AbstractPredictor, Sample
 from lpvjax.models.running import run_length
-from lpvjax.models.state_space import INITIAL_SAMPLES, AbstractStateSpace
+from lpvjax.models.state_space import AbstractStateSpace
+from lpvjax.models.stateful import INITIAL_SAMPLES
 from lpvjax.numerics.compiled import program
 from lpvjax.numerics.recursion import use_parallel
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from lpvjax.errors import DataError
-from lpvjax.estimation.selection.spellings import REPORTED_STARTS, SOLE_STARTS
+from lpvjax.estimation.selection.options import SOLE_STARTS, Start
 from lpvjax.io.models.saving import load
 from lpvjax.models.base import AbstractModel
 from lpvjax.models.bases import Basis, PiecewiseLinear, Polynomial
@@ -106,7 +106,7 @@ def _structure(flags: list[str]) -> dict[str, str]:
 
 
 def _start(text: str) -> LPVSS | str:
-    if text in SOLE_STARTS or text in REPORTED_STARTS:
+    if text in SOLE_STARTS or text in tuple(Start):
         return text
     if not Path(text).expanduser().exists():
         raise DataError(f"--start is max, lti, lpv or a model file, not {text!r}.")

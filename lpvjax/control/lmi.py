@@ -15,8 +15,8 @@ from jaxtyping import Float
 
 from lpvjax.analysis import lyapunov
 from lpvjax.control.cells import Pairs, Terms, at, closed
+from lpvjax.errors import ignoring_library_warnings
 from lpvjax.extras import optional_import
-from lpvjax.muffling import muffled
 
 # The solver is asked for rate to this power, and its answer must hold at half of that margin.
 _MARGIN = 1.02
@@ -158,7 +158,7 @@ def _spread(
     X = np.zeros(loop.shape)
     for _ in range(2):
         noise = np.eye(len(loop)) + (variations @ X @ variations.mT).mean(axis=0) / decay
-        with muffled():
+        with ignoring_library_warnings():
             X = scipy.linalg.solve_discrete_lyapunov(loop, noise)
     return np.linalg.cholesky((X + X.T) / 2), decay
 
@@ -219,7 +219,7 @@ def _solved(
     problem = cvxpy.Problem(cvxpy.Minimize(cost / (1 + np.sum(output**2))), constraints)
     try:
         # An answer that the solver calls inaccurate is checked like any other.
-        with muffled():
+        with ignoring_library_warnings():
             problem.solve(solver=cvxpy.CLARABEL)
     except cvxpy.SolverError as error:
         raise _Breakdown from error

@@ -1,6 +1,6 @@
 """The free run with a band for the measured output."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -10,10 +10,7 @@ from lpvjax.data.checks import as_number
 from lpvjax.data.coverage import Coverage
 from lpvjax.data.record import Data
 from lpvjax.errors import DataError, FitError
-from lpvjax.models.provenance import Reliability
-
-if TYPE_CHECKING:
-    from lpvjax.models.state_space import AbstractStateSpace
+from lpvjax.models.stateful import AbstractStateful, Reliability
 
 Outputs = Float[np.ndarray, "time ny"]
 
@@ -55,11 +52,11 @@ def deviations_for(level: float) -> float:
     return float(ndtri((1 + level) / 2))
 
 
-def has_band(model: "AbstractStateSpace") -> bool:
+def has_band(model: AbstractStateful) -> bool:
     return model._provenance is not None and model._provenance.reliability().level is not None
 
 
-def reliability_of(model: "AbstractStateSpace") -> Reliability:
+def reliability_of(model: AbstractStateful) -> Reliability:
     if model._provenance is None:
         raise DataError(
             "This model does not know its own error. One does that comes from a fit outside jit, "
@@ -69,9 +66,7 @@ def reliability_of(model: "AbstractStateSpace") -> Reliability:
     return model._provenance.reliability()
 
 
-def band(
-    model: "AbstractStateSpace", record: Data, x0: np.ndarray, samples: int, level: float
-) -> Band:
+def band(model: AbstractStateful, record: Data, x0: np.ndarray, samples: int, level: float) -> Band:
     """Of the free run from x0, which the first `samples` outputs gave. Nothing is warned of."""
     reach = deviations_for(level)
     coverage, error_level, rivals, is_white = reliability_of(model)
@@ -97,7 +92,7 @@ def band(
 
 
 def _extrapolated(
-    model: "AbstractStateSpace", record: Data, x0: np.ndarray, centre: Outputs, coverage: Coverage
+    model: AbstractStateful, record: Data, x0: np.ndarray, centre: Outputs, coverage: Coverage
 ) -> Outputs | float:
     """The part of the run that rests on a u or a p beyond the data, where the plant may level off.
 
@@ -110,7 +105,7 @@ def _extrapolated(
 
 
 def _start_variance(
-    model: "AbstractStateSpace",
+    model: AbstractStateful,
     record: Data,
     x0: np.ndarray,
     samples: int,

@@ -1,7 +1,7 @@
 """A model run one sample at a time, as in a real-time loop."""
 
 from collections.abc import Collection, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,9 +14,7 @@ from lpvjax.data.checks import as_real, is_traced
 from lpvjax.data.names import point_by_name
 from lpvjax.errors import DataError
 from lpvjax.models.predictor import Sample
-
-if TYPE_CHECKING:
-    from lpvjax.models.state_space import AbstractStateSpace
+from lpvjax.models.stateful import AbstractStateful
 
 
 class State(NamedTuple):
@@ -37,12 +35,12 @@ class State(NamedTuple):
     begins_at_rest: Bool[Array, ""] | None = None
 
 
-def p_memory(model: "AbstractStateSpace") -> int:
+def p_memory(model: AbstractStateful) -> int:
     """How many past values of p the model must keep."""
     return max(getattr(model, "p_lags", (0,))) if model.np else 0
 
 
-def reset(model: "AbstractStateSpace", x0: InitialState) -> State:
+def reset(model: AbstractStateful, x0: InitialState) -> State:
     p_past = jnp.zeros((p_memory(model), model.np))
     F = model._error_filter
     v_past = None if F is None else jnp.zeros(F.shape[:2])
@@ -53,7 +51,7 @@ def reset(model: "AbstractStateSpace", x0: InitialState) -> State:
 
 
 def step(
-    model: "AbstractStateSpace",
+    model: AbstractStateful,
     state: State,
     u: ArrayLike | None,
     p: ArrayLike | None,
@@ -71,7 +69,7 @@ def step(
     return _step(model, state, sample)
 
 
-def _x_from_rest(model: "AbstractStateSpace", state: State, sample: Sample) -> Array:
+def _x_from_rest(model: AbstractStateful, state: State, sample: Sample) -> Array:
     def steady() -> Array:
         return model._steady_state(sample.u, sample.p)
 
@@ -82,7 +80,7 @@ def _x_from_rest(model: "AbstractStateSpace", state: State, sample: Sample) -> A
 
 @eqx.filter_jit
 def _step(
-    model: "AbstractStateSpace", state: State, sample: Sample
+    model: AbstractStateful, state: State, sample: Sample
 ) -> tuple[State, Float[Array, " ny"]]:
     given, needed = _shapes(state), _shapes(reset(model, None))
     if given != needed:

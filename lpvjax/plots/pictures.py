@@ -8,6 +8,7 @@ import numpy as np
 
 from lpvjax import progress as bar
 from lpvjax.analysis.validation import Validation
+from lpvjax.errors import ignoring_library_warnings
 from lpvjax.estimation.selection.result import Identification
 from lpvjax.estimation.state_space.uncertainty import Uncertainty
 from lpvjax.models.input_output import LPVIO
@@ -15,7 +16,6 @@ from lpvjax.models.linear_form import as_lpvss
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.models.self_scheduled import SelfScheduled
 from lpvjax.models.state_space import AbstractStateSpace
-from lpvjax.muffling import muffled
 from lpvjax.plots import evidence, failures, fit, frozen, gains, responses
 from lpvjax.plots.canvas import Figure
 from lpvjax.plots.timeline import Timeline
@@ -100,7 +100,7 @@ def _image(plot: Callable[..., Figure], subject: object, options: dict) -> str:
     from matplotlib.layout_engine import ConstrainedLayoutEngine
 
     file = io.BytesIO()
-    with matplotlib.rc_context(_STYLE), muffled():
+    with matplotlib.rc_context(_STYLE), ignoring_library_warnings():
         figure = plot(subject, figure=matplotlib.figure.Figure(), **options)
         # With a layout still to do, savefig would draw everything twice.
         ConstrainedLayoutEngine().execute(figure)

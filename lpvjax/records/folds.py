@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from lpvjax.annotations import Tensor
 from lpvjax.data.record import Data
 from lpvjax.data.scores import Scores
-from lpvjax.models.state_space import INITIAL_SAMPLES
+from lpvjax.models.stateful import INITIAL_SAMPLES
 from lpvjax.records.recording import Recording
 
 # Each fit sees two thirds of the data. A single stretch at the end would be an extrapolation

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from lpvjax.annotations import Tensor
-from lpvjax.errors import DataError, quietly, warn
+from lpvjax.errors import DataError, quietly
 from lpvjax.estimation.moving_average.loss import Ridge
 from lpvjax.estimation.selection.pure import Search
 from lpvjax.files import PathLike, check_output, write_atomically
@@ -79,7 +79,6 @@ class Checkpoint:
 
     def __init__(self, folder: PathLike, settings: dict[str, object]) -> None:
         self.folder, self.settings = Path(folder), json.loads(json.dumps(settings))
-        self._has_older_search = False
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -94,12 +93,6 @@ class Checkpoint:
         ]
 
     def add(self, runs: list[Outcome]) -> None:
-        if self._has_older_search:
-            self._has_older_search = False
-            warn(
-                f"{self.folder} holds runs by the Gauss-Newton of the first release, which could "
-                "overfit. The study mixes them with new ones. Use a new folder to keep them apart."
-            )
         rows = [
             run._asdict() | {"snr_db": repr(run.snr_db)} for run in runs
         ]  # JSON has no infinity
@@ -122,7 +115,6 @@ class Checkpoint:
                     f"{self.folder} holds another study, which differs in {', '.join(changed)}. "
                     "Give each study its own folder."
                 )
-            self._has_older_search |= saved["settings"].get("search") != self.settings.get("search")
             return [Outcome(**row | {"snr_db": float(row["snr_db"])}) for row in saved["runs"]]
         except DataError:
             raise

@@ -13,8 +13,8 @@ from lpvjax.data.record import Data
 from lpvjax.data.scores import diverges
 from lpvjax.errors import LPVError, warn
 from lpvjax.lazy import Once
-from lpvjax.models.provenance import Provenance, Reliability, Restraint
 from lpvjax.models.state_space import AbstractStateSpace
+from lpvjax.models.stateful import Provenance, Reliability, Restraint
 
 Model = TypeVar("Model", bound=AbstractStateSpace)
 Rivals = Callable[[], Iterable[AbstractStateSpace]]

@@ -16,17 +16,10 @@ from lpvjax.errors import DataError, FitError, warn
 from lpvjax.estimation.pem.autoregression import as_lags
 from lpvjax.estimation.selection.basis import select_with_basis
 from lpvjax.estimation.selection.delivery import delivered
-from lpvjax.estimation.selection.options import BUDGETS, MOST_STATES, Effort, Options, Start
+from lpvjax.estimation.selection.options import BUDGETS, SOLE_STARTS, Effort, Options, Start
 from lpvjax.estimation.selection.preparation import Surveys, prepared
 from lpvjax.estimation.selection.result import Identification
 from lpvjax.estimation.selection.search import select
-from lpvjax.estimation.selection.spellings import (
-    REPORTED_STARTS,
-    SOLE_STARTS,
-    TUNED_RIDGES,
-    WITHOUT_P,
-    TunedRidge,
-)
 from lpvjax.estimation.state_space.refine import forgetting
 from lpvjax.estimation.state_space.structure import (
     Offsets,
@@ -54,23 +47,16 @@ _NO_STATE_OFFSET = (
 _STAGES = 4  # of the progress bar: a first model, the checks, the choice and the noise model
 
 
-class _DefaultOrder(int):
-    """A default that can be told from the same number given."""
-
-
-_USUAL_MAX_NX = _DefaultOrder(MOST_STATES)
-
-
 def identify(
     data: Data | Sequence[Data],
     nx: int | None = None,
     *,
-    max_nx: int = _USUAL_MAX_NX,
+    max_nx: int | None = None,
     basis: Basis | Callable[[Array], ArrayLike] | Literal["auto"] | None = None,
     focus: Loss | None = None,
     structure: Rules | None = None,
     offsets: bool | Offsets | None = None,
-    ridge: float | TunedRidge | None = None,
+    ridge: float | None = None,
     start: LPVSS | str | None = None,
     parallel: bool | None = None,
     progress: bool | None = None,
@@ -93,8 +79,8 @@ def identify(
     Args:
         data: a record, or a list of them.
         nx: the number of states.
-        max_nx: the most states to try, if `nx` is chosen. If it is left out, a time-invariant model
-            with many modes may have up to 40.
+        max_nx: the most states to try, if `nx` is chosen. By default 10, and 40 for a
+            time-invariant model with many modes.
         basis: `Polynomial`, `PiecewiseLinear` or a function of p, in which the model is affine.
             "auto" chooses one for each signal, and drops the signals that do not help.
         focus: the loss: "prediction" for one step, "simulation" for the free run, or "both".
@@ -152,17 +138,14 @@ def identify(
             if not is_zero({"b": "zero", **rules}, "b"):
                 experiment = experiment.warned(_NO_STATE_OFFSET)
             rules = {**rules, "b": "zero"}
-    if pull is None and isinstance(start, str) and start in WITHOUT_P:
-        pull = math.inf
-    is_tuned = ridge is None or (isinstance(ridge, str) and ridge in TUNED_RIDGES)
     options = Options(
         nx=nx,
-        max_nx=None if max_nx is _USUAL_MAX_NX else as_count("max_nx", max_nx, least=1),
+        max_nx=None if max_nx is None else as_count("max_nx", max_nx, least=1),
         effort=effort,
         focus=focus,
         window=None if window is None else as_count("window", window, least=0),
         structure=rules,
-        ridge=None if is_tuned else float(as_number("ridge", ridge)),  # type: ignore[arg-type]
+        ridge=None if ridge is None else float(as_number("ridge", ridge)),
         pull=pull if pull in (None, math.inf) else float(as_number("pull", pull)),  # type: ignore[arg-type]
         stable=stable,
         start=_start(start),
@@ -203,10 +186,10 @@ def identify(
 
 
 def _start(start: LPVSS | str | None) -> LPVSS | Start | None:
-    """The only start to use, or None for all."""
+    """The only start to use, or None for all. A start that a result reports stands for all."""
     if isinstance(start, LPVSS | None):
         return start
-    if not (isinstance(start, str) and start in REPORTED_STARTS):
+    if not (isinstance(start, str) and start in tuple(Start)):
         check_choice("start", start, ("max", "lti", "lpv"))
     return SOLE_STARTS.get(start)
 

@@ -45,7 +45,7 @@ def by_likelihood(survey: Survey, why: str) -> Selection:
     scores = [holdout.scores(runs_of(holdout, each, kind), kind) for each in folds]
     evidence = None
     if orders := survey.orders:
-        evidence = OrderEvidence.of(orders.criteria, orders.tasks[1].starts)
+        evidence = OrderEvidence.of(orders.criteria, orders.tasks[1].starts.singular_values)
     return Selection(
         fit=fit,
         score=fit.log_error + price_of(fit.problem),

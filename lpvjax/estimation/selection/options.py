@@ -2,16 +2,13 @@
 
 import dataclasses
 import enum
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from lpvjax.annotations import Loss
+from lpvjax.annotations import Loss, Tensor
 from lpvjax.estimation.state_space.structure import Structure
 from lpvjax.models.lpvss import LPVSS
-
-if TYPE_CHECKING:
-    from lpvjax.estimation.selection.starts import Starts
 
 Effort = Literal["quick", "normal", "thorough"]
 
@@ -30,6 +27,15 @@ class Start(enum.StrEnum):
     TRUNCATED = "truncation of a higher order"
     PREDICTOR = "the best predictor"
     OWN = "your model"
+
+
+# The strings that ask for one start alone.
+SOLE_STARTS = {
+    "max": Start.MAX,
+    "lti": Start.LTI,
+    "lpv": Start.LPV,
+    Start.UNREFINED: Start.UNREFINED,
+}
 
 
 class Budget(NamedTuple):
@@ -106,10 +112,10 @@ class OrderEvidence:
     singular_values: tuple[float, ...]
 
     @classmethod
-    def of(cls, criteria: dict[int, float], source: "Starts") -> "OrderEvidence":
+    def of(cls, criteria: dict[int, float], singular_values: Tensor) -> "OrderEvidence":
         orders = sorted(criteria)
         above_best = tuple(float(criteria[nx] - min(criteria.values())) for nx in orders)
-        return cls(tuple(orders), above_best, tuple(source.singular_values.tolist()))
+        return cls(tuple(orders), above_best, tuple(singular_values.tolist()))
 
     @property
     def best(self) -> int:

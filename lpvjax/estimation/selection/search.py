@@ -170,7 +170,7 @@ def _evidence(fields: list[tuple[Task, Field]]) -> OrderEvidence:
     for task, field in fields:
         for nx, score in zip(field.ends.order.tolist(), field.scores, strict=True):
             criteria[nx] = min(criteria.get(nx, math.inf), task.values * score)
-    return OrderEvidence.of(criteria, fields[0][0].starts)
+    return OrderEvidence.of(criteria, fields[0][0].starts.singular_values)
 
 
 def _selection(

@@ -6,7 +6,7 @@ import numpy as np
 
 from lpvjax.data.record import Data
 from lpvjax.estimation.self_scheduled.training import Iterate, TrainingData, entries_of
-from lpvjax.models.state_space import INITIAL_SAMPLES
+from lpvjax.models.stateful import INITIAL_SAMPLES
 from lpvjax.numerics.levenberg import FIRST_DAMPING
 from lpvjax.numerics.riccati import steady_gain
 

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from lpvjax.data.record import Data
-from lpvjax.models.state_space import INITIAL_SAMPLES
+from lpvjax.models.stateful import INITIAL_SAMPLES
 from lpvjax.records import portions
 from lpvjax.records.folds import fifths
 

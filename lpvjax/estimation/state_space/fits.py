@@ -17,7 +17,7 @@ from lpvjax.estimation.pem.solver import cost_at
 from lpvjax.estimation.state_space.contraction import barrier_cost
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.models.linear import Matrices
-from lpvjax.models.state_space import INITIAL_SAMPLES
+from lpvjax.models.stateful import INITIAL_SAMPLES
 from lpvjax.numerics.levenberg import FIRST_DAMPING, Minimum, Point, Quadratic, Status
 
 _UNKNOWN = Quadratic(np.zeros((0, 0)), np.zeros(0))

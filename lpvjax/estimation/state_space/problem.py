@@ -28,7 +28,7 @@ from lpvjax.estimation.state_space.penalties import OwnPenalty, combined
 from lpvjax.estimation.state_space.structure import Structure, has_entries, held_values
 from lpvjax.models.bases import with_constant
 from lpvjax.models.linear import LinearPredictor, Matrices
-from lpvjax.models.provenance import Restraint
+from lpvjax.models.stateful import Restraint
 from lpvjax.models.words import check_memory
 from lpvjax.numerics.derivatives import undifferentiated
 from lpvjax.numerics.gram import Columns

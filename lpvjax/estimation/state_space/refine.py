@@ -38,7 +38,7 @@ from lpvjax.estimation.state_space.structure import (
 )
 from lpvjax.models.forecast import Forecasts
 from lpvjax.models.lpvss import LPVSS, matrices
-from lpvjax.models.provenance import Restraint
+from lpvjax.models.stateful import Restraint
 from lpvjax.numerics.derivatives import undifferentiated
 from lpvjax.numerics.levenberg import Point, Status
 from lpvjax.records.checks import Checks, Delay

@@ -44,7 +44,7 @@ from lpvjax.estimation.updating.rehearsal import (
 )
 from lpvjax.models.forecast import Forecasts
 from lpvjax.models.lpvss import LPVSS, check_state_space, matrices
-from lpvjax.models.provenance import Reliability, Restraint
+from lpvjax.models.stateful import Reliability, Restraint
 from lpvjax.records import screening
 from lpvjax.records.experiment import Experiment
 from lpvjax.threads import single_threaded_blas

@@ -9,8 +9,8 @@ from lpvjax.annotations import LOSSES
 from lpvjax.data.coverage import Coverage, cells_of, principal_axes
 from lpvjax.data.error_level import ErrorLevel
 from lpvjax.errors import DataError
-from lpvjax.models.provenance import Provenance, Reliability, Restraint
 from lpvjax.models.state_space import AbstractStateSpace
+from lpvjax.models.stateful import Provenance, Reliability, Restraint
 
 
 def as_values(provenance: Provenance) -> dict[str, Any]:

@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 
 from lpvjax import progress
-from lpvjax.errors import DataError
+from lpvjax.errors import DataError, ignoring_library_warnings
 from lpvjax.files import check_size, parsing
 from lpvjax.io.tables.arrays import array_columns, hdf5_items
 from lpvjax.io.tables.frames import series_cells
 from lpvjax.io.tables.table import Column, Request, Table
 from lpvjax.io.tables.trajectories import is_trajectory, with_trajectories
-from lpvjax.muffling import muffled
 
 _HEADER = 128  # bytes
 _COMPRESSED = 15  # the tag of a compressed variable
@@ -32,7 +31,7 @@ def mat_table(path: Path, request: Request) -> Table:
 
     walk = _Walk(path)
     # The parser warns of details of objects, such as a date's display format.
-    with parsing(path, "a .mat file (in Octave, save with -v7)"), muffled():
+    with parsing(path, "a .mat file (in Octave, save with -v7)"), ignoring_library_warnings():
         if is_hdf5 := h5py.is_hdf5(path):
             with h5py.File(path) as file:
                 if hdf5_items(path, file, request.limit)[1]:

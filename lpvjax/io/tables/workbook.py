@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 
 from lpvjax import progress
-from lpvjax.errors import DataError
+from lpvjax.errors import DataError, ignoring_library_warnings
 from lpvjax.files import check_size, parsing
 from lpvjax.io.tables import tags
 from lpvjax.io.tables.layout import COMMENT, Row
 from lpvjax.io.tables.pairs import layout_of
 from lpvjax.io.tables.samples import samples
 from lpvjax.io.tables.table import Column, Request, Table
-from lpvjax.muffling import muffled
 
 _FIRST_DATE = 1000  # days; a smaller number in the style of a time is a duration
 
@@ -138,5 +137,5 @@ def _value(cell: Any, epoch: datetime.datetime, timed: dict[str, bool]) -> Any:
 @contextlib.contextmanager
 def _reading(path: Path) -> Iterator[None]:
     # openpyxl warns of styles and extensions, which have no bearing on the values.
-    with parsing(path, "an .xlsx workbook"), muffled():
+    with parsing(path, "an .xlsx workbook"), ignoring_library_warnings():
         yield
