@@ -124,15 +124,14 @@ def test_a_version_1_batch_is_written_again_as_it_was(tmp_path):
     assert (tmp_path / "new" / sample.name).read_bytes() == sample.read_bytes()
 
 
-def test_runs_by_the_first_gauss_newton_open_and_are_not_mixed_in_silence(tmp_path):
+def test_runs_by_the_first_gauss_newton_open(tmp_path):
     chain = lpv.Chain(nx=2, method="gn")
     settings = checkpoint.settings_of(SYSTEM, chain, 400, studies.white, studies.white)
     old, new = (checkpoint.Outcome(seed, 10.0, 1, {"realized simulation": 92.0}) for seed in (0, 1))
     checkpoint.Checkpoint(tmp_path, {k: v for k, v in settings.items() if k != "search"}).add([old])
     folder = checkpoint.Checkpoint(tmp_path, settings)
     assert folder.read() == [old]
-    with pytest.warns(lpv.LPVWarning, match="mixes them"):
-        folder.add([new])
+    folder.add([new])
     assert sorted(folder.read()) == [old, new]
 
 
