@@ -24,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     arguments.words = ["lpvjax", *argv]
     try:
-        from lpvjax.cli.console import run
+        from lpvjax.cli.commands import run
 
         return run(arguments)
     except KeyboardInterrupt:
@@ -41,7 +41,8 @@ def exit_on_interrupt() -> None:
 
     def leave(*_: object) -> None:
         try:
-            if discard := getattr(sys.modules.get("lpvjax.files"), "discard_drafts", None):
+            discard = getattr(sys.modules.get("lpvjax.core.files"), "discard_drafts", None)
+            if discard:
                 discard()
             os.write(2, b"\n" * os.isatty(2) + b"lpvjax: interrupted\n")
         finally:
@@ -78,7 +79,8 @@ def parser() -> argparse.ArgumentParser:
     def command(
         name: str, purpose: str, usage: str, epilog: str | None = None
     ) -> argparse.ArgumentParser:
-        about, usage = f"{purpose[0].upper()}{purpose[1:]}.", f"lpvjax {name} {usage} [options]"
+        about = f"{purpose[0].upper()}{purpose[1:]}."
+        usage = f"lpvjax {name} {usage} [options]"
         usage = " ".join(usage.split())
         return commands.add_parser(
             name, prog=f"lpvjax {name}", help=purpose, description=about, usage=usage, epilog=epilog

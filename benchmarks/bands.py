@@ -19,7 +19,8 @@ SAMPLES = 2000
 def coverage(seed: int) -> tuple[float, float, bool]:
     """The share held, the width over that of the true noise, and whether `validate` doubts."""
     rng = np.random.default_rng([1, seed])
-    nx, ny = int(rng.integers(1, 5)), int(rng.integers(1, 3))
+    nx = int(rng.integers(1, 5))
+    ny = int(rng.integers(1, 3))
     true = studies.random_system(seed, nx=nx, nu=ny, ny=ny, np=ny)
     options = {"samples": SAMPLES, "snr_db": rng.choice([10, 20, 30])}
     options["p"] = (studies.white, slow)[rng.integers(2)]

@@ -38,20 +38,23 @@ def records(arrays: dict[str, np.ndarray], suffix: str) -> list[lpv.Data]:
 
 def scores(tracker: lpv.Tracker, tests: list[lpv.Data]) -> str:
     """Over all records, each started once too low and once too high."""
-    errors, deviations = [], []
+    errors = []
+    deviations = []
     for record in tests:
         for off in (-OFF, OFF):
             found = tracker.run(record.with_signals(p=record.p + off * np.eye(record.np)[0]))
             errors.append((found.p - record.p)[SKIPPED:, 0])
             deviations.append(found.p_deviation[SKIPPED:, 0])
-    error, deviation = 100 * np.concat(errors), 100 * np.concat(deviations)
+    error = 100 * np.concat(errors)
+    deviation = 100 * np.concat(deviations)
     within = 100 * np.mean(abs(error) < 2 * deviation)
     return f"{np.sqrt(np.mean(error**2)):.2f} | {np.median(deviation):.2f} | {within:.0f}"
 
 
 def row(path: Path, options: dict) -> str:
     arrays = dict(np.load(path))
-    train, tests = records(arrays, ""), records(arrays, "_test")
+    train = records(arrays, "")
+    tests = records(arrays, "_test")
     step = float(arrays["dt"]) / 3600 / CELLS[path.stem]
     model = lpv.identify(train, **options).model
     tracker = lpv.kalman(model, train, track={"p1": lambda p, u: p[0] + step * u[0]})

@@ -15,7 +15,8 @@ import lpvjax as lpv
 
 
 def machine() -> str:
-    name, cpuinfo = platform.machine(), Path("/proc/cpuinfo")
+    name = platform.machine()
+    cpuinfo = Path("/proc/cpuinfo")
     if cpuinfo.exists():
         models = [line for line in cpuinfo.read_text().splitlines() if "model name" in line]
         name = models[0].split(": ")[1] if models else name

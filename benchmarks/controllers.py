@@ -66,7 +66,8 @@ def simc(model: lpv.LPVSS) -> PI:
     middle = model.frozen(np.zeros(model.np))
     decoupler = np.linalg.pinv(np.asarray(lpv.frequency_response(middle, (), 0.0))[0, 0].real)
     idle = middle.simulate(np.zeros((HOLD, model.nu)))
-    gains, integral_gains = [], []
+    gains = []
+    integral_gains = []
     for output, inputs in enumerate(decoupler.T):
         response = (middle.simulate(np.tile(inputs, (HOLD, 1))) - idle)[:, output]
         early, late = (1 + np.flatnonzero(np.r_[True, response < x]).max() for x in (0.283, 0.632))

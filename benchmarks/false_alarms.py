@@ -32,10 +32,13 @@ INPUTS = {
 
 def record(kind: str, rng: np.random.Generator) -> tuple[lpv.LPVSS, lpv.Data]:
     """A stable plant with two states, with or without p, K and a coarse sensor; and its record."""
-    samples, scheduled = int(rng.integers(600, 2000)), int(rng.integers(2))
-    radius, angle = rng.uniform(0.5, 0.95), rng.uniform(0.1, 1)
+    samples = int(rng.integers(600, 2000))
+    scheduled = int(rng.integers(2))
+    radius = rng.uniform(0.5, 0.95)
+    angle = rng.uniform(0.1, 1)
     A = radius * np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
-    B, C = rng.normal(size=(2, 1)), rng.normal(size=(1, 2))
+    B = rng.normal(size=(2, 1))
+    C = rng.normal(size=(1, 2))
     terms = slice(1 + scheduled)
     true = lpv.LPVSS(
         A=np.array([A, (1 - radius) / 2 * A])[terms],
@@ -62,7 +65,8 @@ class Oscillator(eqx.Module):
 
     def __call__(self, x: jax.Array, u: jax.Array, p: jax.Array) -> tuple[jax.Array, jax.Array]:
         mu = jnp.append(1.0, p)
-        (real, imaginary), B = mu @ self.A, jnp.tensordot(mu, self.B, axes=1)
+        (real, imaginary) = mu @ self.A
+        B = jnp.tensordot(mu, self.B, axes=1)
         return real * x + imaginary * jnp.array([x[1], -x[0]]) + B @ u, self.C @ x + self.D @ u
 
 

@@ -16,7 +16,7 @@ from kernels import plain_scan
 import lpvjax as lpv
 from lpvjax import studies
 from lpvjax.models.lpvss import matrices
-from lpvjax.models.network import Network
+from lpvjax.models.scheduled import Network
 
 
 def least(function: Callable, *arguments: object, repeats: int = 5) -> float:

@@ -26,7 +26,10 @@ class Bicycle(eqx.Module):
     inertia: jax.Array
 
     def __call__(self, x: jax.Array, u: jax.Array, p: jax.Array) -> tuple[list, list]:
-        (lateral, yaw), mass, a, b = x, 1500.0, 1.2, 1.5
+        (lateral, yaw) = x
+        mass = 1500.0
+        a = 1.2
+        b = 1.5
         front = self.front * (u[0] - (lateral + a * yaw) / p[0])
         rear = self.rear * (b * yaw - lateral) / p[0]
         acceleration = (front + rear) / mass
@@ -84,7 +87,8 @@ def measured(path: Path) -> None:
         lpv.Data(**{name: case[name + part] for name in "upy"}, dt=float(case["dt"]))
         for part in ("", "_test")
     )
-    fit, skip = lpv.estimate(lpv.GreyBox(cell(11), nx=2, continuous=True), train), int(case["skip"])
+    fit = lpv.estimate(lpv.GreyBox(cell(11), nx=2, continuous=True), train)
+    skip = int(case["skip"])
     simulated = fit.model.simulate(test.u, test.p, x0=fit.model.initial_state(test[:skip]))
     print(fit, lpv.score(test.y[skip:], simulated[skip:], kind="test simulation"), sep="\n")
 

@@ -14,7 +14,8 @@ from jax_sysid.models import qLPVModel
 
 def fit(u: np.ndarray, p: np.ndarray, y: np.ndarray, nx: int, cuts: list[int]) -> None:
     u, p, y = ((signal - signal.mean(axis=0)) / signal.std(axis=0) for signal in (u, p, y))
-    inputs, nu = np.c_[u, p], u.shape[1]
+    inputs = np.c_[u, p]
+    nu = u.shape[1]
     model = qLPVModel(
         nx, y.shape[1], inputs.shape[1], p.shape[1], lambda x, u, _: u[nu:], [], feedthrough=True
     )

@@ -13,12 +13,11 @@ from common import machine, medians
 import lpvjax as lpv
 from lpvjax import studies
 from lpvjax.estimation.pem.losses import Weights
-from lpvjax.estimation.pem.normal_equations import normal_equations
-from lpvjax.estimation.pem.sensitivity import trajectory
+from lpvjax.estimation.pem.sensitivity import normal_equations, trajectory
 from lpvjax.models.linear import LinearPredictor
 from lpvjax.models.lpvss import matrices
 from lpvjax.numerics.compiled import compiled
-from lpvjax.records.chunks import Chunks, chunked
+from lpvjax.records.chunks import Chunks, make_chunks
 
 FORMS = {"sequential": False, "parallel": True}
 SYSTEM = studies.random_system(0, nx=4, nu=2, ny=3, np=3)
@@ -49,7 +48,8 @@ def report(title: str, times: dict[str, float], *references: str) -> None:
 
 def normal_equations_benchmark() -> None:
     data = studies.experiment(SYSTEM, 0, samples=5000)
-    predictor, x0 = SYSTEM._predictor, jnp.zeros((1, 4))
+    predictor = SYSTEM._predictor
+    x0 = jnp.zeros((1, 4))
     theta = jnp.append(predictor.theta, x0)
 
     def errors(theta: jax.Array) -> jax.Array:
@@ -69,7 +69,7 @@ def normal_equations_benchmark() -> None:
     J = np.random.default_rng(0).normal(size=(data.y.size, len(theta)))
     jobs = {"jacfwd": lambda: by_jacfwd(theta), "BLAS": lambda: J.T @ J}
     for name, parallel in FORMS.items():
-        chunks = chunked(data.u, data.p, data.y, [len(data)], parallel=parallel, spare=True)
+        chunks = make_chunks(data.u, data.p, data.y, [len(data)], parallel=parallel, spare=True)
         jobs[name] = functools.partial(in_chunks, predictor, x0, chunks, False)
         if not parallel:
             jobs["sketched"] = functools.partial(in_chunks, predictor, x0, chunks, True)

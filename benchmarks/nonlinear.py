@@ -90,7 +90,9 @@ def overflowing_tanks(rng: Rng) -> Case:
     """Two tanks in a row, each with a square-root outflow and a brim."""
 
     def plant(u: np.ndarray) -> np.ndarray:
-        upper, lower, y = 4.0, 4.0, []
+        upper = 4.0
+        lower = 4.0
+        y = []
         for flow in u:
             y.append(lower)
             lower = np.clip(lower + 0.2 * (upper**0.5 - lower**0.5), 0, 8)
@@ -102,7 +104,9 @@ def overflowing_tanks(rng: Rng) -> Case:
 
 def pendulum(rng: Rng) -> Case:
     def plant(u: np.ndarray) -> np.ndarray:
-        angle, speed, y = 0.0, 0.0, []
+        angle = 0.0
+        speed = 0.0
+        y = []
         for torque in u:
             y.append(angle)
             speed += 0.2 * (torque - np.sin(angle) - 0.5 * speed)
@@ -150,7 +154,8 @@ def main() -> None:
             linear = next(score for size, score in fit.tried.items() if "linear" in size)
             fits = linear, fit.expected.fit[0], lpv.score(test.y[HEAD:], y[HEAD:]).fit[0]
             row = "{:6.1f}  {:8.2f}  {:6.2f}".format(*(100 - each for each in fits))
-            samples, size = sum(map(len, training)), next(iter(fit.tried))
+            samples = sum(map(len, training))
+            size = next(iter(fit.tried))
             print(f"{name:28} {seed:4}  {samples:7}  {row}  {seconds:7.0f}  {size}", flush=True)
 
 

@@ -7,11 +7,14 @@ import numpy as np
 
 from lpvjax.studies.paper import COLUMNS, ROWS
 
-NB, NC, LETTERS = 4, 2, 3
+NB = 4
+NC = 2
+LETTERS = 3
 
 
 def regressors(mu: np.ndarray, signal: np.ndarray, lags: range) -> np.ndarray:
-    block, blocks = signal, []
+    block = signal
+    blocks = []
     for lag in range(lags.stop):
         block = np.einsum("ti,tj->tij", mu, block).reshape(len(mu), -1)
         blocks += [block] if lag in lags else []
@@ -27,7 +30,8 @@ def run_model(
     y: np.ndarray | None = None,
 ) -> np.ndarray:
     A, B, C, D, K = (np.tensordot(mu, M, 1) for M in model)
-    x, outputs = np.zeros(2), np.zeros((len(u), 2))
+    x = np.zeros(2)
+    outputs = np.zeros((len(u), 2))
     for t in range(len(u)):
         outputs[t] = C[t] @ x + D[t] @ u[t]
         x = A[t] @ x + B[t] @ u[t]
@@ -61,14 +65,17 @@ def fit_max(
         both = np.hstack([process, regressors(mu, errors, range(1, NC + 1))[NB:]])
         return np.linalg.solve(both.T @ both + np.diag(penalty), both.T @ y[NB:])
 
-    weights, length = regress(np.zeros_like(y)), 1.0
+    weights = regress(np.zeros_like(y))
+    length = 1.0
     errors, cost = evaluate(weights)
     for _ in range(50):
         trial = weights + length * (regress(errors) - weights)
         trial_errors, trial_cost = evaluate(trial)
         gain = y[NB:].size * np.log(cost / trial_cost) / 2
         if gain > 0:
-            weights, errors, cost = trial, trial_errors, trial_cost
+            weights = trial
+            errors = trial_errors
+            cost = trial_cost
         if abs(gain) < 0.01 or (gain <= 0 and length < 0.3):
             break
         length /= 1 if gain > 0 else 2
@@ -95,7 +102,8 @@ def ho_kalman(process: np.ndarray, noise: np.ndarray) -> list[np.ndarray]:
         )
 
     U, s, Vt = np.linalg.svd(hankel(ROWS, COLUMNS))
-    left, right = (U[:, :2] / np.sqrt(s[:2])).T, Vt[:2].T / np.sqrt(s[:2])
+    left = (U[:, :2] / np.sqrt(s[:2])).T
+    right = Vt[:2].T / np.sqrt(s[:2])
     letters = range(LETTERS)
     A = np.array([left @ hankel(ROWS, COLUMNS, (k,)) @ right for k in letters])
     gains = np.array([left @ hankel(ROWS, tuple(((), k, i) for i in range(4))) for k in letters])
@@ -116,10 +124,8 @@ def one_run(
     def record() -> tuple[np.ndarray, ...]:
         u, p = rng.uniform(-1, 1, (2, samples, 2))
         mu = np.c_[np.ones(samples), p]
-        clean, noise = (
-            run_model(true, mu, u),
-            run_model(true, mu, 0 * u, e=rng.normal(size=(samples, 2))),
-        )
+        clean = run_model(true, mu, u)
+        noise = run_model(true, mu, 0 * u, e=rng.normal(size=(samples, 2)))
         return (
             mu,
             u,

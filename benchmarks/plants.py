@@ -37,7 +37,9 @@ def simulated(step: Callable[..., tuple], x: tuple, *signals: np.ndarray) -> np.
 
 def cell(rng: Generator) -> Experiment:
     """One discharge, in which charge falls as the temperature rises: p follows one path."""
-    fast, slow, cold = rng.uniform(5, 20), rng.uniform(80, 300), rng.uniform(0.2, 0.8)
+    fast = rng.uniform(5, 20)
+    slow = rng.uniform(80, 300)
+    cold = rng.uniform(0.2, 0.8)
 
     def experiment(n: int, strength: float) -> Signals:
         current = strength * (1 + steps(rng, n, 8) * (1.2 + 0.5 * smooth(rng, n, 150)))
@@ -53,7 +55,9 @@ def cell(rng: Generator) -> Experiment:
 
 def car(rng: Generator) -> Experiment:
     """A bicycle model whose tyres saturate, on a road with a changing bank."""
-    front, rear, grip = rng.uniform(40, 60), rng.uniform(60, 90), rng.uniform(4, 9)
+    front = rng.uniform(40, 60)
+    rear = rng.uniform(60, 90)
+    grip = rng.uniform(4, 9)
 
     def step(slip: float, yaw: float, steer: float, speed: float, bank: float) -> tuple:
         ahead = grip * np.tanh(front * (steer - (slip + 1.3 * yaw) / speed) / grip)
@@ -71,14 +75,16 @@ def car(rng: Generator) -> Experiment:
 
 def drive(rng: Generator) -> Experiment:
     """A motor with dry friction and a current limit, whose inertia follows a measured load."""
-    friction, limit = rng.uniform(0.05, 0.25), rng.uniform(0.6, 1.0)
+    friction = rng.uniform(0.05, 0.25)
+    limit = rng.uniform(0.6, 1.0)
 
     def step(speed: float, torque: float, demand: float, load: float) -> tuple:
         net = torque - 0.5 * speed - friction * np.tanh(8 * speed)
         return speed + 0.1 * net / (1 + load), torque + 0.3 * (min(demand, limit) - torque)
 
     def experiment(n: int, strength: float) -> Signals:
-        demand, load = strength * steps(rng, n, 30), 1 + 0.9 * np.sin(smooth(rng, n, 150))
+        demand = strength * steps(rng, n, 30)
+        load = 1 + 0.9 * np.sin(smooth(rng, n, 150))
         return demand, load, simulated(step, (rng.normal(0, 0.5), 0), demand, load)[:, 0]
 
     return experiment
@@ -86,7 +92,8 @@ def drive(rng: Generator) -> Experiment:
 
 def room(rng: Generator) -> Experiment:
     """A short record of a heated room, with sun that is not measured. The wind hardly matters."""
-    wall, sun = rng.uniform(60, 200), rng.uniform(0.02, 0.1)
+    wall = rng.uniform(60, 200)
+    sun = rng.uniform(0.02, 0.1)
 
     def step(air: float, mass: float, heat: float, outside: float, wind: float) -> tuple:
         leak = 0.02 * (1 + 0.1 * wind) * (outside - air)
@@ -96,7 +103,8 @@ def room(rng: Generator) -> Experiment:
         n = n // 4
         day = np.sin(2 * np.pi * np.arange(n) / 24)
         heat = 0.6 * strength * (day + steps(rng, n, 20) > 0) * (1 + 0.3 * steps(rng, n, 3))
-        outside, wind = 5 + 2 * day + 3 * smooth(rng, n, 20), smooth(rng, n, 8)
+        outside = 5 + 2 * day + 3 * smooth(rng, n, 20)
+        wind = smooth(rng, n, 8)
         gains = heat + sun * day.clip(0) * np.exp(0.7 * smooth(rng, n, 12))
         air = simulated(step, tuple(rng.normal(19, 1, 2)), gains, outside, wind)[:, 0]
         return np.c_[heat, outside], wind, air
@@ -106,15 +114,18 @@ def room(rng: Generator) -> Experiment:
 
 def tanks(rng: Generator) -> Experiment:
     """Two tanks in a row, of which the first overflows and the second drains through a valve."""
-    rim, rate = rng.uniform(1.5, 3), rng.uniform(0.03, 0.1)
+    rim = rng.uniform(1.5, 3)
+    rate = rng.uniform(0.03, 0.1)
 
     def step(upper: float, lower: float, pump: float, valve: float) -> tuple:
-        between, out = np.sqrt(upper), valve * np.sqrt(lower)
+        between = np.sqrt(upper)
+        out = valve * np.sqrt(lower)
         upper = min(max(upper + rate * (pump - between), 0), rim)
         return upper, max(lower + rate * (between - out), 0)
 
     def experiment(n: int, strength: float) -> Signals:
-        pump, valve = 1 + 0.7 * strength * steps(rng, n, 40), 1 + 0.35 * steps(rng, n, n // 10)
+        pump = 1 + 0.7 * strength * steps(rng, n, 40)
+        valve = 1 + 0.35 * steps(rng, n, n // 10)
         return pump, valve, simulated(step, tuple(rng.uniform(0.5, 1.5, 2)), pump, valve)[:, 1]
 
     return experiment
@@ -122,7 +133,8 @@ def tanks(rng: Generator) -> Experiment:
 
 def engine(rng: Generator) -> Experiment:
     """A curved map of three inputs, behind a short delay and a lag that falls with speed."""
-    weights, delay = rng.normal(0, 0.4, 3), rng.integers(1, 5)
+    weights = rng.normal(0, 0.4, 3)
+    delay = rng.integers(1, 5)
 
     def experiment(n: int, strength: float) -> Signals:
         u = strength * np.transpose([steps(rng, n, 25) for _ in weights])
@@ -143,7 +155,8 @@ def crane(rng: Generator) -> Experiment:
         return angle + rate, rate
 
     def experiment(n: int, strength: float) -> Signals:
-        push, rope = 0.02 * strength * steps(rng, n, 4), 1.5 + 0.5 * np.sin(smooth(rng, n, 200))
+        push = 0.02 * strength * steps(rng, n, 4)
+        rope = 1.5 + 0.5 * np.sin(smooth(rng, n, 200))
         gusts = 0.001 * smooth(rng, n, 5)
         return push, rope, simulated(step, (rng.normal(0, 0.2), 0), push + gusts, rope)[:, 0]
 
@@ -152,7 +165,8 @@ def crane(rng: Generator) -> Experiment:
 
 def process(rng: Generator) -> Experiment:
     """A valve that saturates and a sensor that drifts. Neither scheduling signal matters."""
-    poles, drift = rng.uniform([0.5, 0.8, 0.9], [0.8, 0.9, 0.97]), rng.uniform(0.1, 0.3)
+    poles = rng.uniform([0.5, 0.8, 0.9], [0.8, 0.9, 0.97])
+    drift = rng.uniform(0.1, 0.3)
 
     def experiment(n: int, strength: float) -> Signals:
         u = strength * steps(rng, n, 25)
@@ -169,8 +183,10 @@ PLANTS = {f.__name__: f for f in (cell, car, drive, room, tanks, engine, crane, 
 def draw(kind: str, seed: int) -> tuple[lpv.Data, lpv.Data]:
     """As in most logs, the sensors are far better than the model class, and their zeros wander."""
     rng = np.random.default_rng([list(PLANTS).index(kind), seed])
-    experiment, samples = PLANTS[kind](rng), int(rng.integers(1500, 4000))
-    noise, wander = 10 ** rng.uniform(-3.5, -2), rng.uniform(0.01, 0.06)
+    experiment = PLANTS[kind](rng)
+    samples = int(rng.integers(1500, 4000))
+    noise = 10 ** rng.uniform(-3.5, -2)
+    wander = rng.uniform(0.01, 0.06)
     records = [experiment(samples, strength) for strength in (1.0, rng.uniform(0.8, 1.25))]
     spread = records[0][2].std(axis=0)
 

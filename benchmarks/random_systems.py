@@ -37,9 +37,10 @@ class Case(NamedTuple):
     snr: int
     seeds: list[int]
 
-    def drawn(self) -> tuple[lpv.LPVSS, lpv.Data, lpv.Data]:
+    def draw(self) -> tuple[lpv.LPVSS, lpv.Data, lpv.Data]:
         """The system, a training record and a test record without noise."""
-        (nu, n_p, ny), p = self.sizes, slow if self.p == "slow" else studies.white
+        (nu, n_p, ny) = self.sizes
+        p = slow if self.p == "slow" else studies.white
         true = studies.random_system(
             self.seeds[0], nx=self.nx, nu=nu, ny=ny, np=n_p, poles=POLES[self.poles]
         )
@@ -65,7 +66,7 @@ def cases(seed: int, count: int) -> list[Case]:
 
 def outcome(orders: bool, case: Case) -> tuple[float, bool, int | None]:
     """The error over that from the truth, whether there was a warning, and the order chosen."""
-    true, train, test = case.drawn()
+    true, train, test = case.draw()
     with warnings.catch_warnings(action="ignore", category=lpv.LPVWarning):
         result = lpv.identify(train, nx=case.nx)
         ratio = error_percent(result.model, test)

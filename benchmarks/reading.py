@@ -18,7 +18,8 @@ from common import machine
 
 import lpvjax as lpv
 
-ROWS, REPEATS = 1_000_000, 5
+ROWS = 1_000_000
+REPEATS = 5
 EUROPEAN = {"sep": ";", "decimal": ","}
 DOTTED = "%d.%m.%Y %H:%M:%S"
 
@@ -57,7 +58,8 @@ def read(path: Path, form: str, ours: bool) -> object:
 def measure(short: Path, long: Path, form: str, ours: bool) -> tuple[float, float]:
     """Seconds and megabytes."""
     read(short, form, ours)
-    before, start = memory("VmRSS"), time.process_time()
+    before = memory("VmRSS")
+    start = time.process_time()
     read(long, form, ours)
     return time.process_time() - start, memory("VmHWM") - before
 
@@ -67,7 +69,8 @@ if __name__ == "__main__":
     fresh = multiprocessing.get_context("forkserver")
     fresh.set_forkserver_preload(["lpvjax", "pandas"])
     with tempfile.TemporaryDirectory() as folder, fresh.Pool(1, maxtasksperchild=1) as pool:
-        short, long = Path(folder) / "short.csv", Path(folder) / "long.csv"
+        short = Path(folder) / "short.csv"
+        long = Path(folder) / "long.csv"
         for form in FORMS:
             write(short, form, 100)
             write(long, form, ROWS)

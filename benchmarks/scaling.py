@@ -42,7 +42,8 @@ def batch(size: int) -> Callable:
 
 
 def study(runs: int) -> Callable:
-    system, chain = studies.benchmark_system(), lpv.Chain(nx=2, nb=2, nc=1, refine=False)
+    system = studies.benchmark_system()
+    chain = lpv.Chain(nx=2, nb=2, nc=1, refine=False)
     return lambda: lpv.monte_carlo(system, chain, seeds=runs, snr_db=20).status
 
 

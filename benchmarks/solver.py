@@ -16,13 +16,13 @@ import jax
 from common import machine, seconds
 
 import lpvjax as lpv
+from lpvjax.core.threads import single_threaded_blas
 from lpvjax.estimation.state_space.fits import Descent, fit_all
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.structure import OFFSETS
 from lpvjax.models.lpvss import matrices
 from lpvjax.numerics.recursion import use_parallel
 from lpvjax.records.recording import Recording
-from lpvjax.threads import single_threaded_blas
 
 SIZES = ["10000x1", "100000x1", "1000000x1", "1000x16", "1000x160"]
 STEPS = 2  # so few that none is rejected, which on a CPU would cost less

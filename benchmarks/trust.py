@@ -35,7 +35,8 @@ def units(true: lpv.LPVSS) -> None:
 
 def coverage(true: lpv.LPVSS, focus: str) -> None:
     test = studies.experiment(true, 10_000, samples=300, snr_db=np.inf)
-    points, omega = test.p[:8], np.linspace(0.05, 3, 12)
+    points = test.p[:8]
+    omega = np.linspace(0.05, 3, 12)
     gain = np.abs(lpv.frequency_response(true, points, omega))
     covered = []
     for seed in range(RUNS):

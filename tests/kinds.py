@@ -4,7 +4,7 @@ import numpy as np
 import oracles
 
 import lpvjax as lpv
-from lpvjax.models.network import Network
+from lpvjax.models.scheduled import Network
 
 
 def scheduled(rng, functions, **options):

@@ -11,6 +11,7 @@ from nbclient import NotebookClient
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+RELEASED = sorted(ROOT.glob("tests/samples/last-release/*.txt"))
 BATTERY_DATA = Path(
     os.environ.get("LPVJAX_BATTERY_DATA", ROOT.parent / "shared" / "data")
 ).resolve()
@@ -22,6 +23,18 @@ def name(path):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if examples.of(p)], ids=name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert "lpv" in examples.run(page)
+
+
+def is_in_the_manual(page):
+    """Then it is run above: the same blocks open a page of today."""
+    blocks = examples.of(page)
+    return any(examples.of(other)[: len(blocks)] == blocks for other in PAGES)
+
+
+@pytest.mark.parametrize("page", [p for p in RELEASED if not is_in_the_manual(p)], ids=name)
+def test_the_examples_of_the_last_release_still_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert "lpv" in examples.run(page)
 

@@ -1,4 +1,6 @@
 import ast
+import collections
+import graphlib
 import os
 import subprocess
 import sys
@@ -8,11 +10,11 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "lpvjax"
 LAYERS = [
-    "data",
+    "core",
     "numerics",
+    "data",
     "models",
     "records",
-    "realization",
     "analysis",
     "estimation.pem",
     "estimation.state_space",
@@ -21,26 +23,47 @@ LAYERS = [
     "estimation.self_scheduled",
     "estimation.grey_box",
     "estimation.input_output",
-    "estimation.reduction",
-    "estimation.updating",
-    "estimation.training",
+    "estimation.reduce",
+    "estimation.update",
+    "estimation.train",
     "control",
     "studies",
     "io",
     "plots",
     "cli",
 ]
+TREES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text())
+    for path in PACKAGE.rglob("*.py")
+    if not path.name.startswith("__")
+}
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_go_one_way(layer):
-    later = tuple(f"lpvjax.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :])
-    for path in (PACKAGE / layer.replace(".", "/")).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom):
-                assert not any(
-                    f"{node.module}.{name.name}".startswith(later) for name in node.names
-                ), path
+def imports_of(module):
+    """Those within functions and those for type checkers too."""
+    found = set()
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.ImportFrom):
+            found |= {node.module, *(f"{node.module}.{name.name}" for name in node.names)}
+    return {name.removeprefix("lpvjax.") for name in found} & TREES.keys()
+
+
+def layer_of(module):
+    (layer,) = (k for k, name in enumerate(LAYERS) if f"{module}.".startswith(f"{name}."))
+    return layer
+
+
+def test_imports_go_one_way():
+    graph = {module: imports_of(module) for module in TREES}
+    upwards = [(a, b) for a in graph for b in graph[a] if layer_of(b) > layer_of(a)]
+    assert upwards == []
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(TREES)
+
+
+def test_no_class_name_is_defined_twice():
+    classes = (node for tree in TREES.values() for node in tree.body)
+    counts = collections.Counter(node.name for node in classes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in counts.items() if count > 1] == []
 
 
 def python(code, **variables):
@@ -85,7 +108,7 @@ def test_the_loops_can_be_left_unmarked():
 def test_worker_threads_follow_the_settings_of_a_with_block():
     code = """
 import jax, numpy as np, lpvjax as lpv
-from lpvjax.threads import concurrently
+from lpvjax.core.threads import concurrently
 with jax.enable_x64(True):
     data = lpv.studies.experiment(lpv.studies.benchmark_system(), 0, snr_db=20)
     result = lpv.identify(data, 2)

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Complex, Float
 
-from lpvjax.annotations import ArrayLike
-from lpvjax.data.checks import is_traced
-from lpvjax.errors import DataError, warn
+from lpvjax.core.annotations import ArrayLike
+from lpvjax.core.checks import is_traced
+from lpvjax.core.errors import DataError, warn
 from lpvjax.models.grey_box import GreyBox
 from lpvjax.models.input_output import LPVIO
 from lpvjax.models.linear_form import as_lpvss
@@ -122,7 +122,7 @@ def to_continuous(
     if is_traced(model, p, x, u):
         raise DataError("to_continuous cannot be traced.")
     if isinstance(model, GreyBox):
-        linear = model._linearised(p, x, u, sampled=False)
+        linear = model._linearise(p, x, u, sampled=False)
     elif x is not None or u is not None:
         raise DataError("Only a GreyBox is linearised about x and u. Leave them out.")
     elif isinstance(model, LPVIO):  # its noise has poles of its own
@@ -130,14 +130,17 @@ def to_continuous(
     else:
         linear = as_lpvss(model).frozen(p)
     A, B, C, D, _, b, d = (np.asarray(M)[0] for M in matrices(linear))
-    B, D, dt = np.c_[B, b], np.c_[D, d], linear.dt or 1.0
+    B = np.c_[B, b]
+    D = np.c_[D, d]
+    dt = linear.dt or 1.0
     if not (isinstance(model, GreyBox) and model.continuous):
-        A, B, C, D = _unsampled((A, B, C), D, dt)
-    dead_time, names = np.array(linear.input_delay) * dt, (linear.u_names, linear.y_names)
+        A, B, C, D = _continuous_matrices((A, B, C), D, dt)
+    dead_time = np.array(linear.input_delay) * dt
+    names = (linear.u_names, linear.y_names)
     return Continuous(A, B[:, :-1], C, D[:, :-1], B[:, -1], D[:, -1], dead_time, *names)
 
 
-def _unsampled(system: System, D: np.ndarray, dt: float) -> tuple[np.ndarray, ...]:
+def _continuous_matrices(system: System, D: np.ndarray, dt: float) -> tuple[np.ndarray, ...]:
     """The last column of B and D is the offset."""
     size = _response(system)[:, :-1] + abs(D[:, :-1])
     system, (A, B, C) = _split(system, lambda z: abs(z) < _INSTANT)
@@ -165,7 +168,8 @@ def _unsampled(system: System, D: np.ndarray, dt: float) -> tuple[np.ndarray, ..
 
 def _logarithm(A: np.ndarray, B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The matrices whose zero-order hold over unit time these are."""
-    if not (n := len(A)):
+    n = len(A)
+    if not n:
         return A, B
     L = scipy.linalg.logm(A).real
     held = scipy.linalg.expm(np.block([[L, np.eye(n)], [np.zeros((n, 2 * n))]]))[:n, n:]
@@ -178,7 +182,9 @@ def _split(system: System, picks: Callable[[complex], bool]) -> tuple[System, Sy
     if not any(map(picks, np.linalg.eigvals(A))):
         return system, (A[:0, :0], B[:0], C[:, :0])
     T, Q, n = scipy.linalg.schur(A, sort=lambda real, imag: not picks(complex(real, imag)))
-    B, C, X = Q.T @ B, C @ Q, T[:n, n:]
+    B = Q.T @ B
+    C = C @ Q
+    X = T[:n, n:]
     X = scipy.linalg.solve_sylvester(T[:n, :n], -T[n:, n:], -X) if X.size else X
     return (T[:n, :n], B[:n] - X @ B[n:], C[:, :n]), (T[n:, n:], B[n:], C[:, :n] @ X + C[:, n:])
 

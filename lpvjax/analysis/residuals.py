@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from lpvjax.data.checks import Signal
-from lpvjax.data.correlation import bound, scores
+from lpvjax.core.checks import Signal
+from lpvjax.data.scores import bound, scores
 from lpvjax.models.words import kron
 
 # How often each reported test may fail a model that is exactly right.
@@ -75,10 +75,11 @@ class Residuals:
         errors = np.clip(errors, -limit, limit)
         # Zeros between the records keep one's errors from meeting another's signals.
         ends = np.cumsum(lengths)
-        joints, self.lags = np.repeat(ends[ends < len(errors)], lags), lags
+        joints = np.repeat(ends[ends < len(errors)], lags)
+        self.lags = lags
         self.errors, self.u, self.functions = (
             np.insert(np.where(np.isnan(signal), 0.0, signal), joints, 0.0, axis=0)
-            for signal in (errors, _standardized(u), _standardized(functions))
+            for signal in (errors, _standardize(u), _standardize(functions))
         )
 
     def tests(
@@ -89,7 +90,9 @@ class Residuals:
         def test(title: str, lags: range, signals: Sequence[str], z: np.ndarray) -> ResidualTest:
             return ResidualTest(title, np.array(lags), tuple(outputs), tuple(signals), z)
 
-        past, present, e = range(1, self.lags + 1), range(self.lags + 1), self.errors
+        past = range(1, self.lags + 1)
+        present = range(self.lags + 1)
+        e = self.errors
         own = [f"the error of {name}" for name in outputs]
         tests = {"whiteness": test("whiteness", past, own, scores(e, e, past))}
         plain, *scheduled = self._scores(e, self.u, present)
@@ -107,7 +110,7 @@ class Residuals:
         return [scores(errors, signals, lags), early, late]
 
 
-def _standardized(signal: Signal) -> np.ndarray:
+def _standardize(signal: Signal) -> np.ndarray:
     """A constant channel becomes exactly zero."""
     centred = (signal - signal.mean(axis=0)) * (np.ptp(signal, axis=0) > 0)
     return np.asarray(centred / (centred.std(axis=0) + 1e-300))

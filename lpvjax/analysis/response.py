@@ -10,10 +10,9 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Complex, Float
 
-from lpvjax.annotations import ArrayLike, SameLibrary, Tensor
-from lpvjax.data.checks import as_real, is_traced, namespace
-from lpvjax.data.names import point_by_name
-from lpvjax.errors import DataError
+from lpvjax.core.annotations import ArrayLike, SameLibrary, Tensor
+from lpvjax.core.checks import as_real, is_traced, namespace, point_by_name
+from lpvjax.core.errors import DataError
 from lpvjax.models.bases import with_constant
 from lpvjax.models.input_output import LPVIO
 from lpvjax.models.linear import Matrices
@@ -80,12 +79,12 @@ def frequency_response(
 
 def steady_gains(model: LPVSS, p: np.ndarray) -> Float[np.ndarray, "points ny nu"]:
     """C (I − A)⁻¹ B + D, or NaN where the model does not settle."""
-    return _settled(model, p)[..., :-1]
+    return _static_gains(model, p)[..., :-1]
 
 
 def resting_outputs(model: LPVSS, p: np.ndarray, u: np.ndarray) -> Float[np.ndarray, "points ny"]:
     """Where the outputs settle under this constant input, or NaN if they do not."""
-    return _settled(model, p) @ np.append(u, 1.0)
+    return _static_gains(model, p) @ np.append(u, 1.0)
 
 
 def step_responses(
@@ -133,7 +132,7 @@ def _zeros(system: np.ndarray, nx: int) -> np.ndarray:
     return scipy.linalg.eigvals(scipy.linalg.matrix_balance(system, permute=False)[0], states)
 
 
-def _settled(model: LPVSS, p: np.ndarray) -> Float[np.ndarray, "points ny columns"]:
+def _static_gains(model: LPVSS, p: np.ndarray) -> Float[np.ndarray, "points ny columns"]:
     """The steady gains from [u; 1]."""
     mu = np.asarray(points_of(model, p))
     A, B, C, D, _, b, d = (np.tensordot(mu, np.asarray(M), axes=1) for M in matrices(model))
@@ -151,7 +150,7 @@ def points_of(model: LPVSS, p: ArrayLike) -> Float[Any, "points basis"]:
     if p.ndim != 2 or p.shape[1] != model.np:
         raise DataError(f"p has shape {p.shape}, not (points, {model.np}).")
     # Repeating the points keeps a few of them from looking like a transposed signal.
-    plain = model._undelayed()
+    plain = model._without_delays()
     (signal,) = plain._signals(p=namespace(p).tile(p, (plain.np, len(model.p_lags))))
     return with_constant(plain._functions(signal))[: len(p)]
 
@@ -165,7 +164,7 @@ def response(
     model: LPVSS, mu: Float[Tensor, "points basis"], z: Complex[Tensor, " frequencies"]
 ) -> Complex[SameLibrary, "points frequencies ny nu"]:
     B, C, D, shifted = _frozen_at(model, mu, z)
-    return (C @ _solved(shifted, B) + D) * _dead_times(model, z)
+    return (C @ _solve(shifted, B) + D) * _dead_times(model, z)
 
 
 def response_changes(
@@ -177,7 +176,8 @@ def response_changes(
     """
     model, mu = jax.device_get((model, mu))
     B, C, _, shifted = _frozen_at(model, mu, z)
-    CR, RB = np.asarray(_solved(shifted.mT, C.mT)).mT, np.asarray(_solved(shifted, B))
+    CR = np.asarray(_solve(shifted.mT, C.mT)).mT
+    RB = np.asarray(_solve(shifted, B))
     for dA, dB, dC, dD in zip(*changes[:4], strict=True):
         dA, dB, dC, dD = (np.tensordot(mu, M, axes=1)[:, None] for M in (dA, dB, dC, dD))
         yield ((CR @ dA + dC) @ RB + CR @ dB + dD) * _dead_times(model, z)
@@ -190,7 +190,7 @@ def _frozen_at(model: LPVSS, mu: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Ten
     return B, C, D, xp.asarray(z)[None, :, None, None] * xp.eye(model.nx)[None, None] - A
 
 
-def _solved(shifted: Tensor, M: Tensor) -> Tensor:
+def _solve(shifted: Tensor, M: Tensor) -> Tensor:
     xp = namespace(shifted, M)
     M = xp.broadcast_to(M, (*shifted.shape[:2], *M.shape[2:]))
     try:

@@ -1,5 +1,6 @@
-"""A model run along a record: freely, one step ahead and several steps ahead."""
+"""A model run along a record, and the record's faults that this shows."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -8,15 +9,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from lpvjax.annotations import Tensor
-from lpvjax.data.record import Data, padded
-from lpvjax.devices import preferring_cpu
+from lpvjax.core.annotations import Tensor
+from lpvjax.core.devices import preferring_cpu
+from lpvjax.core.errors import option
+from lpvjax.data.dead_time import dead_times
+from lpvjax.data.record import Data, pad_record
 from lpvjax.models.predictor import AbstractPredictor, Sample
-from lpvjax.models.running import run_length
 from lpvjax.models.state_space import AbstractStateSpace
-from lpvjax.models.stateful import INITIAL_SAMPLES
+from lpvjax.models.stateful import INITIAL_SAMPLES, run_length
 from lpvjax.numerics.compiled import program
 from lpvjax.numerics.recursion import use_parallel
+from lpvjax.records.experiment import Experiment
+from lpvjax.records.trials import Fitter, Trial, lagging, without_faults
 
 # From the first half of a record to the second, the drift of a double integrator grows twofold.
 _GROWTH = 2.2
@@ -68,8 +72,8 @@ def _outputs_along(
 ) -> tuple[Array, Array, Array]:
     """They go on beyond the record's end."""
     length = run_length(max(len(record), model._initial_samples))
-    samples = model._expanded(model._samples_of(padded(record, length)))
-    predictor, state = model._filtered(x0)
+    samples = model._expand(model._samples_of(pad_record(record, length)))
+    predictor, state = model._with_filter(x0)
     with preferring_cpu(not predictor.is_linear):
         return _outputs(predictor, state, samples, np.array(horizon), use_parallel(None))
 
@@ -88,3 +92,38 @@ def _outputs(
     filtered = predictor.run(x0, samples, parallel)
     k_step = lax.fori_loop(0, horizon, one_step_on, filtered)[1]
     return predictor.run(x0, blind, parallel)[1], filtered[1], k_step
+
+
+Runs = tuple[Run, ...]
+
+
+def examine_runs(
+    model: AbstractStateSpace, given: Sequence[Data], horizon: int, *, robust: bool
+) -> Trial[Runs]:
+    """The runs along the stretches that can be scored, without their faulty samples."""
+
+    def runs_along(experiment: Experiment, _: Runs | None) -> Runs:
+        return tuple(run(model, record, horizon) for record in experiment.records)
+
+    def outputs_of(runs: Runs) -> np.ndarray:
+        y = np.concat([each.record.y for each in runs])
+        for kind in ["simulation"] * bool(model.nu) + ["prediction"]:
+            y_hat = np.concat([getattr(each, kind) for each in runs])
+            if (np.abs(y_hat) < 1e6 * np.nanmax(np.abs(y))).all():
+                return y_hat
+        return np.full(y.shape, np.nan)
+
+    trial = Fitter(runs_along, outputs_of).try_fit(Experiment.of(given, robust=robust))
+    return without_faults(trial) if robust else trial
+
+
+def unmodelled_delays(model: AbstractStateSpace, records: Sequence[Data]) -> list[str]:
+    """A sentence on each dead time that is too long for the model's states to make up."""
+    return [
+        f"{lagging([name], [found])}, and the model has {has}. Fit it with "
+        f"{option('delay', 'auto')}."
+        for name, found, has in zip(
+            model.u_names, dead_times(records), model._input_delay, strict=True
+        )
+        if found > has + 2 * model.nx + 2
+    ]

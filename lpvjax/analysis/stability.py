@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from lpvjax.analysis import lyapunov
 from lpvjax.analysis.response import points_of
-from lpvjax.errors import DataError
+from lpvjax.core.errors import DataError
 from lpvjax.models.bases import Polynomial
 from lpvjax.models.input_output import LPVIO
 from lpvjax.models.linear_form import as_lpvss
@@ -81,26 +81,30 @@ def stability(model: LPVSS | LPVIO, *, low: Corner = None, high: Corner = None) 
         certified: The model is stable for p1 in [-1, 1], however fast p moves.
     """
     model = as_lpvss(model)
-    box, terms = as_box(model, low, high), np.asarray(model.A)
+    box = as_box(model, low, high)
+    terms = np.asarray(model.A)
     try:
         cells = _cells(model, np.tile(box, len(model.p_lags)))
         parts = [model_enclosure(model, cell) for cell in cells]
         corners, mu = map(np.concat, zip(*parts, strict=True))
-        corners, obstacle = corners[:, : model.np], ""
+        corners = corners[:, : model.np]
+        obstacle = ""
     except DataError as error:
-        corners, obstacle = box, str(error)
+        corners = box
+        obstacle = str(error)
     inside = np.random.default_rng(0).uniform(box[0], box[1], (_POINTS, model.np))
     points = np.concat([corners, inside])
     frozen = np.tensordot(points_of(model, points), terms, axes=1)
     radii = lyapunov.radius(frozen)
-    radius, worst = float(radii.max()), points[radii.argmax()]
+    radius = float(radii.max())
+    worst = points[radii.argmax()]
 
     def result(
         status: Finding, reason: str, P: np.ndarray | None = None, rate: float | None = None
     ) -> Stability:
         return Stability(status, reason, box[0], box[1], radius, worst, P, rate)
 
-    where = f" at {_spelled(model, worst)}" if model.np else ""
+    where = f" at {_describe_point(model, worst)}" if model.np else ""
     if radius > 1 + lyapunov.ROUNDING:
         return result("unstable", f"A pole has radius {radius:.8g}{where}.")
     if radius > 1 - lyapunov.ROUNDING:
@@ -129,11 +133,12 @@ def _cells(model: LPVSS, box: np.ndarray) -> list[np.ndarray]:
 def _divergent_pair(model: LPVSS, points: np.ndarray, frozen: np.ndarray) -> str:
     """A sentence on two values of p between which switching diverges, if there are such."""
     some = np.unique(np.linspace(0, len(points) - 1, _MOST_PAIRED).astype(int))
-    points, frozen = points[some], frozen[some]
+    points = points[some]
+    frozen = frozen[some]
     radii = lyapunov.radius(frozen[:, None] @ frozen[None])
     if radii.max() <= 1 + lyapunov.ROUNDING:
         return ""
-    first, second = (_spelled(model, points[i]) for i in divmod(radii.argmax(), len(frozen)))
+    first, second = (_describe_point(model, points[i]) for i in divmod(radii.argmax(), len(frozen)))
     return (
         f"The model diverges if p jumps between ({first}) and ({second}) at every sample, so no "
         "certificate exists. It may be stable while p moves slowly."
@@ -150,5 +155,5 @@ def _promise(model: LPVSS, box: np.ndarray) -> str:
     return f"The model is stable for {' and '.join(ranges)}, however fast p moves."
 
 
-def _spelled(model: LPVSS, p: np.ndarray) -> str:
+def _describe_point(model: LPVSS, p: np.ndarray) -> str:
     return ", ".join(f"{name} = {value:.4g}" for name, value in zip(model.p_names, p, strict=True))

@@ -9,26 +9,24 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from lpvjax.analysis import verdict
-from lpvjax.analysis.band import BandCheck, check_band
-from lpvjax.analysis.flaws import examined, unmodelled_delays
 from lpvjax.analysis.residuals import Residuals, ResidualTest
 from lpvjax.analysis.response import frequency_response, frozen_poles
-from lpvjax.analysis.runs import Run, predictor_diverges
+from lpvjax.analysis.runs import Run, examine_runs, predictor_diverges, unmodelled_delays
 from lpvjax.analysis.stability import Stability, stability
-from lpvjax.analysis.verdict import Verdict
-from lpvjax.data.checks import as_count, check_choice, is_traced
+from lpvjax.analysis.verdict import BandCheck, Verdict, check_band
+from lpvjax.core.checks import as_count, check_choice, is_traced
+from lpvjax.core.errors import DataError
+from lpvjax.core.threads import single_threaded_blas
 from lpvjax.data.excitation import weaknesses
 from lpvjax.data.faults import Fault
 from lpvjax.data.record import Data
 from lpvjax.data.scores import Scores, diverges, score
-from lpvjax.errors import DataError
 from lpvjax.models.input_output import LPVIO
 from lpvjax.models.linear_form import as_lpvss
 from lpvjax.models.lpvss import LPVSS, check_state_space
 from lpvjax.models.polytope import sweep
 from lpvjax.models.predictor import Sample
 from lpvjax.models.state_space import AbstractStateSpace
-from lpvjax.threads import single_threaded_blas
 
 SWEEP_POINTS = 7
 
@@ -160,13 +158,16 @@ def validate(
     """
     if not isinstance(model, AbstractStateSpace):
         check_state_space(model)
-    horizon, lags = as_count("horizon", horizon, least=1), as_count("lags", lags, least=1)
+    horizon = as_count("horizon", horizon, least=1)
+    lags = as_count("lags", lags, least=1)
     check_choice("robust", robust, (True, False))
     model = model._bound_to(data)
-    if is_traced(model, given := model._records(data)):
+    given = model._records(data)
+    if is_traced(model, given):
         raise DataError("validate cannot be traced. Under jit, use simulate and score.")
-    trial = examined(model, given, horizon, robust=robust)
-    runs, set_aside = trial.fit, trial.experiment.set_aside
+    trial = examine_runs(model, given, horizon, robust=robust)
+    runs = trial.fit
+    set_aside = trial.experiment.set_aside
     records = [run.record for run in runs]
     y, p = (np.concat([getattr(record, name) for record in records]) for name in "yp")
     for name, signal in zip(model.y_names, y.T, strict=True):
@@ -180,17 +181,20 @@ def validate(
         score(y, outputs(kind), kind=kind.replace("k_", f"{horizon}-"), names=model.y_names)
         for kind in ("simulation", "prediction", "k_step")
     )
-    stable, tests = _stability(model, p), _residual_tests(model, runs, lags)
+    stable = _stability(model, p)
+    tests = _residual_tests(model, runs, lags)
 
     flaws = weaknesses(records)
     if not all(test.passed for test in tests.values()) or (model.nu and simulation.fit.min() < 50):
         flaws += unmodelled_delays(model, records)
     doubts = [*trial.experiment.warnings, *flaws, *model._extrapolation(p)]
     peeked = sum(np.isfinite(record.y[: model._initial_samples]).sum() for record in records)
-    if short := (share := peeked / np.isfinite(y).sum()) > 0.5:
+    share = peeked / np.isfinite(y).sum()
+    short = share > 0.5
+    if short:
         doubts.append(f"Initial states were fitted to {share:.0%} of y, which flatters the fit.")
     if diverges(y, outputs("simulation")) and stable.status != "certified":
-        word, reason = verdict.diverged(prediction)
+        word, reason = verdict.divergence_verdict(prediction)
     else:
         judged = simulation if model.nu else prediction
         predicts = bool(tests) and not any(predictor_diverges(model, run) for run in runs)
@@ -236,11 +240,12 @@ def _residual_tests(
     model: AbstractStateSpace, runs: Sequence[Run], lags: int
 ) -> dict[str, ResidualTest]:
     y, u, p = (np.concat([getattr(run.record, name) for run in runs]) for name in "yup")
-    predicted, size = np.concat([run.prediction for run in runs]), np.nanmax(np.abs(y), axis=0)
+    predicted = np.concat([run.prediction for run in runs])
+    size = np.nanmax(np.abs(y), axis=0)
     if not (np.abs(predicted) < 1e16 * size).all():
         return {}  # the measurements are lost in the rounding of such predictions
     errors = (y - predicted) * (np.abs(y - predicted) > _ROUNDING * size)
-    functions = model._expanded(Sample(u, p)).p
+    functions = model._expand(Sample(u, p)).p
     terms = model.p_names if functions is p else [f"μ{i + 1}" for i in range(functions.shape[1])]
     residuals = Residuals(errors, u, np.asarray(functions), [len(r.record) for r in runs], lags)
     return residuals.tests(model.y_names, model.u_names, terms)

@@ -1,29 +1,36 @@
-"""The commands. Each returns its result as text and as a document for `--json`."""
+"""The commands. A result goes to standard output, and all else to standard error."""
 
+import contextlib
 import dataclasses
+import io
+import os
 import shlex
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 import lpvjax as lpv
-from lpvjax.cli import documents, options, outputs
+from lpvjax.cli import options, outputs
 from lpvjax.cli.each import identify_each_file
-from lpvjax.cli.logs import Log, in_seconds, read_log, records_of
+from lpvjax.cli.options import Log, in_seconds, read_log, records_of
+from lpvjax.core.cache import keep_compiled_code
+from lpvjax.core.errors import LPVError, LPVWarning, as_flags, warn
+from lpvjax.core.files import write_atomically
 from lpvjax.data.record import as_records
-from lpvjax.errors import warn
-from lpvjax.files import write_atomically
 from lpvjax.models.forecast import has_band
 from lpvjax.models.lpvss import check_state_space
 from lpvjax.studies.systems import benchmark_system
 
 Result = tuple[str, Mapping[str, object]]
 
-_DEMO_SAMPLES, _DEMO_NOISE = 2000, 0.03
+_DEMO_SAMPLES = 2000
+_DEMO_NOISE = 0.03
 
 
 _PATH_OPTIONS = ("files", "validate", "model", "start", "output", "report")
@@ -34,7 +41,8 @@ def identify(arguments: Namespace) -> Result:
         return identify_each_file(arguments)
     outputs.check(arguments)
     fitting = options.fitting(arguments)
-    paths, count = [*arguments.files, *(arguments.validate or ())], len(arguments.files)
+    paths = [*arguments.files, *(arguments.validate or ())]
+    count = len(arguments.files)
     logs = _read(arguments, paths, options.given(arguments, *"upy"))
     if isinstance(fitting.get("start"), lpv.LPVSS | lpv.SelfScheduled):
         fitting["start"] = in_seconds(fitting["start"], logs[0])
@@ -48,8 +56,8 @@ def validate(arguments: Namespace) -> Result:
     model = in_seconds(model, logs[0])
     validation = _judge(arguments, model, records_of(logs), logs)
     document = {
-        "model": documents.of_model(model),
-        "validation": documents.of_validation(validation),
+        "model": outputs.of_model(model),
+        "validation": outputs.of_validation(validation),
     }
     return str(validation), document
 
@@ -71,7 +79,7 @@ def update(arguments: Namespace) -> Result:
     )
     lpv.save(result.model, arguments.output)
     _say(arguments, f"Wrote {arguments.output}")
-    document = {"model": documents.of_model(result.model), "update": documents.of_update(result)}
+    document = {"model": outputs.of_model(result.model), "update": outputs.of_update(result)}
     return str(result), document
 
 
@@ -85,7 +93,9 @@ def simulate(arguments: Namespace) -> Result:
         )
     roles = options.columns(arguments, model, "up")
     log = read_log(arguments, arguments.file, roles, ny=model.ny)
-    model, signals, runs = in_seconds(model, log), log.signals, []
+    model = in_seconds(model, log)
+    signals = log.signals
+    runs = []
     records = model._records(log.records)
     for record in records:
         x0 = model.initial_state(record) if arguments.y else None
@@ -94,18 +104,21 @@ def simulate(arguments: Namespace) -> Result:
     if not np.isfinite(y).all():
         raise lpv.LPVError("The simulation diverges, so there is no output to write.")
 
-    time, dt = signals.time, signals.dt or model.dt
+    time = signals.time
+    dt = signals.dt or model.dt
     if time is None and dt is not None:
         time = dt * np.arange(len(y))
-    document = {"model": documents.of_model(model), "time": time, "y": y}
-    names, table = list(model.y_names), y
+    document = {"model": outputs.of_model(model), "time": time, "y": y}
+    names = list(model.y_names)
+    table = y
     if arguments.band:
         low, _, high = np.concat([model.forecast(record) for record in records], axis=1)
         document |= {"low": low, "high": high}
         names += [f"{name}_{edge}" for edge in ("low", "high") for name in model.y_names]
         table = np.c_[table, low, high]
     if time is not None:
-        names, table = ["time", *names], np.c_[time, table]
+        names = ["time", *names]
+        table = np.c_[time, table]
     if arguments.output is None:
         return outputs.as_text(names, table).removesuffix("\n"), document
     write_atomically(arguments.output, outputs.table(arguments.output, names, table))
@@ -116,7 +129,8 @@ def simulate(arguments: Namespace) -> Result:
 
 def export(arguments: Namespace) -> Result:
     outputs.check(arguments)
-    model, path = options.saved_model(arguments.model), Path(arguments.output)
+    model = options.saved_model(arguments.model)
+    path = Path(arguments.output)
     model = model if arguments.at is None else _frozen(model, arguments.at)
     if outputs.ending(arguments.output) == ".c":
         lpv.export.to_c(model, path.parent, name=path.stem, **options.given(arguments, "precision"))
@@ -139,12 +153,13 @@ def export(arguments: Namespace) -> Result:
             "identify it with --time or --dt."
         )
     _say(arguments, f"Wrote {written}")
-    return "", {"model": documents.of_model(model)}
+    return "", {"model": outputs.of_model(model)}
 
 
 def demo(arguments: Namespace) -> Result:
     outputs.check(arguments)
-    true, rng = benchmark_system(), np.random.default_rng(0)
+    true = benchmark_system()
+    rng = np.random.default_rng(0)
 
     def measure() -> lpv.Data:
         u, p = (rng.uniform(-1, 1, (_DEMO_SAMPLES, width)) for width in (true.nu, true.np))
@@ -193,10 +208,11 @@ def _fit(
         _say(arguments, f"Wrote {arguments.output}")
     validation = _judge(arguments, result.model, fresh or training, logs, result)
     heading = "Validation" if fresh else "Check on the training data (--validate is a harder test)"
-    return f"{result}\n\n{heading}\n{'-' * len(heading)}\n{validation}", {
-        "model": documents.of_model(result.model),
-        "identification": documents.of_identification(result),
-        "validation": documents.of_validation(validation) | {"on_training_data": not fresh},
+    summary = result._summary() if isinstance(result, lpv.Identification) else str(result)
+    return f"{summary}\n\n{heading}\n{'-' * len(heading)}\n{validation}", {
+        "model": outputs.of_model(result.model),
+        "identification": outputs.of_identification(result),
+        "validation": outputs.of_validation(validation) | {"on_training_data": not fresh},
     }
 
 
@@ -254,3 +270,56 @@ def _without_folders(arguments: Namespace, text: str) -> str:
 def _say(arguments: Namespace, progress: str) -> None:
     if not arguments.quiet:
         print(progress, file=sys.stderr, flush=True)
+
+
+_COMMANDS = {
+    "identify": identify,
+    "validate": validate,
+    "update": update,
+    "simulate": simulate,
+    "export": export,
+    "demo": demo,
+}
+
+
+def run(arguments: Namespace) -> int:
+    """The exit status: 0 if the work was done, however good the model, and 1 if not all was."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    doubts: list[str] = []
+    arguments.warnings = doubts  # a report lists those that came before it
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in doubts:
+            doubts.append(str(message))
+            print(f"lpvjax: warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings(action="always", category=LPVWarning), as_flags():
+        warnings.showwarning = show
+        _use_cache(not arguments.no_cache)
+        try:
+            text, document = _COMMANDS[arguments.command](arguments)
+            status = int(bool(document.get("failed")))
+        except (LPVError, MemoryError) as error:
+            message = str(error) or "There is not enough memory."
+            print(f"lpvjax: error: {message}", file=sys.stderr)
+            text = ""
+            document = {"error": message}
+            status = 1
+    if arguments.json:
+        text = outputs.as_json({**document, "warnings": doubts})
+    try:
+        print(text, end="\n" if text else "", flush=True)
+    except BrokenPipeError:
+        # The reader, such as `head`, has had enough. Python would flush again on its way out.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return status
+
+
+def _use_cache(wanted: bool) -> None:
+    """A folder that cannot be written is no reason to stop."""
+    jax.config.update("jax_enable_compilation_cache", False)
+    if wanted:
+        with contextlib.suppress(LPVError):
+            keep_compiled_code()

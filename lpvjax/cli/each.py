@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from lpvjax.cli import documents, options, outputs
-from lpvjax.cli.logs import read_log
-from lpvjax.errors import DataError, LPVError, warn
-from lpvjax.files import check_output, make_folder, write_atomically
+from lpvjax.cli import options, outputs
+from lpvjax.cli.options import read_log
+from lpvjax.cli.outputs import of_identification, of_model
+from lpvjax.core.errors import DataError, LPVError, warn
+from lpvjax.core.files import check_output, make_folder, write_atomically
 from lpvjax.io.models.saving import save
 from lpvjax.studies.fleet import Failure, identify_each
 
@@ -32,14 +33,14 @@ def identify_each_file(arguments: Namespace) -> tuple[str, Mapping[str, object]]
             warn(f"{path}: {doubt}")
         if targets:
             save(result.model, targets[path])
-        entry = {"file": path, "model": documents.of_model(result.model)}
-        entries.append(entry | {"identification": documents.of_identification(result)})
+        entry = {"file": path, "model": of_model(result.model)}
+        entries.append(entry | {"identification": of_identification(result)})
     rows = _summary(results, arguments.y)
     if targets:
-        table = outputs.delimited(map(outputs.as_cells, rows))
+        table = outputs.join_rows(map(outputs.as_cells, rows))
         write_atomically(Path(arguments.output).expanduser() / _SUMMARY, table)
     failed = [path for path, result in results.items() if isinstance(result, Failure)]
-    return _aligned([row[:-1] for row in rows]), {"files": entries, "failed": failed}
+    return _text_table([row[:-1] for row in rows]), {"files": entries, "failed": failed}
 
 
 def _targets(arguments: Namespace) -> dict[str, Path]:
@@ -93,7 +94,7 @@ def _summary(results: dict[str, Any], outputs: list[str]) -> list[list[object]]:
     return rows
 
 
-def _aligned(rows: list[list[object]]) -> str:
+def _text_table(rows: list[list[object]]) -> str:
     widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=False)]
     lines = (
         "  ".join(f"{cell!s:{n}}" for cell, n in zip(row, widths, strict=False)) for row in rows

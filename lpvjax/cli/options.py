@@ -1,13 +1,20 @@
-"""From the text of flags to the library's arguments."""
+"""From the text of flags to the library's arguments, and from files to records."""
 
+import itertools
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from lpvjax.errors import DataError
+import equinox as eqx
+import numpy as np
+
+from lpvjax.core.errors import DataError, warn
+from lpvjax.data.record import Data, lacks_unit
 from lpvjax.estimation.selection.options import SOLE_STARTS, Start
 from lpvjax.io.models.saving import load
+from lpvjax.io.tables.reader import Signals, read_signals
+from lpvjax.io.tables.table import Typed, as_keys
 from lpvjax.models.base import AbstractModel
 from lpvjax.models.bases import Basis, PiecewiseLinear, Polynomial
 from lpvjax.models.linear_form import as_lpvss
@@ -110,15 +117,62 @@ def _start(text: str) -> LPVSS | str:
         return text
     if not Path(text).expanduser().exists():
         raise DataError(f"--start is max, lti, lpv or a model file, not {text!r}.")
-    if isinstance(model := model_in(text), SelfScheduled):
+    model = model_in(text)
+    if isinstance(model, SelfScheduled):
         raise DataError(f"{text} holds a self-scheduled model. Add --self-scheduled.")
     return as_lpvss(model)
 
 
 def _self_scheduled(path: str) -> SelfScheduled:
-    if not isinstance(model := model_in(path), SelfScheduled):
+    model = model_in(path)
+    if not isinstance(model, SelfScheduled):
         raise DataError(
             f"With --self-scheduled, --start must be a SelfScheduled model. {path} holds an "
             f"{type(model).__name__}."
         )
     return model
+
+
+class Log(NamedTuple):
+    """A file's signals, the records between its pauses, and a sentence if it has any pause."""
+
+    signals: Signals
+    records: list[Data]
+    notes: list[str]
+
+
+def read_log(arguments: Namespace, path: str, columns: dict[str, Any], *, ny: int = 0) -> Log:
+    """If `columns` names no output, the records have `ny` that are missing."""
+    given = columns | reading(arguments)
+    for name in given.keys() & {"u", "p", "y", "time", "by_tag"}:
+        given[name] = [Typed(key) for key in as_keys(name, given[name])]
+    signals = read_signals(path, quiet=arguments.quiet, find_pauses=True, **given)
+    length = len(next(iter(signals.values.values())))
+    whole = signals.record(y=np.full((length, ny), np.nan))
+    edges = [0, *signals.pauses, length]
+    pauses = list(signals.pauses.values())
+    notes: list[str] = []
+    if pauses:
+        listed = ", ".join(pauses[:3]) + (f" and {len(pauses) - 3} more" if pauses[3:] else "")
+        notes.append(
+            f"{path} has {listed}. It was split into {len(pauses) + 1} records, "
+            "each with its own initial state."
+        )
+        warn(notes[0])
+    return Log(signals, [whole[start:end] for start, end in itertools.pairwise(edges)], notes)
+
+
+def records_of(logs: Sequence[Log]) -> list[Data]:
+    return [record for log in logs for record in log.records]
+
+
+def in_seconds(model: Model, log: Log) -> Model:
+    """The model, with `dt` corrected if that is the file's step in a unit such as milliseconds."""
+    if isinstance(model, SelfScheduled):
+        timed = eqx.tree_at(lambda model: model.lpvss, model, in_seconds(model.lpvss, log))
+        return timed._with_provenance(model._provenance)
+    record = log.records[0]
+    if not lacks_unit(model.dt, record):
+        return model
+    warn(f"The model's dt = {model.dt:g} was taken to be in {record.time_unit}, as the file's is.")
+    return model.replace(dt=record.labels["dt"])

@@ -14,15 +14,61 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from lpvjax.annotations import Tensor
-from lpvjax.control.dynamics import Rule, ruled
-from lpvjax.control.noise import with_gates
-from lpvjax.control.regions import regional_prior
+from lpvjax.control.dynamics import Rule, apply_rule
+from lpvjax.control.filtering import StatePrior
+from lpvjax.control.noise import along, settling, stack_samples, windows_of, with_gates
 from lpvjax.control.tracker import Tracker
-from lpvjax.control.windows import along, stacked, windows_of
+from lpvjax.core.annotations import Tensor
+from lpvjax.core.errors import DataError, FitError, warn
 from lpvjax.data.record import Data
-from lpvjax.errors import DataError, FitError, warn
 from lpvjax.models.predictor import Sample
+from lpvjax.models.stepping import p_memory
+
+# For one signal, a region is then about as wide as a piece of a fine basis.
+_REGIONS = 17
+
+# A reading may take a tracked signal this share of its range beyond what the data had.
+_MARGIN = 0.1
+
+
+def regional_prior(
+    plain: Tracker, places: list[int], windows: Sequence[Data], p: Float[np.ndarray, "time np"]
+) -> StatePrior:
+    """From the states that the filter finds when the signals at these places are measured.
+
+    p is that of all the records, which the windows are parts of.
+    """
+    dynamics = plain._dynamics
+    samples = stack_samples(plain, windows)
+    found = along(plain, samples)
+    settled = settling(plain, samples)
+    own = found.z[:, settled:, : dynamics.own].reshape(-1, dynamics.own)
+    tracked = found.p[:, settled:, places].reshape(-1, len(places))
+
+    # The past of a tracked signal is at first the same unknown as its present.
+    past = tracked @ np.eye(plain.model.np)[places]
+    points = np.hstack([own, tracked, *[past] * p_memory(plain.model)])
+    unknown = found.covariance[:, settled:].mean(axis=(0, 1))
+    unknown = np.pad(unknown, (0, points.shape[1] - len(unknown)))
+
+    weights = _memberships(tracked / tracked.std(axis=0))
+    covariances = [np.cov(points.T, aweights=w, ddof=0) + unknown for w in weights]
+    margin = _MARGIN * np.ptp(p, axis=0)
+    limits = np.array([p.min(axis=0) - margin, p.max(axis=0) + margin])[:, places]
+    return StatePrior(weights @ points, np.array(covariances), tracked.var(axis=0), limits)
+
+
+def _memberships(points: Float[np.ndarray, "time tracked"]) -> Float[np.ndarray, "regions time"]:
+    """Bell-shaped weights about centres, each of which is the farthest point from those before."""
+    squares = []
+    nearest = (points**2).sum(axis=1)
+    for region in range(_REGIONS):
+        squares.append(((points - points[nearest.argmax()]) ** 2).sum(axis=1))
+        nearest = np.minimum(nearest, squares[-1]) if region else squares[-1]
+    width = max(nearest.max(), 1 / _REGIONS**2)  # a signal with few levels leaves no point out
+    weights = np.exp(-np.array(squares) / (2 * width))
+    return weights / weights.sum(axis=1, keepdims=True)
+
 
 _WINDOW = 2048
 _BUDGET = 12 * _WINDOW
@@ -80,7 +126,7 @@ def with_tracking(
     )
     spread = np.sqrt(tracker._prior.guess_variance)
     true = np.stack([window.p[settled, places] for window in windows])
-    samples = stacked(tracker, windows)
+    samples = stack_samples(tracker, windows)
     signs = (-1.0) ** np.arange(len(windows))
     samples.p[..., places] += signs[:, None, None] * spread
 
@@ -125,7 +171,7 @@ class _ScaledRule(eqx.Module):
     factor: Float[Tensor, ""]
 
     def __call__(self, p: Array, u: Array) -> Array:
-        return p[self.place] + self.factor * (ruled(self.rule, p, u) - p[self.place])
+        return p[self.place] + self.factor * (apply_rule(self.rule, p, u) - p[self.place])
 
 
 def _faults(
@@ -153,7 +199,9 @@ def _drifts(
     p = np.concat([record.p for record in records])
     u = np.concat([record.u for record in records])
     has_next = np.concat([np.arange(len(record)) < len(record) - 1 for record in records])
-    expected = np.hstack([jax.vmap(ruled, (None, 0, 0))(rule, p, u) for rule in rules.values()])
+    expected = np.hstack(
+        [jax.vmap(apply_rule, (None, 0, 0))(rule, p, u) for rule in rules.values()]
+    )
     if not np.isfinite(expected).all():
         sample, signal = np.argwhere(~np.isfinite(expected))[0]
         raise DataError(
@@ -176,7 +224,7 @@ def _free_run_error(
 
     Where the model does not run free, the error of its prediction stands in.
     """
-    samples = stacked(plain, windows)
+    samples = stack_samples(plain, windows)
     first_outputs = samples.y.copy()
     first_outputs[:, settled.start // 2 :] = np.nan
     free = samples.y - along(plain, samples._replace(y=first_outputs)).y_hat

@@ -1,27 +1,116 @@
 """A scheduled controller as its user meets it: one sample at a time, or in a whole loop."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
-from lpvjax.annotations import ArrayLike, Tensor
 from lpvjax.control.certificate import Certificate
-from lpvjax.control.closed_loop import ClosedLoop, Scenario, closed_loop, makes_p_for
-from lpvjax.control.law import ControllerState, Law, fresh, stepped
+from lpvjax.control.law import ControllerState, Law, control_step, fresh
 from lpvjax.control.signals import check_state, reading
-from lpvjax.data.checks import as_real, as_signals, is_traced, namespace
-from lpvjax.data.names import by_name
+from lpvjax.core.annotations import ArrayLike, SameLibrary, Tensor
+from lpvjax.core.checks import as_real, as_signals, by_name, is_traced, namespace
+from lpvjax.core.devices import on_any_mesh
+from lpvjax.core.errors import DataError, warn
 from lpvjax.data.record import SAMPLE_TIME_SLACK
-from lpvjax.devices import on_any_mesh
-from lpvjax.errors import DataError, warn
 from lpvjax.models.base import AbstractModel
+from lpvjax.models.delays import DelayedPredictor
 from lpvjax.models.grey_box import GreyBox
+from lpvjax.models.lpvmax import LPVMAX
 from lpvjax.models.lpvss import LPVSS
-from lpvjax.models.stepping import one_sample
+from lpvjax.models.predictor import Sample, Vector
+from lpvjax.models.self_scheduled import SelfScheduled
+from lpvjax.models.state_space import AbstractStateSpace
+from lpvjax.models.stepping import State, one_sample
+
+
+class ClosedLoop(NamedTuple):
+    """The signals of a loop, as a controller's `simulate` returns them.
+
+    Attributes:
+        u: the inputs that the controller set, without the load.
+        y: the outputs that it was given, each measured before that sample's u acts.
+
+    Example:
+        >>> model = lpv.LPVSS(A=[[0.8]], B=[[1]], C=[[1]])
+        >>> lpv.design_controller(model).simulate(model, np.ones(50)).y.shape
+        (50, 1)
+    """
+
+    u: Float[SameLibrary, "time nu"]
+    y: Float[SameLibrary, "time ny"]
+
+
+class Scenario(NamedTuple):
+    reference: Float[SameLibrary, "*time ny"]
+    p: Float[SameLibrary, "*time np"]
+    d: Float[SameLibrary, "*time nd"]
+    load: Float[SameLibrary, "*time nu"]
+
+
+def makes_p_for(plant: AbstractModel, law: Law) -> bool:
+    """Whether the controller is to be scheduled by the signals that the plant computes."""
+    return isinstance(plant, SelfScheduled) and plant.lpvss.np == law.model.np
+
+
+@eqx.filter_jit
+def closed_loop(law: Law, plant: Any, scenario: Scenario) -> ClosedLoop:
+    """It begins with the plant at rest for the usual inputs."""
+    scenario = jax.tree.map(jnp.asarray, scenario)
+    usual = jnp.asarray(law.usual[law.model.nx :])
+    runner = _Window(plant) if isinstance(plant, LPVMAX) else _Stepper(plant)
+
+    def advance(carry: tuple, now: Scenario) -> tuple[tuple, ClosedLoop]:
+        memory, state, applied = carry
+        own_p = now.p[: plant.np]
+        held = law.inputs(applied, now.d)
+        y = runner.step(memory, held, own_p)[1]
+        p = _scheduling(plant, memory, Sample(held, own_p)) if makes_p_for(plant, law) else now.p
+        state, u = control_step(law, state, now.reference, p[: law.model.np], y, now.d)
+        applied = u + now.load
+        memory = runner.step(memory, law.inputs(applied, now.d), own_p)[0]
+        return (memory, state, applied), ClosedLoop(u, y)
+
+    memory = runner.at_rest(law.inputs(usual, scenario.d[0]), scenario.p[0, : plant.np])
+    return lax.scan(advance, (memory, fresh(law, usual), usual), scenario)[1]
+
+
+class _Stepper(NamedTuple):
+    plant: AbstractStateSpace
+
+    def at_rest(self, u: Vector, p: Vector) -> State:
+        """A plant that has no rest, as an integrator may not, starts as its runs do."""
+        x = self.plant.steady_state(u, p)
+        return self.plant.reset(jnp.where(jnp.isnan(x), self.plant._rest, x))
+
+    def step(self, state: State, u: Vector, p: Vector) -> tuple[State, Vector]:
+        return self.plant.step(state, u, p)
+
+
+class _Window(NamedTuple):
+    """A moving average has no state but its last inputs and scheduling signals."""
+
+    plant: LPVMAX
+
+    def at_rest(self, u: Vector, p: Vector) -> Array:
+        samples = 1 + max(self.plant.nb, len(u), len(p))
+        return jnp.tile(jnp.append(u, p), (samples, 1))
+
+    def step(self, past: Array, u: Vector, p: Vector) -> tuple[Array, Vector]:
+        past = jnp.concatenate([past[1:], jnp.append(u, p)[None]])
+        return past, self.plant.simulate(*jnp.split(past, np.array([len(u)]), axis=1))[-1]
+
+
+def _scheduling(plant: Any, state: State, sample: Sample) -> Vector:
+    x = state.x
+    if isinstance(plant._predictor, DelayedPredictor):
+        x, sample = plant._predictor.without_line(x, sample)
+    return plant._plant.scheduling(x, sample)
 
 
 class Controller(eqx.Module):
@@ -180,7 +269,7 @@ class Controller(eqx.Module):
         if not isinstance(plant, AbstractModel):
             raise DataError(f"The plant is a model, not a {type(plant).__name__}.")
         if isinstance(plant, GreyBox):
-            plant = plant._named(**model.labels)
+            plant = plant._with_names(**model.labels)
             plant = plant.replace(dt=model.dt) if plant.continuous and not plant.dt else plant
         shares_p = plant.np and model.np and not makes_p_for(plant, self._law)
         for role in ("u_names", "y_names", *["p_names"] * bool(shares_p)):
@@ -219,4 +308,4 @@ def _signals(channels: Mapping[str, tuple[Any, Sequence[str]]]) -> list[Tensor]:
     return signals
 
 
-_stepped = eqx.filter_jit(stepped)
+_stepped = eqx.filter_jit(control_step)

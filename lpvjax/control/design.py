@@ -7,23 +7,29 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from lpvjax.annotations import ArrayLike
-from lpvjax.control import settling, trials
-from lpvjax.control.certificate import Certificate
+from lpvjax.control import tuning
+from lpvjax.control.certificate import (
+    Certificate,
+    growth,
+    is_stable_alone,
+    linear_law,
+    linear_plant,
+    paths_in,
+)
 from lpvjax.control.controller import Controller
 from lpvjax.control.law import no_limits
 from lpvjax.control.lmi import solver
-from lpvjax.control.synthesis import Problem, lyapunov_matrix, posed, without_inputs
+from lpvjax.control.synthesis import DesignProblem, lyapunov_matrix, pose, without_inputs
 from lpvjax.control.tuning import Design
-from lpvjax.data.checks import as_number, as_real, is_tracing
-from lpvjax.data.names import point_by_name
-from lpvjax.errors import DataError, LPVError, warn
+from lpvjax.core.annotations import ArrayLike
+from lpvjax.core.checks import as_number, as_real, is_tracing, point_by_name
+from lpvjax.core.errors import DataError, LPVError, warn
+from lpvjax.core.threads import single_threaded_blas
 from lpvjax.models.input_output import LPVIO
 from lpvjax.models.linear_form import as_lpvss
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.models.polytope import Corner, as_box
 from lpvjax.models.self_scheduled import SelfScheduled
-from lpvjax.threads import single_threaded_blas
 
 # The solver's time grows with about the fifth power of the number of states.
 _MOST_STATES = 64
@@ -84,18 +90,18 @@ def design_controller(
     _check_size(controlled)
     weight = _as_positive("input_weight", input_weight)
     time = _as_positive("settling_time", settling_time)
-    if time and time > settling.SLOWEST * (plant.dt or 1.0):
+    if time and time > tuning.SLOWEST * (plant.dt or 1.0):
         raise DataError(
-            f"settling_time is over {settling.SLOWEST:.0f} samples. Use a longer sample time."
+            f"settling_time is over {tuning.SLOWEST:.0f} samples. Use a longer sample time."
         )
     box = as_box(plant, low, high)
     limits = _as_limits(controlled, u_limits)
     solver()
     for message in plant._extrapolation(box):
         warn(message)
-    problem = posed(plant, fed_forward, box, limits)
+    problem = pose(plant, fed_forward, box, limits)
     with single_threaded_blas():
-        design = settling.designed(problem, weight, time)
+        design = tuning.find_design(problem, weight, time)
         certificate = _certificate(problem, design, time)
     _warn_of_doubts(certificate)
     return Controller(certificate, design.law)
@@ -178,15 +184,15 @@ def _as_limits(model: LPVSS, u_limits: Any) -> Float[np.ndarray, "2 nu"]:
     return limits
 
 
-def _certificate(problem: Problem, design: Design, time: float | None) -> Certificate:
+def _certificate(problem: DesignProblem, design: Design, time: float | None) -> Certificate:
     gains = design.gains
     if time is None:
-        gains, time = settling.proven(problem, gains)
-    rate = settling.rate_of(problem.model, time)
-    paths = trials.paths_in(problem.box)
-    law = trials.linear_law(design.law, paths)
+        gains, time = tuning.prove_settling_time(problem, gains)
+    rate = tuning.rate_of(problem.model, time)
+    paths = paths_in(problem.box)
+    law = linear_law(design.law, paths)
     rivals = [without_inputs(rival, problem.fed_forward) for rival in _rivals_of(problem.whole)]
-    growths = [trials.growth(trials.linear_plant(rival, paths), law) for rival in rivals]
+    growths = [growth(linear_plant(rival, paths), law) for rival in rivals]
     return Certificate(
         rate=rate,
         settling_time=time,
@@ -195,7 +201,7 @@ def _certificate(problem: Problem, design: Design, time: float | None) -> Certif
         P=lyapunov_matrix(problem, gains, rate),
         peak_sensitivity=design.peak,
         stable_with_rivals=tuple(growth < 1 for growth in growths),
-        is_stable_alone=trials.is_stable_alone(law),
+        is_stable_alone=is_stable_alone(law),
         _p_names=problem.model.p_names,
     )
 

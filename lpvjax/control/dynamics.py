@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lpvjax.annotations import ArrayLike, Tensor
-from lpvjax.errors import DataError
+from lpvjax.core.annotations import ArrayLike, Tensor
+from lpvjax.core.errors import DataError
 from lpvjax.models.delays import DelayedPredictor
 from lpvjax.models.error_filter import FilteredPredictor
 from lpvjax.models.predictor import AbstractPredictor, Sample, Vector
@@ -96,7 +96,8 @@ class Dynamics(eqx.Module):
     def _step(self, z: Vector, e: Vector, u: Vector, p: Vector) -> tuple[Vector, Vector]:
         p = self.scheduling(z, p)
         history = p[None]
-        if lags := p_memory(self.model):
+        lags = p_memory(self.model)
+        if lags:
             history = jnp.concatenate([history, z[self.of_tracked.stop :].reshape(lags, -1)])
         present, late = jnp.split(u, [self.model.nu])
         late = jnp.where(jnp.isnan(late), z[self.of_inputs], late)
@@ -104,9 +105,9 @@ class Dynamics(eqx.Module):
         if late.size:
             delayed = dict(zip(np.flatnonzero(self.delays).tolist(), late, strict=True))
             acting = jnp.stack([delayed.get(j, value) for j, value in enumerate(present)])
-        functions = self.model._expanded(Sample(acting, history[::-1])).p[-1]
+        functions = self.model._expand(Sample(acting, history[::-1])).p[-1]
         own, y_hat = self._predictor.step(z[: self.of_inputs.start], Sample(acting, functions, e=e))
-        moved = [ruled(rule, p[: self.model.np], present) for rule in self.rules]
+        moved = [apply_rule(rule, p[: self.model.np], present) for rule in self.rules]
         return jnp.concatenate([own, late, *moved, history[:-1].ravel()]), y_hat
 
     @property
@@ -119,14 +120,14 @@ class Dynamics(eqx.Module):
         return plant if F is None else FilteredPredictor(plant, F)
 
 
-def ruled(rule: Rule, p: Tensor, u: Tensor) -> Vector:
+def apply_rule(rule: Rule, p: Tensor, u: Tensor) -> Vector:
     return jnp.ravel(jnp.asarray(rule(jnp.asarray(p), jnp.asarray(u)), dtype=float))
 
 
 def as_tree(name: str, rule: Rule, p: np.ndarray, u: np.ndarray) -> Rule:
     """Checked at this sample, and wrapped so that a filter with it passes through `jax.jit`."""
     try:
-        value = jax.eval_shape(lambda p, u: ruled(rule, p, u), p, u)
+        value = jax.eval_shape(lambda p, u: apply_rule(rule, p, u), p, u)
         # JAX clips an index that is out of range, where NumPy objects.
         with np.errstate(all="ignore"), contextlib.suppress(AttributeError, TypeError):
             rule(p, u)  # type: ignore[arg-type]

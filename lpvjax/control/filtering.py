@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from lpvjax.annotations import SameLibrary
 from lpvjax.control.dynamics import Dynamics, linearised_output, linearised_step
 from lpvjax.control.signals import is_good
+from lpvjax.core.annotations import SameLibrary
 from lpvjax.models.predictor import Sample, Vector
 
 # Each reading that is left out widens the gate by this factor. A lasting change of ten gates thus
@@ -24,7 +24,7 @@ LOST = WIDENING**12
 _CHANCE = 0.25
 
 
-class Estimate(NamedTuple):
+class FilterEstimate(NamedTuple):
     """What the filter finds at one sample. z has seen this sample's outputs."""
 
     z: Float[SameLibrary, "*time size"]
@@ -57,7 +57,7 @@ class Belief(NamedTuple):
     has_seen: Bool[SameLibrary, ""]
 
 
-class Prior(NamedTuple):
+class StatePrior(NamedTuple):
     """z at the start of a run: a Gaussian for each region of the tracked signals, or just one.
 
     No reading takes a tracked signal beyond its `limits`, though its rule may.
@@ -93,31 +93,31 @@ class Filter(NamedTuple):
     R: Float[SameLibrary, "ny ny"]
     V: Float[SameLibrary, " ny"]
     Q: Float[SameLibrary, " size"]
-    prior: Prior
+    prior: StatePrior
     calibration: Calibration
 
 
-def first_belief(prior: Prior, ny: int) -> Belief:
+def first_belief(prior: StatePrior, ny: int) -> Belief:
     no = np.asarray(False)
     rough = np.full(len(prior.guess_variance), np.inf)
     return Belief(prior.means[0], prior.covariances[0], np.ones(()), np.ones(ny), rough, no, no)
 
 
-def filtered(f: Filter, belief: Belief, samples: Sample) -> tuple[Belief, Estimate]:
-    def step(belief: Belief, sample: Sample) -> tuple[Belief, Estimate]:
-        belief, is_possible = begun_if_due(f, belief, sample)
-        return advanced(f, belief, sample, is_possible)
+def run_filter(f: Filter, belief: Belief, samples: Sample) -> tuple[Belief, FilterEstimate]:
+    def step(belief: Belief, sample: Sample) -> tuple[Belief, FilterEstimate]:
+        belief, is_possible = begin_if_due(f, belief, sample)
+        return advance(f, belief, sample, is_possible)
 
     return lax.scan(step, belief, samples)
 
 
-def from_an_output(f: Filter, belief: Belief, samples: Sample) -> Estimate:
+def from_an_output(f: Filter, belief: Belief, samples: Sample) -> FilterEstimate:
     """The same if the first sample has an output, and all are good. It is quick under `vmap`."""
-    belief, _ = _begun(f, belief, jax.tree.map(lambda signal: signal[0], samples))
-    return lax.scan(lambda belief, sample: advanced(f, belief, sample), belief, samples)[1]
+    belief, _ = _begin(f, belief, jax.tree.map(lambda signal: signal[0], samples))
+    return lax.scan(lambda belief, sample: advance(f, belief, sample), belief, samples)[1]
 
 
-def begun_if_due(f: Filter, belief: Belief, sample: Sample) -> tuple[Belief, Bool[Array, " ny"]]:
+def begin_if_due(f: Filter, belief: Belief, sample: Sample) -> tuple[Belief, Bool[Array, " ny"]]:
     """The belief to go on from, and whether each reading is possible at all.
 
     A filter that tracks a signal also begins at its first reading, and when it is lost.
@@ -126,7 +126,7 @@ def begun_if_due(f: Filter, belief: Belief, sample: Sample) -> tuple[Belief, Boo
     if f.dynamics.tracked:
         is_due |= _calls_for_a_start(belief, sample).any()
     all_possible = jnp.ones(len(sample.y), dtype=bool)
-    return lax.cond(is_due, lambda: _begun(f, belief, sample), lambda: (belief, all_possible))
+    return lax.cond(is_due, lambda: _begin(f, belief, sample), lambda: (belief, all_possible))
 
 
 def _is_void(belief: Belief) -> Bool[Array, ""]:
@@ -138,7 +138,7 @@ def _calls_for_a_start(belief: Belief, sample: Sample) -> Bool[Array, " ny"]:
     return ~jnp.isnan(sample.y) & (~belief.has_seen | (belief.widening >= LOST))
 
 
-def _begun(f: Filter, belief: Belief, sample: Sample) -> tuple[Belief, Bool[Array, " ny"]]:
+def _begin(f: Filter, belief: Belief, sample: Sample) -> tuple[Belief, Bool[Array, " ny"]]:
     """A tracked signal starts in the regions that agree with its guess and with the readings.
 
     A filter that is linearised about a poor guess can set off the wrong way. A reading that no
@@ -207,9 +207,9 @@ def first_z(f: Filter, z: Vector, sample: Sample) -> Vector:
     return dynamics.with_still_past(z, sample.p)
 
 
-def advanced(
+def advance(
     f: Filter, belief: Belief, sample: Sample, is_possible: Array | bool = True
-) -> tuple[Belief, Estimate]:
+) -> tuple[Belief, FilterEstimate]:
     """One sample.
 
     e moves both y and the next state, so it is estimated beside z. The outputs correct them one
@@ -221,7 +221,9 @@ def advanced(
     P = jax.scipy.linalg.block_diag(belief.P, f.R)
     y_variance = jnp.abs(((H @ P) * H).sum(axis=1))
     growth = variance_growth(belief.error_ratio)
-    verdict = judged(f, belief.error_ratio, belief.widening, y, y_hat, y_variance, is_possible)
+    verdict = judge_readings(
+        f, belief.error_ratio, belief.widening, y, y_hat, y_variance, is_possible
+    )
 
     is_used, errors = _errors(jnp.where(verdict.left_out, jnp.nan, y), y_hat)
     change = jnp.zeros(len(P))
@@ -230,13 +232,13 @@ def advanced(
         gain = jnp.where(is_used[i], cross / (jnp.abs(row @ cross) + f.V[i]), 0.0)
         change += gain * (errors[i] - row @ change)
         P -= jnp.outer(gain, cross)
-    z_and_e = corrected(f, belief.z, change)
+    z_and_e = apply_correction(f, belief.z, change)
 
     following, F = linearised_step(f.dynamics, z_and_e, u, p)
     moved = F @ P @ F.T + jnp.diag(f.Q) * _samples_passed(f.dynamics, p)
     has_diverged = ~(jnp.isfinite(following).all() & jnp.isfinite(jnp.diag(moved)).all())
     n = f.dynamics.states
-    found = Estimate(
+    found = FilterEstimate(
         z_and_e[: len(following)],
         growth * P[:n, :n],
         y_hat,
@@ -268,7 +270,7 @@ class Verdict(NamedTuple):
     widening: Vector
 
 
-def judged(
+def judge_readings(
     f: Filter,
     error_ratio: Float[Array, ""],
     widening: Vector,
@@ -295,7 +297,7 @@ def judged(
     return Verdict(left_out, deviation, following, jnp.where(seen, wider, widening))
 
 
-def corrected(f: Filter, z: Vector, change: Vector) -> Vector:
+def apply_correction(f: Filter, z: Vector, change: Vector) -> Vector:
     """[z; e], in which the change takes no tracked signal further beyond its limits."""
     at = f.dynamics.of_tracked
     both = jnp.pad(z, (0, len(change) - len(z))) + change

@@ -7,15 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from lpvjax.analysis.flaws import examined
+from lpvjax.analysis.runs import examine_runs
 from lpvjax.control.calibration import with_tracking
 from lpvjax.control.dynamics import Rule, as_tree
 from lpvjax.control.noise import most_likely
 from lpvjax.control.tracker import Tracker
-from lpvjax.data.checks import check_choice, is_tracing
+from lpvjax.core.checks import check_choice, is_tracing
+from lpvjax.core.devices import preferring_cpu
+from lpvjax.core.errors import DataError, LPVError, warn
 from lpvjax.data.record import Data, split_at_gaps
-from lpvjax.devices import preferring_cpu
-from lpvjax.errors import DataError, LPVError, warn
 from lpvjax.models.state_space import AbstractStateSpace
 
 _FEWEST_SAMPLES = 20
@@ -90,7 +90,7 @@ def kalman(
 
 
 def _without_faults(model: AbstractStateSpace, given: Sequence[Data]) -> list[Data]:
-    experiment = examined(model, given, 1, robust=True).experiment
+    experiment = examine_runs(model, given, 1, robust=True).experiment
     for sentence in experiment.warnings if experiment.set_aside else ():
         warn(sentence)
     return _usable(model, experiment.records)

@@ -21,9 +21,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from lpvjax.annotations import SameLibrary, Tensor
 from lpvjax.control.signals import is_good
-from lpvjax.data.checks import namespace
+from lpvjax.core.annotations import SameLibrary, Tensor
+from lpvjax.core.checks import namespace
 from lpvjax.models.linear import frozen
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.models.predictor import Sample, Vector
@@ -121,17 +121,17 @@ def fresh(law: Law, u: Float[Tensor, " nu"]) -> ControllerState:
     )
 
 
-def stepped(
+def control_step(
     law: Law, state: ControllerState, reference: Vector, p: Vector, y: Vector, d: Vector
 ) -> tuple[ControllerState, Vector]:
     """`io/models/controller.c.jinja` has the same four steps."""
-    before, y = screened(state, reference, p, y, d)
-    state = lax.cond(before.started, lambda: before, lambda: begun(law, before, y))
-    state = if_finite(law, advanced(law, state, y), before)
+    before, y = screen_signals(state, reference, p, y, d)
+    state = lax.cond(before.started, lambda: before, lambda: begin(law, before, y))
+    state = if_finite(law, advance(law, state, y), before)
     return state, state.u
 
 
-def screened(
+def screen_signals(
     state: ControllerState, reference: Vector, p: Vector, y: Vector, d: Vector
 ) -> tuple[ControllerState, Vector]:
     """The state with this sample's reference, p and d where they are good; and y, or NaN.
@@ -150,7 +150,7 @@ def screened(
     return state, y
 
 
-def begun(law: Law, state: ControllerState, y: Vector) -> ControllerState:
+def begin(law: Law, state: ControllerState, y: Vector) -> ControllerState:
     """The plant is taken to be at rest at this y, so that the loop closes without a bump."""
     model = law.model
     p = jnp.clip(state.p, *law.box)
@@ -172,7 +172,7 @@ def begun(law: Law, state: ControllerState, y: Vector) -> ControllerState:
     )
 
 
-def advanced(law: Law, state: ControllerState, y: Vector) -> ControllerState:
+def advance(law: Law, state: ControllerState, y: Vector) -> ControllerState:
     """One sample. The new state's `u` is the input to apply."""
     model = law.model
     nx = model.nx

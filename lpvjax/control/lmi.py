@@ -14,9 +14,8 @@ import scipy.linalg
 from jaxtyping import Float
 
 from lpvjax.analysis import lyapunov
-from lpvjax.control.cells import Pairs, Terms, at, closed
-from lpvjax.errors import ignoring_library_warnings
-from lpvjax.extras import optional_import
+from lpvjax.control.cells import Pairs, Terms, at, closed_loops
+from lpvjax.core.errors import ignoring_library_warnings, optional_import
 
 # The solver is asked for rate to this power, and its answer must hold at half of that margin.
 _MARGIN = 1.02
@@ -63,7 +62,7 @@ def scheduled_gain(
     for state_weight in _STATE_WEIGHTS:
         # The guess is not finite if a mode is out of reach.
         with contextlib.suppress(_Breakdown, np.linalg.LinAlgError, ValueError):
-            return _checked_gain(regulation, pairs, centre, state_weight)
+            return _find_gain(regulation, pairs, centre, state_weight)
     return None
 
 
@@ -89,7 +88,7 @@ def _scaled_weight(state_weight: float, rate: float) -> float:
     return state_weight * max(1 - rate, _LEAST_DECAY) ** 2
 
 
-def _checked_gain(
+def _find_gain(
     regulation: Regulation, pairs: Pairs, centre: Float[np.ndarray, " terms"], state_weight: float
 ) -> Gain | None:
     """The solver gets only the pairs that an earlier answer failed on, and NumPy is the judge.
@@ -111,10 +110,12 @@ def _checked_gain(
     axes = _axes_of(pairs)
     active = np.zeros(len(pairs), dtype=bool)
     active[np.linspace(0, len(pairs) - 1, _ADDED_AT_ONCE).astype(int)] = True
-    while answer := _solved(scaled, pairs[active], axes, noise, weight * T.T @ T / size**2):
+    while answer := _solve_inequalities(
+        scaled, pairs[active], axes, noise, weight * T.T @ T / size**2
+    ):
         X, K = answer
         gain = Gain(size * K @ inverse, T @ np.linalg.cholesky(X), rate)
-        rates = stretches(closed(A, B, gain.K, pairs), gain.root)
+        rates = stretches(closed_loops(A, B, gain.K, pairs), gain.root)
         fails = ~(rates < rate ** ((1 + _MARGIN) / 2) - lyapunov.ROUNDING)
         if not fails.any():
             return gain._replace(rate=float(rates.max()))
@@ -129,7 +130,7 @@ def with_rate(regulation: Regulation, pairs: Pairs, gain: Gain, rate: float) -> 
     if gain.rate < rate:
         return gain
     loops = np.linalg.solve(
-        gain.root, closed(regulation.A, regulation.B, gain.K, pairs) @ gain.root
+        gain.root, closed_loops(regulation.A, regulation.B, gain.K, pairs) @ gain.root
     )
     try:
         P, share = lyapunov.common(loops / rate)
@@ -187,7 +188,7 @@ def _axes_of(pairs: Pairs) -> Float[np.ndarray, "terms axes"]:
     return (axes[kept] / spreads[kept, None] / sizes).T
 
 
-def _solved(
+def _solve_inequalities(
     regulation: Regulation,
     pairs: Pairs,
     axes: Float[np.ndarray, "terms axes"],

@@ -6,19 +6,73 @@ where the data begin to object.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 
+import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from lpvjax.control.dynamics import Dynamics
-from lpvjax.control.filtering import Calibration, Prior
+from lpvjax.control.filtering import Calibration, Filter, FilterEstimate, StatePrior, from_an_output
 from lpvjax.control.tracker import Tracker
-from lpvjax.control.windows import along, settling, stacked, windows_of
+from lpvjax.control.tracking import TrackerState, delay_lines, with_acting_inputs
+from lpvjax.core.errors import FitError
 from lpvjax.data.record import Data, end_to_end
-from lpvjax.errors import FitError
 from lpvjax.models.predictor import Sample
 from lpvjax.models.state_space import AbstractStateSpace
+
+
+def windows_of(
+    records: Sequence[Data], *, longest: int, budget: int, overlap: int = 1
+) -> list[Data]:
+    """Spread evenly, with about `budget` samples in all and each sample in at most `overlap`.
+
+    Each begins with a measured output. They are short enough to fit into the records that hold
+    half of the samples.
+    """
+    measured = [np.flatnonzero(~np.isnan(record.y).all(axis=1)) for record in records]
+    records = [r[seen[0] :] for r, seen in zip(records, measured, strict=True) if len(seen)]
+    lengths = np.sort([len(record) for record in records])
+    median = lengths[np.searchsorted(np.cumsum(lengths), lengths.sum() / 2)]
+    length = int(min(longest, median))
+    usable = [record for record in records if len(record) >= length]
+    firsts = [
+        (record, first)
+        for record in usable
+        for first in np.flatnonzero(~np.isnan(record.y[: len(record) - length + 1]).all(axis=1))
+    ]
+    count = math.ceil(min(budget, overlap * sum(map(len, usable))) / length)
+    chosen = np.linspace(0, len(firsts) - 1, count).round().astype(int)
+    return [record[first : first + length] for record, first in (firsts[k] for k in chosen)]
+
+
+def stack_samples(tracker: Tracker, windows: Sequence[Data]) -> Sample:
+    """Their samples as the tracker takes them, with a leading axis of windows."""
+    return jax.tree.map(lambda *signals: np.stack(signals), *map(tracker._samples_of, windows))
+
+
+def settling(tracker: Tracker, samples: Sample) -> int:
+    """The first samples of a window, in which the estimate still shows its start."""
+    dynamics = tracker._dynamics
+    return min(2 * dynamics.own + max(dynamics.delays, default=0), samples.y.shape[1] // 2)
+
+
+def along(tracker: Tracker, samples: Sample) -> FilterEstimate:
+    """From a fresh start in each window."""
+    return jax.device_get(_along(tracker._filter, tracker._fresh, samples))
+
+
+@eqx.filter_jit
+def _along(f: Filter, state: TrackerState, samples: Sample) -> FilterEstimate:
+    def run(window: Sample) -> FilterEstimate:
+        lines = delay_lines(f.dynamics, state.line, window.u)
+        u = with_acting_inputs(f.dynamics, lines, window.u)
+        return from_an_output(f, state.belief, window._replace(u=u))
+
+    return jax.vmap(run)(samples)
+
 
 # 8000 samples give a variance to under 2 %.
 _WINDOW = 1024
@@ -51,7 +105,7 @@ def most_likely(model: AbstractStateSpace, records: Sequence[Data], *, robust: b
     """The filter that tracks no signal."""
     windows = windows_of(records, longest=_WINDOW, budget=_BUDGET)
     tracker = _without_noise(model, windows[0], records)
-    samples = stacked(tracker, windows)
+    samples = stack_samples(tracker, windows)
     y = np.concat([record.y for record in records])
     spread = np.nanvar(y, axis=0) + _QUIETEST * np.nanmean(y**2, axis=0)
     spread = np.where(spread > 0, spread, 1.0)
@@ -77,7 +131,7 @@ def most_likely(model: AbstractStateSpace, records: Sequence[Data], *, robust: b
         return (samples.y - found.y_hat)[seen], found.y_deviation[seen]
 
     of_states = tracker._prior.covariances[0].diagonal()[: model.nx] / _PRIOR_WIDTH**2
-    levels = _scored(predictions, np.fmax(levels, least), least, of_states)
+    levels = _fisher_scoring(predictions, np.fmax(levels, least), least, of_states)
     tracker = _with_prior(_with_levels(tracker, levels), samples)
     return with_gates(tracker, samples, settling(tracker, samples)) if robust else tracker
 
@@ -107,7 +161,7 @@ def _without_noise(model: AbstractStateSpace, example: Data, records: Sequence[D
         sensor_variance=np.ones(model.ny),
         drift_variance=none,
         _rules=(),
-        _prior=Prior(z[None], np.zeros((1, len(z), len(z))), none, np.zeros((2, 0))),
+        _prior=StatePrior(z[None], np.zeros((1, len(z), len(z))), none, np.zeros((2, 0))),
         _calibration=Calibration(
             sensor_variance=np.ones(model.ny),
             p_factor=none,
@@ -187,7 +241,7 @@ def _with_prior(tracker: Tracker, samples: Sample) -> Tracker:
     return _starting_at(tracker, np.pad(z.mean(axis=0), past_p), P)
 
 
-def _scored(
+def _fisher_scoring(
     predictions: Callable[[Levels], tuple[np.ndarray, np.ndarray]],
     levels: Levels,
     least: Levels,

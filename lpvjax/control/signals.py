@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from lpvjax.annotations import ArrayLike, SameLibrary, Tensor
-from lpvjax.errors import DataError
+from lpvjax.core.annotations import ArrayLike, SameLibrary, Tensor
+from lpvjax.core.errors import DataError
 from lpvjax.models.stepping import one_sample
 
 # A larger value counts as infinite. Products with it could overflow a C float.

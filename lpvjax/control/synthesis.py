@@ -13,13 +13,51 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from lpvjax.annotations import Tensor
-from lpvjax.control.cells import Box, Pairs, Terms, at, held, vertex_pairs
+from lpvjax.analysis.lyapunov import even_sizes, radius
+from lpvjax.control.cells import Box, Pairs, Stack, Terms, at, inverse_bound, still_mu, vertex_pairs
 from lpvjax.control.law import Law, no_limits, steady_terms
 from lpvjax.control.lmi import Gain, Regulation
-from lpvjax.control.steady_state import inverse_bound
-from lpvjax.control.units import Sizes, sizes_of
+from lpvjax.core.annotations import Tensor
 from lpvjax.models.lpvss import LPVSS
+
+_SLOW = 0.01  # rad/sample
+
+
+class Sizes(NamedTuple):
+    x: Float[np.ndarray, " nx"]
+    u: Float[np.ndarray, " nu"]
+    y: Float[np.ndarray, " ny"]
+
+
+def sizes_of(
+    model: LPVSS, mu: Float[np.ndarray, "points terms"], u: np.ndarray, y: np.ndarray
+) -> Sizes:
+    """Each state is as strongly driven by the inputs as it is seen in the outputs.
+
+    u and y are the signals' sizes in the data. If one is not known, or zero, they are all chosen so
+    that the model's gains are about 1 for inputs that move slowly.
+    """
+    A, B, C = (at(np.asarray(M), mu) for M in (model.A, model.B, model.C))
+    if not (u.all() and y.all()):
+        u, y = even_sizes(A, B, C)
+        slow = (C / y[:, None]) @ np.linalg.solve(np.exp(1j * _SLOW) * np.eye(model.nx) - A, B * u)
+        y = y * max(1.0, np.linalg.norm(slow, 2, axis=(1, 2)).mean())
+    reach = _reach(A, B * u)
+    view = _reach(A.mT, C.mT / y)
+    with np.errstate(all="ignore"):
+        choices = [np.sqrt(reach / view), reach, 1 / view]
+    x = np.select([(reach > 0) & (view > 0), reach > 0, view > 0], choices, default=1.0)
+    return Sizes(x, u, y)
+
+
+def _reach(A: Stack, B: Stack) -> Float[np.ndarray, " nx"]:
+    """The size of each state's impulse response in its first samples."""
+    A = A / np.maximum(radius(A), 1)[:, None, None]
+    responses = [B]
+    for _ in range(2 * A.shape[1]):
+        responses.append(A @ responses[-1])
+    return np.sqrt(np.mean(np.sum(np.square(responses), axis=(0, 3)), axis=0))
+
 
 # With spare inputs, the target is to spare the inputs, not the states.
 _FREE_STATES = 100.0
@@ -29,7 +67,7 @@ _SIZED_AT = 64  # vertices
 Disturbance = Float[np.ndarray, "terms rows ny"]  # [E; F]
 
 
-class Problem(NamedTuple):
+class DesignProblem(NamedTuple):
     """All of a design that depends on neither the rate nor the weights.
 
     `model` is the `whole` without its measured disturbances, and `scaled` is that in the `sizes`.
@@ -62,9 +100,9 @@ class Gains(NamedTuple):
     observer: Gain
 
 
-def posed(
+def pose(
     whole: LPVSS, fed_forward: tuple[int, ...], box: Box, limits: Float[np.ndarray, "2 nu"]
-) -> Problem:
+) -> DesignProblem:
     model = without_inputs(whole, fed_forward)
     pairs = vertex_pairs(model, box)
     vertices = np.unique(pairs.reshape(-1, pairs.shape[2]), axis=0)
@@ -84,8 +122,10 @@ def posed(
     )
     free = _freedom(model)
     inverse = free.max() * inverse_bound(model, np.asarray(steady_terms(scaled)) * free, box)
-    centre = held(model, box.mean(axis=0))
-    return Problem(whole, fed_forward, model, scaled, sizes, box, limits, pairs, inverse, centre)
+    centre = still_mu(model, box.mean(axis=0))
+    return DesignProblem(
+        whole, fed_forward, model, scaled, sizes, box, limits, pairs, inverse, centre
+    )
 
 
 def without_inputs(model: LPVSS, places: tuple[int, ...]) -> LPVSS:
@@ -98,14 +138,14 @@ def without_inputs(model: LPVSS, places: tuple[int, ...]) -> LPVSS:
     )
 
 
-def regulation(problem: Problem, input_weight: float, rate: float) -> Regulation:
+def regulation(problem: DesignProblem, input_weight: float, rate: float) -> Regulation:
     """Of the state feedback, which takes in the inputs on their way."""
     model = problem.scaled._with_delay_states()
     outputs = np.concat([model.C, model.D], axis=2) / np.sqrt(input_weight)
     return Regulation(np.asarray(model.A), np.asarray(model.B), outputs, rate)
 
 
-def estimation(problem: Problem, noise: Noise, rate: float) -> Regulation:
+def estimation(problem: DesignProblem, noise: Noise, rate: float) -> Regulation:
     """The dual of the observer. It leaves out the inputs on their way, which are known."""
     model = problem.scaled
     nx = model.nx
@@ -119,7 +159,7 @@ def estimation(problem: Problem, noise: Noise, rate: float) -> Regulation:
     return Regulation(A.mT, C.mT, steps, rate)
 
 
-def disturbances(problem: Problem) -> list[Disturbance]:
+def disturbances(problem: DesignProblem) -> list[Disturbance]:
     """One at the outputs, which suits a quick plant, and one at the inputs, for a slow one."""
     model = problem.scaled
     A, B, C, D = (at(np.asarray(M), problem.centre) for M in (model.A, model.B, model.C, model.D))
@@ -131,7 +171,7 @@ def disturbances(problem: Problem) -> list[Disturbance]:
     return [at_outputs, at_inputs]
 
 
-def law_of(problem: Problem, feedback: Terms, EF: Disturbance, observer: Terms) -> Law:
+def law_of(problem: DesignProblem, feedback: Terms, EF: Disturbance, observer: Terms) -> Law:
     """In the model's own units."""
     whole = problem.whole
     model = problem.model
@@ -159,7 +199,7 @@ def law_of(problem: Problem, feedback: Terms, EF: Disturbance, observer: Terms) 
     )
 
 
-def lyapunov_matrix(problem: Problem, gains: Gains, rate: float) -> Float[np.ndarray, "n n"]:
+def lyapunov_matrix(problem: DesignProblem, gains: Gains, rate: float) -> Float[np.ndarray, "n n"]:
     """P, such that a step leaves at most the rate of √([x; e]ᵀ P [x; e])."""
     feedback, _, observer = gains
     # ‖[[a, g], [0, b]]‖ ≤ rate if g² rate² ≤ (rate² − a²) (rate² − b²).
@@ -180,13 +220,15 @@ def _freedom(model: LPVSS) -> Float[np.ndarray, " columns"]:
     return np.r_[np.full(model.nx, states), np.ones(model.nu)]
 
 
-def _state_sizes(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+def _state_sizes(problem: DesignProblem) -> tuple[np.ndarray, np.ndarray]:
     """Those of x with the inputs on their way, and of the observer's error."""
     x, u, y = problem.sizes
     return np.r_[x, np.repeat(u, problem.model.input_delay)], np.r_[x, np.ones(len(y))]
 
 
-def _usual_point(problem: Problem, is_fed_forward: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _usual_point(
+    problem: DesignProblem, is_fed_forward: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """x and the inputs at rest, for their means in the model's data; or for zero, if allowed."""
     model = problem.whole
     limits = no_limits(model.nu)
@@ -204,7 +246,7 @@ def _usual_point(problem: Problem, is_fed_forward: np.ndarray) -> tuple[np.ndarr
     return size * np.linalg.lstsq(A * size / size[:, None], -forcing / size)[0], u
 
 
-def _coupling(problem: Problem, gains: Gains) -> float:
+def _coupling(problem: DesignProblem, gains: Gains) -> float:
     """A bound on G, from the norm of the observer's error to that of the state.
 
     The error moves u by K through x̂, and by uₛ − K xₛ through ŵ. A norm is convex, so each

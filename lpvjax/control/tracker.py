@@ -5,19 +5,18 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from lpvjax.annotations import ArrayLike, InitialState, Tensor
 from lpvjax.control.dynamics import Dynamics, Rule
-from lpvjax.control.filtering import Belief, Calibration, Filter, Prior, first_belief
+from lpvjax.control.filtering import Belief, Calibration, Filter, StatePrior, first_belief
 from lpvjax.control.signals import LARGEST, check_state, reading
-from lpvjax.control.tracking import TrackerState, Tracking, tracked
-from lpvjax.data.checks import as_real, is_traced, is_tracing, namespace
-from lpvjax.data.names import point_by_name
+from lpvjax.control.tracking import TrackerState, Tracking, run_tracker
+from lpvjax.core.annotations import ArrayLike, InitialState, Tensor
+from lpvjax.core.checks import as_real, is_traced, is_tracing, namespace, point_by_name
+from lpvjax.core.devices import on_any_mesh, preferring_cpu
+from lpvjax.core.errors import DataError, FitError, warn
 from lpvjax.data.record import Data, at_rows
-from lpvjax.devices import on_any_mesh, preferring_cpu
-from lpvjax.errors import DataError, FitError, warn
 from lpvjax.models.predictor import Sample
-from lpvjax.models.running import lengthened
 from lpvjax.models.state_space import AbstractStateSpace
+from lpvjax.models.stateful import lengthen
 
 
 class Tracker(eqx.Module):
@@ -48,7 +47,7 @@ class Tracker(eqx.Module):
     sensor_variance: Float[Tensor, " ny"]
     drift_variance: Float[Tensor, " tracked"]
     _rules: tuple[Rule, ...]
-    _prior: Prior
+    _prior: StatePrior
     _calibration: Calibration
     _usual: Sample  # the means of u and p in the training data
     _input_variance: Float[Tensor, " late"]  # of the steps of each delayed input there
@@ -94,15 +93,17 @@ class Tracker(eqx.Module):
             x0 = self.model._x0(x0, samples)
         state = self.reset(x0, deviation=deviation)
         if is_tracing(self, state, samples):
-            return tracked(self._filter, state, samples, parallel)[1]
+            return run_tracker(self._filter, state, samples, parallel)[1]
         with preferring_cpu(not self._dynamics.is_linear):
-            _, found = tracked(self._filter, state, lengthened(samples), parallel)
+            _, found = run_tracker(self._filter, state, lengthen(samples), parallel)
         rows = at_rows(record, len(even))
         found = Tracking(*(np.asarray(part)[rows] for part in found))
         _check_finite(found)
         measured = np.array([name not in self.tracked for name in self.model.p_names], dtype=bool)
         p = np.where(measured, found.p, np.median(found.p, axis=0))
-        for message in self.model._unvisited(samples.u, p) + _omissions(found, self.model.y_names):
+        for message in self.model._range_warnings(samples.u, p) + _omissions(
+            found, self.model.y_names
+        ):
             warn(message)
         return jax.device_put(found)
 
@@ -184,7 +185,7 @@ class Tracker(eqx.Module):
             reading("p", p, model.p_names, optional=self.tracked),
             reading("y", y, model.y_names, optional=model.y_names),
         )
-        return _stepped(self._filter, state, sample)
+        return _step(self._filter, state, sample)
 
     def _as_sure_as(self, belief: Belief, deviation: ArrayLike) -> Belief:
         count = len(self.tracked) or self._dynamics.states
@@ -231,8 +232,8 @@ class Tracker(eqx.Module):
 
 
 @eqx.filter_jit
-def _stepped(f: Filter, state: TrackerState, sample: Sample) -> tuple[TrackerState, Tracking]:
-    state, found = tracked(f, state, jax.tree.map(lambda signal: signal[None], sample), False)
+def _step(f: Filter, state: TrackerState, sample: Sample) -> tuple[TrackerState, Tracking]:
+    state, found = run_tracker(f, state, jax.tree.map(lambda signal: signal[None], sample), False)
     return state, jax.tree.map(lambda signal: signal[0], found)
 
 

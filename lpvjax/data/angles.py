@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lpvjax.core.errors import either, option
 from lpvjax.data.record import Data
-from lpvjax.spelling import either, option
 
 _TURNS = {math.tau: "2 * np.pi", 360.0: "360"}
 
@@ -58,7 +58,7 @@ def any_circle(parts: Sequence[np.ndarray], *, is_angle: bool = False) -> Circle
     return next(filter(None, circles), None)
 
 
-def unwrapped(angle: np.ndarray, turn: float) -> np.ndarray:
+def unwrap(angle: np.ndarray, turn: float) -> np.ndarray:
     """As `np.unwrap`, across missing samples."""
     known = ~np.isnan(angle)
     result = angle.copy()
@@ -75,7 +75,8 @@ def wraps(records: Sequence[Data]) -> Iterator[str]:
     for role in "upy":
         for channel, name in enumerate(getattr(records[0], f"{role}_names")):
             parts = [getattr(record, role)[:, channel] for record in records]
-            if circle := any_circle(parts):
+            circle = any_circle(parts)
+            if circle:
                 by_hand = f", or use np.unwrap(angle, period={_TURNS[circle.turn]})"
                 yield (
                     f"{name} seems to be an angle that wraps round: it jumps by a whole turn "

@@ -1,4 +1,4 @@
-"""Where a fit's records went in u and p. It is a summary, with nothing of their order in time."""
+"""Summaries of a fit's records: where they went in u and p, and how large its errors were there."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -86,11 +86,11 @@ class Coverage(NamedTuple):
 
     def nearest_visited(self, u: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """u and p, held within their ranges and those of p's mixes, with some slack."""
-        p = p.clip(*_widened(self.p_range, P_SLACK))
+        p = p.clip(*_widen(self.p_range, P_SLACK))
         beyond = self._beyond_extent(p)
         if beyond.any():
             p = p - beyond @ np.linalg.inv(self.p_axes)
-        return u.clip(*_widened(self.u_range[:, 0], _U_SLACK)), p
+        return u.clip(*_widen(self.u_range[:, 0], _U_SLACK)), p
 
     def nearest_cells(self, p: np.ndarray) -> Int[np.ndarray, " time"]:
         return _nearest(p, self.p, self.p_range)[1]
@@ -100,7 +100,7 @@ class Coverage(NamedTuple):
     ) -> list[str]:
         """A sentence on each input that goes far beyond its range, and on a new mix of p."""
         ranges = self.u_range[:, 0]
-        is_far = (_range(u) != _range(u).clip(*_widened(ranges, _FAR))).any(axis=0)
+        is_far = (_range(u) != _range(u).clip(*_widen(ranges, _FAR))).any(axis=0)
         sentences = [
             f"{u_names[k]} spans [{u[:, k].min():.4g}, {u[:, k].max():.4g}], far outside the range "
             f"[{ranges[0, k]:.4g}, {ranges[1, k]:.4g}] that the model was fitted on."
@@ -147,7 +147,7 @@ class Coverage(NamedTuple):
         is_beyond = ((p < low - slack) | (p > high + slack)).any(axis=1)
         return is_beyond | (_nearest(p, self.p, self.p_range)[0] > 1.25 * self.reach + P_SLACK)
 
-    def unexcited(self, signal: int, channel: int) -> list[tuple[float, float]]:
+    def unexcited_stretches(self, signal: int, channel: int) -> list[tuple[float, float]]:
         """The stretches of one p in which one input hardly moved, or which p never visited."""
         first, last = self.p_range[:, signal]
         edges = np.linspace(first, last, self.excitation.shape[1] + 1)
@@ -160,7 +160,7 @@ def _range(signal: np.ndarray) -> np.ndarray:
     return np.array([signal.min(axis=0), signal.max(axis=0)])
 
 
-def _widened(ranges: np.ndarray, share: float) -> np.ndarray:
+def _widen(ranges: np.ndarray, share: float) -> np.ndarray:
     """By rounding too, for a signal that was constant."""
     slack = share * np.ptp(ranges, axis=0) + 1e-9 * np.abs(ranges).max(axis=0)
     return ranges + np.array([[-1], [1]]) * slack
@@ -237,3 +237,81 @@ def _excitation(u: np.ndarray, p: np.ndarray, p_range: np.ndarray) -> np.ndarray
             inside = scaled[bins == k]
             deviations[signal, k] = inside.std(axis=0) if len(inside) > 2 else 1.0
     return deviations
+
+
+_FADING = 0.9 ** np.arange(40)  # the weights of the past in an activity
+_QUIET = 0.3  # in deviations: less activity than this makes little difference
+
+# The prior that the level is constant weighs as much as this many independent samples.
+_RIDGE = 30.0
+
+# It stays constant unless each effective weight gains so many nats. By chance one gains a half.
+_PRICE = 1.5
+
+_STEPS = 30
+_MOST_SAMPLES = 20_000
+
+
+class ErrorLevel(NamedTuple):
+    """The logarithm of each output's error variance is linear in some features of u and p."""
+
+    centre: Float[np.ndarray, " signals"]  # of u, its steps and p
+    size: Float[np.ndarray, " signals"]
+    feature_range: Float[np.ndarray, "2 features"]  # beyond which the level stays as it is
+    weights: Float[np.ndarray, "features ny"]
+    memory: Float[np.ndarray, " ny"]  # the errors' correlation time in samples
+
+    @classmethod
+    def of(cls, records: Sequence[Data], errors: np.ndarray, memory: np.ndarray) -> "ErrorLevel":
+        """From the errors of the records end to end, which are NaN where there is none."""
+        signals = [_signals(record) for record in records]
+        centre = np.concat(signals).mean(axis=0)
+        size = np.concat(signals).std(axis=0)
+        size[size == 0] = 1.0
+        features = np.concat([_features((own - centre) / size, records[0].nu) for own in signals])
+        weights = []
+        for error, samples in zip(errors.T, memory, strict=True):
+            seen = np.flatnonzero(~np.isnan(error))
+            used = seen[:: 1 + len(seen) // _MOST_SAMPLES]
+            weights.append(_fit_weights(features[used], error[used] ** 2, len(seen) / samples))
+        feature_range = np.array([features.min(axis=0), features.max(axis=0)])
+        return cls(centre, size, feature_range, np.transpose(weights), memory)
+
+    def along(self, record: Data) -> Float[np.ndarray, "time ny"]:
+        """The errors' deviation at each sample."""
+        features = _features((_signals(record) - self.centre) / self.size, record.nu)
+        return np.exp(features.clip(*self.feature_range) @ self.weights / 2)
+
+
+def _signals(record: Data) -> np.ndarray:
+    u = np.asarray(record.u)
+    return np.c_[u, np.diff(u, axis=0, prepend=u[:1]), record.p]
+
+
+def _features(scaled: np.ndarray, nu: int) -> Float[np.ndarray, "time features"]:
+    """1, p, p², and how large u and its steps have lately been."""
+    p = scaled[:, 2 * nu :]
+    total = np.convolve(np.ones(len(p)), _FADING)[: len(p)]
+    activity = [np.convolve(abs(s), _FADING)[: len(p)] / total for s in scaled.T[: 2 * nu]]
+    return np.column_stack([np.ones(len(p)), p, p**2, *(np.log(_QUIET + a) for a in activity)])
+
+
+def _fit_weights(features: np.ndarray, squares: np.ndarray, independent: float) -> np.ndarray:
+    """The most likely weights for so many independent Gaussian errors, by cautious Newton steps."""
+    variance = squares.mean() + 1e-300
+    mean = features[:, 1:].mean(axis=0)
+    size = features[:, 1:].std(axis=0) + 1e-6
+    X = np.c_[features[:, 0], (features[:, 1:] - mean) / size]
+    prior = _RIDGE / independent * np.diag(np.arange(X.shape[1]) > 0)
+    w = np.zeros(X.shape[1])
+    for _ in range(_STEPS):
+        ratio = squares / variance * np.exp(-X @ w)
+        gradient = X.T @ (1 - ratio) / len(X) / 2 + prior @ w
+        hessian = (X.T * np.maximum(ratio, 1)) @ X / len(X) / 2 + prior
+        w -= np.linalg.solve(hessian, gradient)
+    gain = independent * np.mean(1 - squares / variance * np.exp(-X @ w) - X @ w) / 2
+    information = X.T @ X / len(X) / 2
+    effective = np.trace(np.linalg.solve(information + prior, information)) - 1
+    w *= gain > _PRICE * effective
+    slopes = w[1:] / size
+    return np.r_[np.log(variance) + w[0] - mean @ slopes, slopes]

@@ -9,7 +9,9 @@ from jaxtyping import Float
 from lpvjax.data.record import Data
 from lpvjax.data.scaling import scale_of
 
-_MOST_LAGS, _MOST_COLUMNS, _MOST_ROWS = 200, 500, 4000
+_MOST_LAGS = 200
+_MOST_COLUMNS = 500
+_MOST_ROWS = 4000
 _OUTPUT_LAGS = 10
 
 # On a long record every lag is significant. It must also carry this share of its input's effect.
@@ -22,7 +24,8 @@ _SHORT_PAST = 8
 
 # A regression on so few lags costs a tenth as much, and settles most records.
 _GLANCE = 16
-_PLAIN_SHARE, _PLAIN_EVIDENCE = 0.05, 100.0
+_PLAIN_SHARE = 0.05
+_PLAIN_EVIDENCE = 100.0
 
 
 def dead_times(records: Sequence[Data]) -> tuple[int, ...]:
@@ -33,7 +36,8 @@ def dead_times(records: Sequence[Data]) -> tuple[int, ...]:
     """
     u, y = (np.concat([getattr(record, name) for record in records]) for name in "uy")
     u, y = (scale_of(signal, centred=True).apply(signal) for signal in (u, y))
-    nu, ny = u.shape[1], y.shape[1]
+    nu = u.shape[1]
+    ny = y.shape[1]
     age = np.concat([np.arange(len(record)) for record in records])
     seen = ~np.isnan(y) & (age > 0)[:, None]
     # Outputs at different rates share few samples or none, and then each has its own regression.
@@ -72,7 +76,8 @@ def _evidence(
         values = signal.take(rows[:, None] - np.minimum(lags, age[rows, None]), axis=0)
         return values.mT.reshape(len(rows), -1)
 
-    nu, ny = u.shape[1], len(outputs)
+    nu = u.shape[1]
+    ny = len(outputs)
     columns = np.c_[
         np.ones(len(rows)),
         np.nan_to_num(past(y, np.arange(1, _OUTPUT_LAGS + 1))),

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import solve_banded
 
-from lpvjax.annotations import Tensor
+from lpvjax.core.annotations import Tensor
 from lpvjax.data.angles import wraps
 from lpvjax.data.record import Data
 from lpvjax.data.scaling import scale_of
@@ -55,7 +55,8 @@ def is_constant(signal: np.ndarray) -> bool:
 def redundant(kind: str, names: Sequence[str], signals: np.ndarray) -> Iterator[str]:
     """Channels that are constant, or a linear function of those before them."""
     scaled = scale_of(signals, centred=True).apply(signals)
-    gram, kept = scaled.T @ scaled / len(scaled), list[int]()
+    gram = scaled.T @ scaled / len(scaled)
+    kept = list[int]()
     for channel, name in enumerate(names):
         weights = np.linalg.solve(gram[np.ix_(kept, kept)], gram[kept, channel])
         if is_constant(signals[:, channel]):
@@ -96,11 +97,12 @@ def _sines(record: Data) -> Iterator[str]:
     """A sine obeys u(t − k) + u(t + k) = a u(t) + c for every k. Richer signals do not."""
 
     def is_sine(signal: np.ndarray, shift: int) -> bool:
-        middle, sides = signal[shift:-shift], signal[: -2 * shift] + signal[2 * shift :]
+        middle = signal[shift:-shift]
+        sides = signal[: -2 * shift] + signal[2 * shift :]
         return _residuals(sides, middle).var() < _NOISY_SINE
 
     shifts = np.unique(np.geomspace(1, max(len(record) / 4, 1), 12).astype(int))
-    for name, signal in zip(record.u_names, _standardized(record.u).T, strict=True):
+    for name, signal in zip(record.u_names, _standardize(record.u).T, strict=True):
         if len(signal) >= 20 and signal.any() and all(is_sine(signal, k) for k in shifts):
             yield (
                 f"The input {name} is a single sine or a ramp: it shows the system at one "
@@ -115,7 +117,7 @@ def feedback(records: Sequence[Data]) -> Iterator[str]:
     own past is no regressor, since it would explain a smooth set point away.
     """
     record = max(records, key=len)[:_LOOKED_AT]
-    u, p, y = map(_standardized, (record.u, record.p, record.y))
+    u, p, y = map(_standardize, (record.u, record.p, record.y))
     is_linear = _follow_a_linear_law(u, p, y)
     for name, signal, follows in zip(record.u_names, u.T, is_linear, strict=True):
         if follows or any(_is_relay(signal, output) for output in y.T):
@@ -138,8 +140,8 @@ def _follow_a_linear_law(u: np.ndarray, p: np.ndarray, y: np.ndarray) -> list[bo
             break
     else:
         return [False] * u.shape[1]
-    feedforward = np.c_[p[rows], _filtered(mu, rows, law)]
-    past = np.c_[feedforward, _filtered(sources, rows, law)]
+    feedforward = np.c_[p[rows], _controller_regressors(mu, rows, law)]
+    past = np.c_[feedforward, _controller_regressors(sources, rows, law)]
     integrals = past[:, -sources.shape[1] :]
     prompt = _residuals(u[rows], np.c_[past, sources[rows]])
     if (prompt.var(axis=0) > 2 * _NOT_FED_BACK).all():  # an innovation's variance is at most 1
@@ -150,7 +152,7 @@ def _follow_a_linear_law(u: np.ndarray, p: np.ndarray, y: np.ndarray) -> list[bo
     is_pi = (by_pi.var(axis=0) < 1.1 * prompt.var(axis=0) + 1e-9) & (y.shape[1] <= u.shape[1])
     verdicts = []
     for k, signal in enumerate(u.T):
-        own_past = np.c_[feedforward, _lagged(signal, rows, law.own_lags)]
+        own_past = np.c_[feedforward, _past_values(signal, rows, law.own_lags)]
         innovation = _residuals(signal[rows], own_past)
         verdicts.append(_is_fed_back(signal, innovation, delayed[:, k], prompt[:, k], is_pi[k]))
     return verdicts
@@ -245,11 +247,12 @@ def _leaks(record: Data) -> Iterator[str]:
     """Scheduling signals that rise and fall with an output, from each sample to the next."""
 
     def agreement(a: np.ndarray, b: np.ndarray) -> float:
-        ranks = _standardized(np.c_[a, b].argsort(axis=0, kind="stable").argsort(axis=0) * 1.0)
+        ranks = _standardize(np.c_[a, b].argsort(axis=0, kind="stable").argsort(axis=0) * 1.0)
         return abs(np.mean(ranks.prod(axis=1))) if np.ptp(a) and np.ptp(b) else 0.0
 
     def follows(p: np.ndarray, y: np.ndarray) -> bool:
-        p, y = p[~np.isnan(y)], y[~np.isnan(y)]
+        p = p[~np.isnan(y)]
+        y = y[~np.isnan(y)]
         moves = (np.diff(y) != 0) | (np.diff(p) != 0)
         return (
             moves.sum() >= 20
@@ -282,7 +285,8 @@ def begins_at_rest(record: Data) -> bool:
     if not 2 <= head < len(record):
         return False
     # Most of the time u holds still, or ramps, and all in all it does not go far.
-    blocks, span = np.array_split(record.u, min(50, len(record))), np.ptp(record.u, axis=0)
+    blocks = np.array_split(record.u, min(50, len(record)))
+    span = np.ptp(record.u, axis=0)
     moves = np.abs(np.diff([record.u[0], *(block.mean(axis=0) for block in blocks)], axis=0))
     spread = np.quantile([block.std(axis=0) for block in blocks], 0.8, axis=0)
     if (np.maximum(spread, np.median(moves, axis=0)) > 0.03 * span).any():
@@ -291,7 +295,8 @@ def begins_at_rest(record: Data) -> bool:
         return False
 
     def is_flat(y: np.ndarray) -> bool:
-        before, y = y[:head][~np.isnan(y[:head])], y[~np.isnan(y)]
+        before = y[:head][~np.isnan(y[:head])]
+        y = y[~np.isnan(y)]
         if len(before) < 2 or len(y) < 10:
             return False
         noise = 0.6 * np.median(np.abs(np.diff(y, 2)))
@@ -306,20 +311,24 @@ def _first_change(u: Tensor) -> int:
     return int(moved.argmax()) if moved.any() else len(u)
 
 
-def _standardized(signals: Tensor) -> np.ndarray:
+def _standardize(signals: Tensor) -> np.ndarray:
     with np.errstate(invalid="ignore"):  # an output may be missing throughout one record
         return scale_of(signals, centred=True).apply(signals).round(12)
 
 
-def _lagged(signals: np.ndarray, rows: np.ndarray, lags: int) -> Float[np.ndarray, "row column"]:
+def _past_values(
+    signals: np.ndarray, rows: np.ndarray, lags: int
+) -> Float[np.ndarray, "row column"]:
     return signals[rows[:, None] - np.arange(1, lags + 1)].reshape(len(rows), -1)
 
 
-def _filtered(signals: np.ndarray, rows: np.ndarray, law: _Law) -> Float[np.ndarray, "row column"]:
+def _controller_regressors(
+    signals: np.ndarray, rows: np.ndarray, law: _Law
+) -> Float[np.ndarray, "row column"]:
     """The signals' latest values before these rows, and their past through each pole in turn."""
     known = np.nan_to_num(signals)
     filtered = [(1.001 - a) * _through_pole(known, a)[rows - 1] for a in law.poles]
-    return np.c_[_lagged(signals, rows, law.lags), *filtered]
+    return np.c_[_past_values(signals, rows, law.lags), *filtered]
 
 
 def _through_pole(signals: np.ndarray, pole: float) -> np.ndarray:
@@ -331,7 +340,7 @@ def _through_pole(signals: np.ndarray, pole: float) -> np.ndarray:
 def _unpredictable(signal: np.ndarray, lags: int) -> float:
     """The variance that so many past values leave."""
     rows = np.arange(8, len(signal))
-    return _residuals(signal[rows], _lagged(signal, rows, lags)).var()
+    return _residuals(signal[rows], _past_values(signal, rows, lags)).var()
 
 
 def _residuals(targets: np.ndarray, regressors: np.ndarray) -> np.ndarray:

@@ -10,22 +10,47 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from lpvjax.annotations import Tensor
+from lpvjax.core.annotations import Tensor
+from lpvjax.core.errors import option
 from lpvjax.data.record import Data, end_to_end
-from lpvjax.data.repeats import repeats
-from lpvjax.spelling import option
+
+_LEAST_RUNS = 20
+_REGULAR = 0.95  # the share of the runs that must keep to the sensor's period
+_SHORTER = 0.03  # the share that may be shorter than it
+
+
+def repeats(signal: Float[np.ndarray, " time"]) -> Int[np.ndarray, " samples"]:
+    """The samples that only repeat the one before. There are none unless they do so regularly.
+
+    A coarse sensor on a slow plant repeats itself too, but for any length, and by single steps.
+    """
+    is_repeat = np.diff(signal, prepend=np.nan) == 0
+    if not is_repeat.any():
+        return np.zeros(0, dtype=int)
+    firsts = np.flatnonzero(~is_repeat & ~np.isnan(signal))
+    lengths = np.diff(firsts)[1:]
+    if len(lengths) < _LEAST_RUNS or (period := int(np.quantile(lengths, _SHORTER))) < 2:
+        return np.zeros(0, dtype=int)
+    # The period need not be a whole number of samples, and two readings may be equal.
+    is_regular = (lengths == period + 1) | (lengths % period == 0)
+    steps = abs(np.diff(signal[firsts]))
+    is_coarse = np.quantile(steps, 0.75) < 1.5 * steps.min()
+    return np.flatnonzero(is_repeat & (is_regular.mean() >= _REGULAR) & ~is_coarse)
+
 
 Cause = Literal["outlier", "stuck", "clipped", "repeated"]
 
 # In robust standard deviations: how far off a single sample must be, and a suspect stretch.
-_OUTLIER, _STRETCH = 6.0, 3.0
+_OUTLIER = 6.0
+_STRETCH = 3.0
 _DEVIATION = 1.4826  # of a normal distribution, over its median size
 
 # Outliers call for a robust loss once they make up this share of the squared error.
 _MATTERS = 0.1
 
 # Beyond the quartiles by this many times their distance, a value is wild.
-_WILD_OUTPUT, _WILD_INPUT = 5.0, 50.0
+_WILD_OUTPUT = 5.0
+_WILD_INPUT = 50.0
 
 _WINDOW = 11  # of the running median, which passes over bursts of up to half as many samples
 _GENTLE = 0.1  # of its range: the last step of an output that comes to a stop by itself
@@ -68,7 +93,7 @@ class Suspect(NamedTuple):
     samples: Int[np.ndarray, " samples"]
 
 
-def masked(suspects: Sequence[Suspect], like: np.ndarray) -> Bool[np.ndarray, "time ny"]:
+def mask_of(suspects: Sequence[Suspect], like: np.ndarray) -> Bool[np.ndarray, "time ny"]:
     mask = np.zeros(like.shape, dtype=bool)
     for suspect in suspects:
         mask[suspect.samples, suspect.channel] = True
@@ -80,7 +105,8 @@ def without_plain_faults(records: Sequence[Data]) -> tuple[list[Data], list[Faul
     cleaned, faults = _without_wild_inputs(records)
     for number, record in enumerate(cleaned):
         for channel, name in enumerate(record.y_names):
-            if len(samples := repeats(np.asarray(record.y[:, channel]))):
+            samples = repeats(np.asarray(record.y[:, channel]))
+            if len(samples):
                 faults.append(Fault(name, "repeated", number, samples))
                 y = np.array(cleaned[number].y)
                 y[samples, channel] = np.nan
@@ -90,7 +116,8 @@ def without_plain_faults(records: Sequence[Data]) -> tuple[list[Data], list[Faul
 
 def _without_wild_inputs(records: Sequence[Data]) -> tuple[list[Data], list[Fault]]:
     """With a gap wherever u or p has a wild value to which the outputs do not answer."""
-    cleaned, faults = list(records), []
+    cleaned = list(records)
+    faults = []
     for number, record in enumerate(records):
         signals = np.concat([record.u, record.p], axis=1)
         for channel, name in enumerate(record.u_names + record.p_names):
@@ -158,7 +185,7 @@ def _runs(marks: Bool[np.ndarray, " time"]) -> Int[np.ndarray, "runs 2"]:
     return np.flatnonzero(np.diff(marks, prepend=False, append=False)).reshape(-1, 2)
 
 
-def confirmed(
+def confirm(
     suspects: Sequence[Suspect],
     y: Float[np.ndarray, "time ny"],
     y_hat: Float[np.ndarray, "time ny"],
@@ -170,11 +197,14 @@ def confirmed(
 
     A stretch stays that `first_y_hat` explains, which is the output of a fit with the suspects in.
     """
-    found, first_y_hat = list[Suspect](), y_hat if first_y_hat is None else first_y_hat
-    is_clear = ~(masked(suspects, y) | np.isnan(y) | np.isnan(y_hat))
+    found = list[Suspect]()
+    first_y_hat = y_hat if first_y_hat is None else first_y_hat
+    is_clear = ~(mask_of(suspects, y) | np.isnan(y) | np.isnan(y_hat))
     for channel in np.flatnonzero(is_clear.any(axis=0)).tolist():
         signal, model, first = (signals[:, channel] for signals in (y, y_hat, first_y_hat))
-        floor, errors, is_left = _resolution(signal), signal - model, np.ones(len(y), dtype=bool)
+        floor = _resolution(signal)
+        errors = signal - model
+        is_left = np.ones(len(y), dtype=bool)
         clear = np.flatnonzero(is_clear[:, channel])
         checked = _spot_checks(clear)
         swings = signal - np.median(signal[checked])
@@ -187,19 +217,20 @@ def confirmed(
             if suspect.cause != "outlier" and _is_limit(signal, errors, own, limit):
                 outwards = 1 if signal[own[0]] == np.nanmax(signal) else -1
                 miss = min(miss, _size(np.maximum(-outwards * errors[own], 0)))
-            if suspect.cause == "outlier" and miss < _excused(swings, errors, own, clear):
+            if suspect.cause == "outlier" and miss < _allowance(swings, errors, own, clear):
                 continue
             if miss > limit:
                 found.append(suspect._replace(samples=own))
                 is_left[own] = False
         is_left &= np.isfinite(errors)
-        spikes = _spikes(errors := errors[is_left], model[is_left], floor, eager)
+        errors = errors[is_left]
+        spikes = _spikes(errors, model[is_left], floor, eager)
         if spikes.any():
             found.append(Suspect("outlier", channel, np.flatnonzero(is_left)[spikes]))
     return found
 
 
-def reported(
+def describe_faults(
     found: Sequence[Suspect],
     y: Float[np.ndarray, "time ny"],
     y_hat: Float[np.ndarray, "time ny"],
@@ -207,7 +238,8 @@ def reported(
     origins: Int[np.ndarray, "time 2"],
 ) -> tuple[list[Fault], list[str]]:
     """By the record and the sample that each came from, and a sentence on each kind."""
-    faults, sentences = [], []
+    faults = []
+    sentences = []
 
     def place(sample: int) -> str:
         record, index = origins[sample]
@@ -215,7 +247,9 @@ def reported(
 
     for channel, cause in sorted({(suspect.channel, suspect.cause) for suspect in found}):
         groups = [s.samples for s in found if (s.channel, s.cause) == (channel, cause)]
-        samples, name, signal = np.sort(np.concat(groups)), names[channel], y[:, channel]
+        samples = np.sort(np.concat(groups))
+        name = names[channel]
+        signal = y[:, channel]
         records, indices = origins[samples].T.astype(int)
         faults += [Fault(name, cause, int(r), indices[records == r]) for r in np.unique(records)]
         if cause == "outlier":
@@ -289,7 +323,7 @@ def _is_unusual(signals: Tensor, during: slice) -> bool:
     return False
 
 
-def _excused(swings: np.ndarray, errors: np.ndarray, run: np.ndarray, clear: np.ndarray) -> float:
+def _allowance(swings: np.ndarray, errors: np.ndarray, run: np.ndarray, clear: np.ndarray) -> float:
     """How far a model may miss wild values that are real, since its errors grow in a burst.
 
     It gives at least half of their swing, or it misses the `clear` samples beside them too.

@@ -1,26 +1,107 @@
-"""One measured record, and lists of them."""
+"""One measured record, lists of them, and the even grid of their samples."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from lpvjax.annotations import ArrayLike, Tensor
-from lpvjax.data.checks import (
+from lpvjax.core.annotations import ArrayLike, Tensor
+from lpvjax.core.checks import (
     Signal,
     as_names,
     as_sample_time,
     as_signals,
     as_stamps,
+    by_name,
     check_choice,
     is_traced,
+    labels_of,
     namespace,
+    places,
 )
-from lpvjax.data.grid import LONGEST_BRIDGE, Grid
-from lpvjax.data.names import by_name, labels_of, places
-from lpvjax.errors import DataError, warn
+from lpvjax.core.errors import DataError, warn
+
+# Over a longer gap, in steps, u and p are unknown.
+LONGEST_BRIDGE = 50
+
+Signals = Float[np.ndarray, "_time channels"]
+
+
+class Placement(NamedTuple):
+    """Where each row is, in steps from the first. A long gap is cut to one just too long."""
+
+    places: Float[np.ndarray, " time"]
+
+    @classmethod
+    def of(cls, time: Float[np.ndarray, " time"], dt: float) -> "Placement":
+        """Stamps that only jitter about a grid, with or without lost rows, give whole places."""
+        steps = np.diff(time) / dt
+        is_pause = steps > LONGEST_BRIDGE + 1
+        steps[is_pause] = LONGEST_BRIDGE + 2
+        exact = np.r_[0.0, steps.cumsum()]
+        whole = np.r_[0.0, np.maximum(steps.round(), 1).cumsum()]
+        if _is_in_step(exact, np.arange(len(time)), 1.0) and not (steps >= 2).any():
+            return cls(np.arange(len(time), dtype=float))
+        return cls(whole if _is_in_step(exact, whole, 0.5) else exact.round(6))
+
+    @property
+    def nearest(self) -> Int[np.ndarray, " time"]:
+        """Each row's sample on the grid."""
+        return self.places.round().astype(int)
+
+    @property
+    def is_unchanged(self) -> bool:
+        return bool((self.places == np.arange(len(self.places))).all())
+
+    @property
+    def lost(self) -> int:
+        """How many samples have no row."""
+        return int(self.nearest[-1] + 1 - len(np.unique(self.nearest)))
+
+    def outputs(self, y: Signals) -> Signals:
+        """Missing at the samples that have no row."""
+        values = self._between(y, np.ones(y.shape[1]))
+        has_row = np.isin(np.arange(len(values)), self.nearest)
+        return np.where(has_row[:, None], values, np.nan)
+
+    def inputs(self, signals: Signals) -> Signals:
+        """With the most likely values between the rows, by how alike neighbouring rows are."""
+        is_next = np.diff(self.places) < 1.5
+        centred = np.nan_to_num(signals - _mean(signals))
+        products = (centred[1:] * centred[:-1])[is_next].sum(axis=0)
+        squares = (centred[1:] ** 2 + centred[:-1] ** 2)[is_next].sum(axis=0) / 2
+        return self._between(signals, products / (squares + 1e-300))
+
+    def _between(self, signals: Signals, correlation: np.ndarray) -> Signals:
+        """The mean of a first-order process, given the rows on both sides. Between equal ones it
+        is their value, and with a correlation of 1 it is the straight line.
+        """
+        samples = np.arange(self.nearest[-1] + 1).clip(max=self.places[-1])
+        before = np.searchsorted(self.places, samples, side="right") - 1
+        after = np.minimum(before + 1, len(self.places) - 1)
+        since = (samples - self.places[before])[:, None]
+        gap = np.maximum(self.places[after] - self.places[before], 1e-9)[:, None]
+        rate = -np.log(correlation.clip(0.01, 1 - 1e-9))[None]
+        mean = _mean(signals)
+        left = (signals[before] - mean) * np.sinh(rate * (gap - since))
+        right = (signals[after] - mean) * np.sinh(rate * since)
+        values = mean + (left + right) / np.sinh(rate * gap)
+        values = np.where(signals[before] == signals[after], signals[before], values)
+        values = np.where(gap > LONGEST_BRIDGE + 1, np.nan, values)
+        return np.where(since == 0, signals[before], values)
+
+
+def _is_in_step(exact: np.ndarray, places: np.ndarray, slack: float) -> bool:
+    """Whether a line through the places stays within so many steps of the stamps."""
+    line = np.polynomial.Polynomial.fit(places, exact, 1)
+    return bool(np.abs(line(places) - exact).max() < slack and abs(line(1) - line(0) - 1) < 0.05)
+
+
+def _mean(signals: Signals) -> Float[np.ndarray, "1 channels"]:
+    return np.nansum(signals, axis=0)[None] / np.isfinite(signals).sum(axis=0).clip(1)[None]
+
 
 SAMPLE_TIME_SLACK = 0.01
 JITTER = 0.3  # of the usual step: within this, stamps pass as an even grid
@@ -78,8 +159,9 @@ class Data(eqx.Module):
         p_names: Iterable[str] | None = None,
         y_names: Iterable[str] | None = None,
     ) -> None:
-        (u, u_names), (p, p_names) = _named("u", u, u_names), _named("p", p, p_names)
-        y, y_names = _named("y", y, y_names)
+        (u, u_names) = _split_names("u", u, u_names)
+        (p, p_names) = _split_names("p", p, p_names)
+        y, y_names = _split_names("y", y, y_names)
         signals = as_signals({"u": u, "p": p, "y": y}, may_miss="upy")
         self.u, self.p, self.y = map(_private_copy, signals)
         if self.ny == 0:
@@ -190,24 +272,28 @@ def _private_copy(signal: Tensor) -> Tensor:
     return copy
 
 
-def _named(name: str, signal: Any, names: Iterable[str] | None) -> tuple[Any, list[str] | None]:
+def _split_names(
+    name: str, signal: Any, names: Iterable[str] | None
+) -> tuple[Any, list[str] | None]:
     if names is None:
         return signal, labels_of(signal)
     names = [names] if isinstance(names, str) else list(names)
     return by_name(name, signal, names), names
 
 
-def arranged(record: Data, labels: dict[str, Any], complaint: str) -> Data:
+def arrange(record: Data, labels: dict[str, Any], complaint: str) -> Data:
     """The record with its channels in the order of the names in `labels`.
 
     The `complaint` is for a record of other signals, with {signal}, {ours} and {theirs} in it.
     """
     changes: dict[str, Any] = {}
     for signal in "upy":
-        ours, theirs = labels[f"{signal}_names"], getattr(record, f"{signal}_names")
+        ours = labels[f"{signal}_names"]
+        theirs = getattr(record, f"{signal}_names")
         if len(ours) != len(theirs):
             raise DataError(complaint.format(signal=signal, ours=list(ours), theirs=list(theirs)))
-        if (order := places(ours, theirs)) and order != sorted(order):
+        order = places(ours, theirs)
+        if order and order != sorted(order):
             changes[signal] = getattr(record, signal)[:, np.array(order)]
             changes[f"{signal}_names"] = [theirs[place] for place in order]
     return record.with_signals(**changes) if changes else record
@@ -225,7 +311,7 @@ def as_records(data: Data | Sequence[Data], *, timed: bool = False) -> list[Data
     records = [r if r.time_unit == "s" else _in_seconds(r) for r in records]
     for k, record in enumerate(records):
         complaint = f"Record {k + 1} has {{signal}} = {{theirs}}, but record 1 has {{ours}}."
-        records[k] = arranged(record, records[0].labels, complaint)
+        records[k] = arrange(record, records[0].labels, complaint)
     if timed:
         return records
     times = [record.dt for record in records if record.dt is not None]
@@ -239,11 +325,11 @@ def _in_seconds(record: Data) -> Data:
     return record.with_signals(**record.labels, time=time, time_unit="s")
 
 
-def grid_of(record: Data) -> Grid | None:
+def grid_of(record: Data) -> Placement | None:
     """None unless the record has stamps by which some of its rows move."""
     if record.time is None or not record.dt or is_traced(record):
         return None
-    grid = Grid.of(np.asarray(record.time), record.dt)
+    grid = Placement.of(np.asarray(record.time), record.dt)
     return None if grid.is_unchanged else grid
 
 
@@ -299,7 +385,7 @@ def with_outputs(records: Sequence[Data], y: Tensor) -> list[Data]:
     return [record.with_signals(y=part) for record, part in zip(records, parts, strict=True)]
 
 
-def padded(record: Data, length: int) -> Data:
+def pad_record(record: Data, length: int) -> Data:
     """With further samples up to this length, which have no output."""
     after = ((0, length - len(record)), (0, 0))
     return record.with_signals(

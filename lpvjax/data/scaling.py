@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from lpvjax.annotations import SameLibrary, Tensor
-from lpvjax.data.checks import Signal
+from lpvjax.core.annotations import SameLibrary, Tensor
+from lpvjax.core.checks import Signal
 
 
 class Scale(NamedTuple):

@@ -1,15 +1,15 @@
-"""Measures of how well one signal matches another."""
+"""Measures of a model's errors: their size, and their correlation with the past."""
 
 from collections.abc import Iterable
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
+from scipy.special import chdtri, ndtri
 
-from lpvjax.annotations import ArrayLike, Tensor
-from lpvjax.data.checks import as_names, as_real, as_signals, namespace
-from lpvjax.data.names import by_name, labels_of
-from lpvjax.errors import DataError
+from lpvjax.core.annotations import ArrayLike, SameLibrary, Tensor
+from lpvjax.core.checks import as_names, as_real, as_signals, by_name, labels_of, namespace
+from lpvjax.core.errors import DataError
 
 # A run has diverged once its error is this many times the range of the output.
 _DIVERGED = 100.0
@@ -76,11 +76,11 @@ def score(
     xp = namespace(y, y_hat)
     seen = ~xp.isnan(y)
 
-    def known(signal: Tensor) -> Tensor:
+    def zero_missing(signal: Tensor) -> Tensor:
         return xp.where(seen, signal, 0.0)
 
     def mean(signal: Tensor) -> Tensor:
-        return known(signal).sum(axis=0) / seen.sum(axis=0)
+        return zero_missing(signal).sum(axis=0) / seen.sum(axis=0)
 
     def percent(left: Tensor, whole: Tensor) -> Tensor:
         share = left / whole
@@ -91,8 +91,9 @@ def score(
         return mean(signal**2), xp.linalg.norm(signal, axis=1).sum()
 
     with np.errstate(all="ignore"):
-        variance, spread = sizes(known(y - mean(y)[None]))
-        square, distance = sizes(error := known(y - y_hat))
+        variance, spread = sizes(zero_missing(y - mean(y)[None]))
+        error = zero_missing(y - y_hat)
+        square, distance = sizes(error)
         return Scores(
             fit=percent(xp.sqrt(square), xp.sqrt(variance)),
             vaf=percent(mean((error - mean(error)[None]) ** 2), variance),
@@ -108,3 +109,58 @@ def diverges(y: Tensor, y_hat: Tensor) -> bool:
     """Whether a run strays far from the outputs, where those are known."""
     span = np.fmax.reduce(y, axis=0) - np.fmin.reduce(y, axis=0)
     return not (np.isnan(y) | (np.abs(y_hat - y) < _DIVERGED * span)).all()
+
+
+# How far back `is_uncorrelated` looks, and how often it may fail white noise.
+_LAGS = 20
+_FALSE_ALARMS = 0.005
+
+
+def scores(
+    errors: Float[np.ndarray, "time ny"], signals: Float[np.ndarray, "time n"], lags: range
+) -> Float[np.ndarray, "lags ny n"]:
+    """Σ e(t) s(t − lag) over its own deviation: standard normal if e is white and independent of s.
+
+    That holds even if the errors' variance changes along the record. Missing samples are zeros.
+    """
+    result = np.zeros((len(lags), errors.shape[1], signals.shape[1]))
+    squares = errors**2, signals**2
+    for row, lag in enumerate(lags):
+        late = slice(lag, None)
+        early = slice(0, max(len(errors) - lag, 0))
+        variance = squares[0][late].T @ squares[1][early]
+        result[row] = errors[late].T @ signals[early] / np.sqrt(variance + 1e-300)
+    return result
+
+
+def bound(tests: int, false_alarms: float) -> float:
+    """The score that none of this many exceeds, but for this share of false alarms."""
+    return float(-ndtri(false_alarms / (2 * max(tests, 1))))
+
+
+def correlation_time(errors: Float[Tensor, "time ny"]) -> SameLibrary:
+    """How many samples of these errors carry the information of one independent sample.
+
+    It is 1 + 2 Σ ρ(k), summed until the autocorrelation first reaches zero.
+    """
+    rho = _autocorrelation(errors).mean(axis=1)
+    return 1 + 2 * (rho * ((rho <= 0).cumsum() == 0)).sum()
+
+
+def is_uncorrelated(errors: Float[Tensor, "time ny"]) -> SameLibrary:
+    """Box and Pierce's test of each output's errors against their own past. It can be traced."""
+    xp = namespace(errors)
+    centred = errors - errors.mean(axis=0, keepdims=True)
+    lags = range(1 + min(_LAGS, 1 + len(errors) // 4, len(errors) - 1))
+    products = [xp.einsum("ty,ty->y", centred[lag:], centred[: len(errors) - lag]) for lag in lags]
+    rho = xp.stack(products)[1:] / (products[0][None] + 1e-300)
+    return len(errors) * (rho**2).sum() <= chdtri(max(rho.size, 1), _FALSE_ALARMS)
+
+
+def _autocorrelation(errors: Float[Tensor, "time ny"]) -> Float[SameLibrary, "lags ny"]:
+    """From lag 1 on."""
+    xp = namespace(errors)
+    errors = errors - errors.mean(axis=0, keepdims=True)
+    spectrum = xp.abs(xp.fft.rfft(errors, 2 * len(errors), axis=0)) ** 2
+    covariance = xp.fft.irfft(spectrum, axis=0)[: len(errors)]
+    return covariance[1:] / (covariance[:1] + 1e-300)

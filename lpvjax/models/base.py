@@ -1,4 +1,4 @@
-"""What all kinds of model share: labels, sizes, and the checks on what they are given."""
+"""What all kinds of model share: labels, sizes, recorded statistics, and checks of their input."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -7,13 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
-from lpvjax.annotations import ArrayLike
-from lpvjax.data.checks import Signal, as_real, as_signals, is_traced
-from lpvjax.data.names import by_name
-from lpvjax.data.record import SAMPLE_TIME_SLACK, Data, arranged, as_records, lacks_unit
-from lpvjax.errors import DataError, warn
+from lpvjax.core.annotations import ArrayLike
+from lpvjax.core.checks import Signal, as_real, as_signals, by_name, is_traced
+from lpvjax.core.errors import DataError, warn
+from lpvjax.data.record import SAMPLE_TIME_SLACK, Data, arrange, as_records, lacks_unit
 from lpvjax.models.predictor import Sample
 
 OTHER_SIGNALS = "The model takes {signal} = {ours}, but the record has {theirs}."
@@ -69,7 +70,7 @@ class AbstractModel(eqx.Module):
                 raise DataError(
                     f"The model has dt = {self.dt:g}, but the record has dt = {record.dt:g}."
                 )
-        return [arranged(record, self.labels, OTHER_SIGNALS) for record in records]
+        return [arrange(record, self.labels, OTHER_SIGNALS) for record in records]
 
     def _signals(self, **given: ArrayLike | None) -> list[Signal]:
         """Signals checked against the model's channels. `e` may be None, and `y` may have NaN."""
@@ -121,3 +122,41 @@ def as_covariance(name: str, value: ArrayLike | None, size: int) -> Array:
         if abs(unit - unit.T).max() > 1e-6 or numpy.linalg.eigvalsh(unit).min() < -1e-6:
             raise DataError(f"{name} must be symmetric and positive semidefinite.")
     return checked
+
+
+class Recorded(eqx.Module):
+    """An array, kept as the ratio of two leaves.
+
+    It must be made of leaves, for a fit to give it under `vmap` and for one program to serve many
+    models. Weight decay shrinks every leaf by the same factor, and so leaves this as it is.
+    """
+
+    scaled: Float[Array, "..."]
+    unit: Float[Array, "..."]
+
+    @classmethod
+    def of(cls, value: Array | None) -> "Recorded | None":
+        return None if value is None else cls(value, jax.device_put(np.ones((), value.dtype)))
+
+    @property
+    def value(self) -> Any:
+        """In a tree of gradients, masks or shapes, it is the first leaf as it stands."""
+        scaled = self.scaled
+        unit = self.unit
+        if not (eqx.is_inexact_array(scaled) and eqx.is_inexact_array(unit)):
+            return scaled
+        shape = unit.shape + (1,) * (scaled.ndim - unit.ndim)
+        if is_traced(self):
+            return scaled / lax.stop_gradient(jnp.where(unit == 0, 1.0, unit)).reshape(shape)
+        divisor = np.where(np.asarray(unit) == 0, 1, unit).reshape(shape)
+        return scaled if (divisor == 1).all() else jax.device_put(np.asarray(scaled) / divisor)
+
+
+def recorded_property(name: str) -> Any:
+    """The property that gives the value of the field of this name with an underscore before it."""
+
+    def value(model: Any) -> Any:
+        kept = getattr(model, f"_{name}")
+        return kept.value if isinstance(kept, Recorded) else kept
+
+    return property(value)

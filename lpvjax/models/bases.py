@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lpvjax.annotations import ArrayLike, SameLibrary, Tensor
-from lpvjax.data.checks import Signal, as_count, as_number, as_real
-from lpvjax.errors import DataError
+from lpvjax.core.annotations import ArrayLike, SameLibrary, Tensor
+from lpvjax.core.checks import Signal, as_count, as_number, as_real
+from lpvjax.core.errors import DataError
 
 BasisFunction = Callable[[Array], ArrayLike]
 
@@ -126,7 +126,8 @@ class Polynomial(Basis):
         return p.__array_namespace__().stack(products, axis=1)
 
     def placed(self, p: np.ndarray) -> "Polynomial":
-        low, high = p.min(axis=0), p.max(axis=0)
+        low = p.min(axis=0)
+        high = p.max(axis=0)
         half = np.where(high > low, (high - low) / 2, 1.0)
         centre = self.centre or ((low + high) / 2).tolist()
         is_open = self.degree > 1 and not (self.centre or self.scale or self.limit)
@@ -185,7 +186,8 @@ class PiecewiseLinear(Basis):
     def placed(self, p: np.ndarray) -> "PiecewiseLinear":
         if not isinstance(self.knots, int):
             return self
-        low, high = p.min(axis=0), p.max(axis=0)
+        low = p.min(axis=0)
+        high = p.max(axis=0)
         high = np.where(high > low, high, low + 1)
         return PiecewiseLinear(np.linspace(low, high, self.knots, axis=1).tolist())
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lpvjax.annotations import Tensor
-from lpvjax.data.checks import Signal, as_count, namespace
+from lpvjax.core.annotations import Tensor
+from lpvjax.core.checks import Signal, as_count, namespace
+from lpvjax.core.errors import DataError
 from lpvjax.data.record import Data
-from lpvjax.errors import DataError
 from lpvjax.models.linear import LinearPredictor, Matrices
 from lpvjax.models.predictor import AbstractPredictor, Sample, Vector
 
@@ -29,7 +29,7 @@ class Delays(NamedTuple):
     p_lags: tuple[int, ...] = (0,)
 
     @classmethod
-    def checked(cls, input_delay: Counts | None, p_lags: Counts | None, nu: int) -> "Delays":
+    def from_options(cls, input_delay: Counts | None, p_lags: Counts | None, nu: int) -> "Delays":
         """One delay stands for every input, and one lag for all lags up to it."""
         delays = _counts("An input's delay", 0 if input_delay is None else input_delay)
         if not np.iterable(input_delay):
@@ -52,7 +52,7 @@ class Delays(NamedTuple):
         """Those of the signals that `lagged` gives."""
         return [name + f"[-{lag}]" * bool(lag) for lag in self.p_lags for name in names]
 
-    def lagged(self, p: Signal) -> Signal:
+    def at_lags(self, p: Signal) -> Signal:
         """p at each lag, side by side. Before its first sample it is taken to have stood still."""
         if self.p_lags == (0,):
             return p
@@ -63,15 +63,17 @@ class Delays(NamedTuple):
         """How many samples of a record have causes before it that are not known."""
         return self.longest if rest is None else 0
 
-    def aligned(self, records: Sequence[Data], rests: Rests) -> list[tuple[Data, Any]]:
+    def align(self, records: Sequence[Data], rests: Rests) -> list[tuple[Data, Any]]:
         """The records for a model without delays, each with its rest. Short ones are left out."""
 
-        def shifted(r: Data, rest: np.ndarray | None) -> Data:
-            xp, before = namespace(r, rest), np.zeros(r.nu) if rest is None else rest
+        def shift(r: Data, rest: np.ndarray | None) -> Data:
+            xp = namespace(r, rest)
+            before = np.zeros(r.nu) if rest is None else rest
             u = xp.concat([xp.tile(before, (self.longest, 1)), r.u])
             time = np.arange(self.lost(rest), len(r))
             u = u[time[:, None] + self.longest - np.array(self.input_delay, int), np.arange(r.nu)]
-            p, names = self.lagged(r.p)[time], self.p_names(r.p_names)
+            p = self.at_lags(r.p)[time]
+            names = self.p_names(r.p_names)
             return r[self.lost(rest) :].with_signals(u=u, p=p, p_names=names)
 
         pairs = [
@@ -79,7 +81,7 @@ class Delays(NamedTuple):
         ]
         if not pairs:
             raise DataError(f"No record has more than the delay's {self.longest} samples in a row.")
-        return [(shifted(r, rest), rest) for r, rest in pairs] if self.longest else pairs
+        return [(shift(r, rest), rest) for r, rest in pairs] if self.longest else pairs
 
 
 def _counts(name: str, values: Any) -> tuple[int, ...]:
@@ -102,7 +104,9 @@ def _gathers(delays: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
 
 def with_delay_states(m: Matrices, delays: tuple[int, ...]) -> Matrices:
     """The same model in the state [x; line], where it has no delay."""
-    xp, (terms, nx, nu), n = namespace(m), m.B.shape, sum(delays)
+    xp = namespace(m)
+    (terms, nx, nu) = m.B.shape
+    n = sum(delays)
     moves, acts = (np.eye(n + nu)[places] for places in _gathers(delays))
     line = np.eye(terms)[0, :, None, None] * np.pad(moves, [(0, 0), (nx, 0)])[None]
     AB = xp.concat([xp.concat([m.A, m.B @ acts], axis=2), line], axis=1)
@@ -120,10 +124,10 @@ class DelayedPredictor(AbstractPredictor):
 
     def step(self, state: Vector, sample: Sample) -> tuple[Vector, Vector]:
         line = jnp.append(self._parts(state)[1], sample.u)[_gathers(self.delays)[0]]
-        x, y_hat = self.inner.step(*self.undelayed(state, sample))
+        x, y_hat = self.inner.step(*self.without_line(state, sample))
         return jnp.append(x, line), y_hat
 
-    def undelayed(self, state: Vector, sample: Sample) -> tuple[Vector, Sample]:
+    def without_line(self, state: Vector, sample: Sample) -> tuple[Vector, Sample]:
         """What the inner predictor takes at this step."""
         x, line = self._parts(state)
         return x, sample._replace(u=jnp.append(line, sample.u)[_gathers(self.delays)[1]])
@@ -174,7 +178,8 @@ class DelayedPredictor(AbstractPredictor):
         def residuals(z: Array) -> Array:
             return jnp.append(self.errors(centre + root @ z, samples, variance), believed * z)
 
-        J, r = jax.jacfwd(residuals)(0 * centre), residuals(0 * centre)
+        J = jax.jacfwd(residuals)(0 * centre)
+        r = residuals(0 * centre)
         return centre - root @ jnp.linalg.lstsq(J, r, rcond=1e-13)[0]
 
     def _parts(self, state: Vector) -> list[Array]:

@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from lpvjax.annotations import Tensor
-from lpvjax.data.checks import namespace
+from lpvjax.core.annotations import Tensor
+from lpvjax.core.checks import namespace
 from lpvjax.models.delays import DelayedPredictor
 from lpvjax.models.linear import Matrices
 from lpvjax.models.predictor import AbstractPredictor, Sample, Vector

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from lpvjax.data.checks import as_number
+from lpvjax.core.checks import as_number
+from lpvjax.core.errors import DataError, FitError
 from lpvjax.data.coverage import Coverage
 from lpvjax.data.record import Data
-from lpvjax.errors import DataError, FitError
 from lpvjax.models.stateful import AbstractStateful, Reliability
 
 Outputs = Float[np.ndarray, "time ny"]
@@ -84,14 +84,14 @@ def band(model: AbstractStateful, record: Data, x0: np.ndarray, samples: int, le
         # Noise is independent of the rivals' errors. What a model lacks may point the same way.
         deviation = np.hypot(usual, _FOLDS_TO_NOISE * spread) if is_white else usual + spread
         variance = deviation**2 + _start_variance(model, record, x0, samples, centre, usual)
-        variance += _extrapolated(model, record, x0, centre, coverage) ** 2
+        variance += _extrapolation_error(model, record, x0, centre, coverage) ** 2
         half = reach * np.sqrt(variance)
         is_lost = ~np.isfinite(centre + half)
         low = np.where(is_lost, -np.inf, centre - half)
         return Band(low, centre, np.where(is_lost, np.inf, centre + half))
 
 
-def _extrapolated(
+def _extrapolation_error(
     model: AbstractStateful, record: Data, x0: np.ndarray, centre: Outputs, coverage: Coverage
 ) -> Outputs | float:
     """The part of the run that rests on a u or a p beyond the data, where the plant may level off.

@@ -9,8 +9,8 @@ import jax
 import numpy
 from jaxtyping import Array, Float
 
-from lpvjax.annotations import ArrayLike, InitialState, Tensor
-from lpvjax.data.checks import (
+from lpvjax.core.annotations import ArrayLike, InitialState, Tensor
+from lpvjax.core.checks import (
     as_count,
     as_names,
     as_real,
@@ -19,20 +19,26 @@ from lpvjax.data.checks import (
     as_stamps,
     check_choice,
     is_traced,
+    labels_of,
     namespace,
+    point_by_name,
 )
-from lpvjax.data.names import labels_of, point_by_name
-from lpvjax.data.record import Data, arranged, as_records, intervals
-from lpvjax.devices import on_any_mesh
-from lpvjax.errors import DataError, warn
+from lpvjax.core.devices import on_any_mesh
+from lpvjax.core.errors import DataError, warn
+from lpvjax.data.record import Data, arrange, as_records, intervals
 from lpvjax.models import stepping
-from lpvjax.models.base import OTHER_SIGNALS, as_covariance, as_parameter
+from lpvjax.models.base import (
+    OTHER_SIGNALS,
+    Recorded,
+    as_covariance,
+    as_parameter,
+    recorded_property,
+)
 from lpvjax.models.delays import Counts, Delays, behind_delays, held_back
-from lpvjax.models.first_state import Outliers, first_state
+from lpvjax.models.initial_states import Outliers, first_state
 from lpvjax.models.lpvss import LPVSS
-from lpvjax.models.physics import Equations, PhysicsPredictor, breakdown, count_outputs, linearised
+from lpvjax.models.physics import Equations, PhysicsPredictor, breakdown, count_outputs, linearise
 from lpvjax.models.predictor import AbstractPredictor, Sample
-from lpvjax.models.recorded import Recorded, recorded
 from lpvjax.models.state_space import AbstractStateSpace
 
 _NO_TIME = "A continuous model needs the time: give dt or time to the record, or dt to the GreyBox."
@@ -87,9 +93,9 @@ class GreyBox(AbstractStateSpace):
     between: Literal["held", "linear"] | None = eqx.field(static=True, default=None)
     input_delay: tuple[int, ...] = eqx.field(static=True, default=())
 
-    noise_covariance = recorded("noise_covariance")
-    state_mean = recorded("state_mean")
-    state_covariance = recorded("state_covariance")
+    noise_covariance = recorded_property("noise_covariance")
+    state_mean = recorded_property("state_mean")
+    state_covariance = recorded_property("state_covariance")
 
     def __init__(
         self,
@@ -122,7 +128,8 @@ class GreyBox(AbstractStateSpace):
         is_tree = not jax.tree_util.all_leaves([equations])
         self.equations = equations if is_tree else jax.tree_util.Partial(equations)
         self._nx = nx = as_count("nx", nx, least=1)
-        self.continuous, self.dt = continuous, as_sample_time(dt)
+        self.continuous = continuous
+        self.dt = as_sample_time(dt)
         names = {"u_names": u_names, "p_names": p_names, "y_names": y_names}
         self._open = tuple(role for role, given in names.items() if given is None)
         self.u_names, self.p_names, self.y_names = (
@@ -154,7 +161,7 @@ class GreyBox(AbstractStateSpace):
         """Where the inputs have no names yet, there are as many as there are delays."""
         is_given = delay is not None and numpy.size(delay) > 0
         nu = numpy.size(delay) * is_given if "u_names" in self._open else self.nu  # type: ignore[arg-type]
-        return Delays.checked(delay if is_given else None, None, nu).input_delay
+        return Delays.from_options(delay if is_given else None, None, nu).input_delay
 
     @property
     def nx(self) -> int:
@@ -323,9 +330,9 @@ class GreyBox(AbstractStateSpace):
         """
         if self.continuous and self.dt is None:
             raise DataError(_NO_TIME)
-        return self._linearised(p, x, u, sampled=True)
+        return self._linearise(p, x, u, sampled=True)
 
-    def _linearised(self, p: Any, x: Any, u: Any, *, sampled: bool) -> LPVSS:
+    def _linearise(self, p: Any, x: Any, u: Any, *, sampled: bool) -> LPVSS:
         """Unless they are `sampled`, the matrices of continuous equations are those of dx/dt."""
         model, u, p = self._at_point(numpy.zeros(self.nu) if u is None else u, p)
         if x is None:
@@ -336,7 +343,7 @@ class GreyBox(AbstractStateSpace):
             for (name, size), value in zip(sizes.items(), (x, u, p), strict=True)
         )
         predictor = dataclasses.replace(model._physics, continuous=self.continuous and sampled)
-        ((A, B), (C, D)), (b, d) = linearised(predictor, x, Sample(u, p))
+        ((A, B), (C, D)), (b, d) = linearise(predictor, x, Sample(u, p))
         noise = {"K": model.K, "noise_covariance": model.noise_covariance}
         labels: dict[str, Any] = model.labels | {"p_names": None, "input_delay": model.input_delay}
         return LPVSS(A=A, B=B, C=C, D=D, state_offset=b, output_offset=d, **noise, **labels)
@@ -355,7 +362,7 @@ class GreyBox(AbstractStateSpace):
     def _own_rest(self) -> Float[Tensor, " states"]:
         return numpy.zeros(self.nx) if self.x0 is None else self.x0
 
-    def _named(self, **labels: Any) -> "GreyBox":
+    def _with_names(self, **labels: Any) -> "GreyBox":
         """With these for the names that were left out. Those of y may follow from the equations."""
         if not self._open:
             return self
@@ -367,7 +374,7 @@ class GreyBox(AbstractStateSpace):
 
     def _bound_to(self, data: Data | Sequence[Data]) -> "GreyBox":
         labels = as_records(data, timed=True)[0].labels
-        model = self._named(**labels)
+        model = self._with_names(**labels)
         return model.replace(dt=labels["dt"]) if self.dt is None and labels["dt"] else model
 
     def _at_point(self, u: Any, p: Any) -> tuple["GreyBox", Tensor, Tensor]:
@@ -377,7 +384,7 @@ class GreyBox(AbstractStateSpace):
             for name, value, names in (("u", u, self.u_names), ("p", p, self.p_names))
         )
         names = {"u_names": as_names("u", None, len(u)), "p_names": as_names("p", None, len(p))}
-        return self._named(**names), u, p
+        return self._with_names(**names), u, p
 
     def _driven(self, time: ArrayLike | None, **given: Any) -> tuple["GreyBox", Sample]:
         """The model for these signals, and their samples."""
@@ -389,12 +396,12 @@ class GreyBox(AbstractStateSpace):
         if self._open:
             signals = dict(zip(given, as_signals(given, may_miss="y"), strict=True))
             names = {r: as_names(r, labels_of(given[r]), signals[r].shape[1]) for r in "up"}
-            model = self._named(u_names=names["u"], p_names=names["p"])
+            model = self._with_names(u_names=names["u"], p_names=names["p"])
         samples = Sample(**dict(zip(given, model._signals(**given), strict=True)))
         stamps = None if time is None else as_stamps(time, len(samples.u))
-        return model, model._timed(samples, stamps, self.dt)
+        return model, model._with_durations(samples, stamps, self.dt)
 
-    def _timed(self, samples: Sample, time: Tensor | None, dt: float | None) -> Sample:
+    def _with_durations(self, samples: Sample, time: Tensor | None, dt: float | None) -> Sample:
         """In continuous time, with the time to the next sample as a last channel of p."""
         if not self.continuous:
             return samples
@@ -414,7 +421,7 @@ class GreyBox(AbstractStateSpace):
         return super()._steady_state(u, still)
 
     def _samples_of(self, record: Data) -> Sample:
-        return self._timed(super()._samples_of(record), record.time, record.dt or self.dt)
+        return self._with_durations(super()._samples_of(record), record.time, record.dt or self.dt)
 
     def _start_of(self, data: Data, count: int) -> tuple[Array, Outliers]:
         """Along the record's own time."""
@@ -427,7 +434,7 @@ class GreyBox(AbstractStateSpace):
     def _records(self, data: Data | Sequence[Data]) -> list[Data]:
         if not self.continuous:
             return super()._records(data)
-        return [arranged(r, self.labels, OTHER_SIGNALS) for r in as_records(data, timed=True)]
+        return [arrange(r, self.labels, OTHER_SIGNALS) for r in as_records(data, timed=True)]
 
     def _outputs(
         self, x0: InitialState, samples: Sample, parallel: bool | None, what: str
@@ -436,7 +443,8 @@ class GreyBox(AbstractStateSpace):
         if not is_traced(y) and not numpy.isfinite(outputs := numpy.asarray(y)).all():
             states = numpy.asarray(self._run(x0, samples, parallel, states=True))
             acting = samples._replace(u=held_back(samples.u, self.input_delay))
-            if cause := breakdown(self._physics, states[:, : self.nx], outputs, acting):
+            cause = breakdown(self._physics, states[:, : self.nx], outputs, acting)
+            if cause:
                 raise DataError(cause)
             warn(f"The {what} overflowed: the equations are unstable along these signals.")
         return y

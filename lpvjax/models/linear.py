@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from lpvjax.annotations import SameLibrary, Tensor
-from lpvjax.data.checks import namespace
+from lpvjax.core.annotations import SameLibrary, Tensor
+from lpvjax.core.checks import namespace
 from lpvjax.models.predictor import AbstractPredictor, Sample, Vector
 from lpvjax.numerics.recursion import sensitivity_scan, times
 
@@ -51,7 +51,7 @@ class Matrices(NamedTuple):
 
         return Matrices(*map(pad, self, like))
 
-    def cropped(self, nx: int) -> "Matrices":
+    def crop(self, nx: int) -> "Matrices":
         """Without the states after the first nx."""
         A, B, C, D, K, b, d = self
         rows = np.s_[..., :nx, :]
@@ -80,10 +80,12 @@ class LinearPredictor(AbstractPredictor):
     matrices: Matrices
 
     def step(self, state: Vector, sample: Sample) -> tuple[Vector, Vector]:
-        m, one = self.matrices, jnp.ones(1)
+        m = self.matrices
+        one = jnp.ones(1)
         mu, known = (jnp.concatenate(parts) for parts in ([one, sample.p], [state, sample.u, one]))
         both = times(frozen(plant(m), mu), known[:, None])
-        x, y_hat = both[: len(state), 0], both[len(state) :, 0]
+        x = both[: len(state), 0]
+        y_hat = both[len(state) :, 0]
         e = sample.innovation(y_hat)
         return x if e is None else x + times(frozen(m.K, mu), e[:, None])[:, 0], y_hat
 
@@ -105,7 +107,9 @@ class LinearPredictor(AbstractPredictor):
         Y = C X + (what each parameter of C, D, d multiplies, in its own row),
         X⁺ = A X − K Y + (the same for A, B, K, b).
         """
-        m, nx, one = self.matrices, len(X), jnp.ones((len(states), 1))
+        m = self.matrices
+        nx = len(X)
+        one = jnp.ones((len(states), 1))
         mu = jnp.concatenate([one, samples.p], axis=1)
         y_hat = jax.vmap(lambda x, sample: self.step(x, sample)[1])(states, samples)
         signals = jnp.concatenate([states, samples.u, samples.innovation(y_hat), one], axis=1)
@@ -121,7 +125,8 @@ class LinearPredictor(AbstractPredictor):
             forcing = (owner[:nx] - times(K, owner[nx:])) * regressor[None]
             return times(F, X) + forcing, times(WC, X) + times(W, owner[nx:]) * regressor[None]
 
-        C, K = frozen(m.C, mu), frozen(m.K, mu) * ~jnp.isnan(samples.y)[:, None, :]
+        C = frozen(m.C, mu)
+        K = frozen(m.K, mu) * ~jnp.isnan(samples.y)[:, None, :]
         along = frozen(m.A, mu) - times(K, C), K, times(W, C), W, regressor
         return sensitivity_scan(step, X, along, begins, parallel=parallel)
 
@@ -138,8 +143,11 @@ class LinearPredictor(AbstractPredictor):
 
 def roles(m: Matrices) -> Int[np.ndarray, "3 n"]:
     """Each parameter's term of μ, its row of [x⁺; ŷ] and its signal of [x; u; e; 1]."""
-    (_, nx, nu), ny = m.B.shape, m.C.shape[1]
-    u, e, one = nx, nx + nu, nx + nu + ny
+    (_, nx, nu) = m.B.shape
+    ny = m.C.shape[1]
+    u = nx
+    e = nx + nu
+    one = nx + nu + ny
     firsts = (0, 0), (0, u), (nx, 0), (nx, u), (0, e), (0, one), (nx, one)
     return block_roles([M.shape for M in m], firsts)
 

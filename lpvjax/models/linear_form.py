@@ -1,6 +1,6 @@
 """A model of any kind as an `LPVSS`, for what needs matrices; or what to do instead."""
 
-from lpvjax.errors import DataError
+from lpvjax.core.errors import DataError
 from lpvjax.models.grey_box import GreyBox
 from lpvjax.models.input_output import LPVIO
 from lpvjax.models.lpvss import LPVSS, check_state_space

@@ -8,14 +8,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from lpvjax.annotations import ArrayLike, Part, Tensor
-from lpvjax.data.checks import as_count, as_names, as_real, as_sample_time, check_choice
-from lpvjax.devices import on_any_mesh
-from lpvjax.errors import DataError
+from lpvjax.core.annotations import ArrayLike, Part, Tensor
+from lpvjax.core.checks import as_count, as_names, as_real, as_sample_time, check_choice
+from lpvjax.core.devices import on_any_mesh
+from lpvjax.core.errors import DataError
 from lpvjax.models import words
-from lpvjax.models.base import AbstractModel, as_covariance, as_parameter
+from lpvjax.models.base import (
+    AbstractModel,
+    Recorded,
+    as_covariance,
+    as_parameter,
+    recorded_property,
+)
 from lpvjax.models.bases import with_constant
-from lpvjax.models.recorded import Recorded, recorded
 from lpvjax.numerics.compiled import program
 from lpvjax.numerics.recursion import linear_scan, times
 
@@ -57,7 +62,7 @@ class LPVMAX(AbstractModel):
     p_names: tuple[str, ...] = eqx.field(static=True)
     y_names: tuple[str, ...] = eqx.field(static=True)
 
-    noise_covariance = recorded("noise_covariance")
+    noise_covariance = recorded_property("noise_covariance")
 
     def __init__(
         self,
@@ -74,7 +79,8 @@ class LPVMAX(AbstractModel):
         y_names: Iterable[str] | None = None,
     ) -> None:
         letters = 1 + as_count("np", np, least=0)
-        self.nb, self.nc = as_count("nb", nb, least=0), as_count("nc", nc, least=0)
+        self.nb = as_count("nb", nb, least=0)
+        self.nc = as_count("nc", nc, least=0)
         process = as_real("process", process)
         if process.ndim != 3:
             raise DataError(f"process has shape {process.shape}, not (words, ny, nu).")
@@ -163,7 +169,8 @@ class LPVMAX(AbstractModel):
             [1. 2. 0.]
         """
         u, p, e = self._signals(u=u, p=p, e=e)
-        e, mu = self._innovations(e, key), with_constant(p)
+        e = self._innovations(e, key)
+        mu = with_constant(p)
         y = convolve(self.process, mu, u, range(self.nb + 1))
         return y if e is None else y + e + convolve(self.noise, mu, e, range(1, self.nc + 1))
 
@@ -272,7 +279,7 @@ class LPVMAX(AbstractModel):
         gamma = [jnp.broadcast_to(jnp.eye(self.ny), (len(C), self.ny, self.ny))]
         for i in range(1, as_count("lags", lags, least=0) + 1):
             terms = (
-                gamma[i - j] @ words.delayed(C[:, j - 1], i - j)
+                gamma[i - j] @ words.delay_by(C[:, j - 1], i - j)
                 for j in range(1, min(i, self.nc) + 1)
             )
             gamma.append(-sum(terms, jnp.zeros_like(gamma[0])))
@@ -293,7 +300,7 @@ def convolve(
     """Σₘ Mₘ(p, t) signal(t − m) over the lags."""
     blocks = words.by_lag(parameters, mu.shape[1], lags)
     terms = (
-        jnp.einsum("tyn,tn->ty", _markov(block, mu, lag), words.delayed(signal, lag))
+        jnp.einsum("tyn,tn->ty", _markov(block, mu, lag), words.delay_by(signal, lag))
         for lag, block in zip(lags, blocks, strict=True)
     )
     return sum(terms, jnp.zeros((len(mu), parameters.shape[1])))
@@ -331,7 +338,8 @@ def invert(
 
 @program
 def _predict(model: LPVMAX, u: Tensor, p: Tensor, y: Tensor, parallel: bool | None) -> Array:
-    mu, seen = with_constant(p), ~jnp.isnan(y)
+    mu = with_constant(p)
+    seen = ~jnp.isnan(y)
     y = jnp.where(seen, y, 0.0)
     disturbance = y - convolve(model.process, mu, u, range(model.nb + 1))
     C = noise_filter(model.noise, mu, model.nc)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy
 from jaxtyping import Array, Float
 
-from lpvjax.annotations import ArrayLike, Part, Tensor
-from lpvjax.data.checks import (
+from lpvjax.core.annotations import ArrayLike, Part, Tensor
+from lpvjax.core.checks import (
     Signal,
     as_count,
     as_names,
@@ -19,21 +19,20 @@ from lpvjax.data.checks import (
     check_choice,
     is_traced,
     namespace,
+    point_by_name,
 )
+from lpvjax.core.errors import DataError
 from lpvjax.data.coverage import P_SLACK
-from lpvjax.data.names import point_by_name
-from lpvjax.errors import DataError
 from lpvjax.models import words
-from lpvjax.models.base import as_covariance, as_parameter
+from lpvjax.models.base import Recorded, as_covariance, as_parameter, recorded_property
 from lpvjax.models.bases import Basis, as_basis, with_constant
 from lpvjax.models.delays import Counts, Delays, behind_delays, with_delay_states
 from lpvjax.models.error_filter import with_filter_states
 from lpvjax.models.linear import LinearPredictor, Matrices
 from lpvjax.models.lpvmax import LPVMAX
 from lpvjax.models.predictor import AbstractPredictor, Sample
-from lpvjax.models.recorded import Recorded, recorded
 from lpvjax.models.state_space import AbstractStateSpace
-from lpvjax.numerics.derivatives import undifferentiated
+from lpvjax.numerics.derivatives import stop_tracers
 
 
 class LPVSS(AbstractStateSpace):
@@ -90,10 +89,10 @@ class LPVSS(AbstractStateSpace):
     error_filter: Float[Array, "lags ny ny"] | None = None
     _p_limits: Recorded | None = None
 
-    noise_covariance = recorded("noise_covariance")
-    state_covariance = recorded("state_covariance")
-    p_range = recorded("p_range")
-    p_limits = recorded("p_limits")
+    noise_covariance = recorded_property("noise_covariance")
+    state_covariance = recorded_property("state_covariance")
+    p_range = recorded_property("p_range")
+    p_limits = recorded_property("p_limits")
 
     def __init__(
         self,
@@ -144,7 +143,7 @@ class LPVSS(AbstractStateSpace):
         self.basis = as_basis(basis)
         self.dt = as_sample_time(dt)
         self.u_names = as_names("u", u_names, nu)
-        self.input_delay, self.p_lags = Delays.checked(input_delay, p_lags, nu)
+        self.input_delay, self.p_lags = Delays.from_options(input_delay, p_lags, nu)
         self.p_names = _scheduling_names(p_names, self.basis, terms, len(self.p_lags))
         self.y_names = as_names("y", y_names, ny)
         self._p_range = Recorded.of(
@@ -175,7 +174,7 @@ class LPVSS(AbstractStateSpace):
         """
         if "p_range" in changes and changes["p_range"] is None:
             changes.setdefault("p_limits", None)
-        return self._replaced(changes)
+        return self._replace_fields(changes)
 
     def mu(self, p: ArrayLike) -> Float[Array, "time basis"]:
         """What the terms of each matrix multiply.
@@ -291,7 +290,9 @@ class LPVSS(AbstractStateSpace):
         """
         if any(self.input_delay) or self.error_filter is not None:
             return self._with_delay_states().innovation_form().to_max(nb=nb, nc=nc)
-        nb, nc, terms = as_count("nb", nb, least=0), as_count("nc", nc, least=0), len(self.A)
+        nb = as_count("nb", nb, least=0)
+        nc = as_count("nc", nc, least=0)
+        terms = len(self.A)
         words.check_memory(
             self.ny * (self.nu + self.ny) * words.count(terms, range(max(nb, nc) + 1)),
             f"nb = {nb} and nc = {nc} with np = {terms - 1}",
@@ -299,7 +300,8 @@ class LPVSS(AbstractStateSpace):
         )
 
         def parameters(gain: Array, lags: int) -> list[Array]:
-            blocks, observed = [], self.C
+            blocks = []
+            observed = self.C
             for _ in range(lags):
                 block = jnp.einsum("wyx,lxn->wlyn", observed, gain)
                 blocks.append(block.reshape(len(observed) * terms, *block.shape[2:]))
@@ -322,7 +324,7 @@ class LPVSS(AbstractStateSpace):
     def _delays(self) -> Delays:
         return Delays(self.input_delay, self.p_lags)
 
-    def _undelayed(self) -> "LPVSS":
+    def _without_delays(self) -> "LPVSS":
         """The model of the signals that `_delays` has aligned."""
         if not self._delays.longest:
             return self
@@ -330,7 +332,7 @@ class LPVSS(AbstractStateSpace):
         names = self._delays.p_names(self.p_names)
         return self.replace(input_delay=None, p_lags=None, p_names=names, **boxes)
 
-    def _delayed(self, delays: Delays, p_names: Sequence[str]) -> "LPVSS":
+    def _with_delays(self, delays: Delays, p_names: Sequence[str]) -> "LPVSS":
         """The inverse of `_undelayed`."""
         if not delays.longest:
             return self
@@ -355,7 +357,7 @@ class LPVSS(AbstractStateSpace):
         if self.p_limits is None:
             return p
         xp = namespace(p, self.p_limits)
-        limits = xp.tile(xp.asarray(undifferentiated(self.p_limits)), p.shape[-1] // self.np)
+        limits = xp.tile(xp.asarray(stop_tracers(self.p_limits)), p.shape[-1] // self.np)
         low, high = limits.reshape(2, *[1] * (p.ndim - 1), -1)
         return xp.clip(xp.asarray(p), low, high)
 
@@ -375,14 +377,14 @@ class LPVSS(AbstractStateSpace):
         return self.error_filter
 
     def _functions(self, p: Signal) -> Signal:
-        p = self._delays.lagged(self._held(p))
+        p = self._delays.at_lags(self._held(p))
         return p if self.basis is None else self.basis(p)
 
     @property
     def _state_moment(self) -> Float[Array, "nx nx"] | None:
         return self.state_covariance
 
-    def _expanded(self, samples: Sample) -> Sample:
+    def _expand(self, samples: Sample) -> Sample:
         return samples._replace(p=self._functions(samples.p))
 
     def _extrapolation(self, p: Signal) -> list[str]:

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lpvjax.annotations import Tensor
-from lpvjax.errors import DataError
+from lpvjax.core.annotations import Tensor
+from lpvjax.core.errors import DataError
 from lpvjax.models.predictor import AbstractPredictor, Sample, Vector
 from lpvjax.numerics.derivatives import by_jacobian
 from lpvjax.numerics.ode import flow
@@ -22,28 +22,31 @@ Equations = Callable[[Array, Array, Array], tuple[Any, Any]]
 _DIVERGED = 1e30
 
 
-def evaluated(equations: Equations, x: Tensor, u: Tensor, p: Tensor) -> Float[Array, " both"]:
+def evaluate_equations(
+    equations: Equations, x: Tensor, u: Tensor, p: Tensor
+) -> Float[Array, " both"]:
     """The two results end to end, whether they are numbers, lists or arrays."""
     results = equations(jnp.asarray(x), jnp.asarray(u), jnp.asarray(p))
     return jnp.concatenate([jnp.ravel(jnp.asarray(part, dtype=float)) for part in results])
 
 
-def _integrated(
+def _integrate_sample(
     equations: Equations, x: Array, u: Array, p: Array, duration: Array, changes: Array
 ) -> Array:
     """u and p are held, or else move evenly by these `changes`."""
     if not changes.size:
-        return flow(lambda x: evaluated(equations, x, u, p)[: len(x)], x, duration)
+        return flow(lambda x: evaluate_equations(equations, x, u, p)[: len(x)], x, duration)
 
     def slope(z: Array) -> Array:
         """The last entry is the share of the sample that has passed."""
         now = jnp.split(jnp.concatenate([u, p]) + z[-1] * changes, [len(u)])
-        return jnp.append(duration * evaluated(equations, z[:-1], *now)[: len(x)], 1.0)
+        return jnp.append(duration * evaluate_equations(equations, z[:-1], *now)[: len(x)], 1.0)
 
     return flow(slope, jnp.append(x, 0.0), jnp.ones_like(duration))[:-1]
 
 
-_evaluate, _integrate = by_jacobian(evaluated, jax.jacrev), by_jacobian(_integrated, jax.jacfwd)
+_evaluate = by_jacobian(evaluate_equations, jax.jacrev)
+_integrate = by_jacobian(_integrate_sample, jax.jacfwd)
 
 
 class PhysicsPredictor(AbstractPredictor):
@@ -63,7 +66,8 @@ class PhysicsPredictor(AbstractPredictor):
     def step(self, state: Vector, sample: Sample) -> tuple[Vector, Vector]:
         arguments = self.equations, state, sample.u, sample.p[: self.signals]
         both = _evaluate(*arguments)
-        x, y_hat = both[: len(state)], both[len(state) :]
+        x = both[: len(state)]
+        y_hat = both[len(state) :]
         if self.continuous:
             duration = sample.p[-1] if len(sample.p) > self.signals else self.dt
             x = _integrate(*arguments, jnp.asarray(duration), sample.p[self.signals : -1])
@@ -79,7 +83,7 @@ class PhysicsPredictor(AbstractPredictor):
 
 
 @eqx.filter_jit
-def linearised(predictor: PhysicsPredictor, x: Array, sample: Sample) -> tuple[tuple, tuple]:
+def linearise(predictor: PhysicsPredictor, x: Array, sample: Sample) -> tuple[tuple, tuple]:
     """((A, B), (C, D)) of a step without noise, and the offsets that make it exact here."""
 
     def step(x: Array, u: Array) -> tuple[Array, Array]:
@@ -95,7 +99,7 @@ def count_outputs(equations: Equations, nx: int, nu: int, signals: int) -> int:
     ones = [np.ones(n) for n in (nx, nu, signals)]
     given = f"x of shape ({nx},), u of shape ({nu},) and p of shape ({signals},)"
 
-    def shaped(*arguments: Array) -> list[Array]:
+    def checked_results(*arguments: Array) -> list[Array]:
         results = equations(*arguments)
         if not isinstance(results, tuple | list) or len(results) != 2:
             raise DataError(
@@ -108,7 +112,7 @@ def count_outputs(equations: Equations, nx: int, nu: int, signals: int) -> int:
         return [jnp.asarray(part) for part in results]
 
     try:
-        x, y = jax.eval_shape(shaped, *ones)
+        x, y = jax.eval_shape(checked_results, *ones)
     except DataError:
         raise
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
@@ -145,8 +149,10 @@ def breakdown(
     t = int(broken.argmax())
     if not broken.any() or abs(states[t]).max() > _DIVERGED:
         return None
-    x, u, p = states[t], np.asarray(samples.u)[t], np.asarray(samples.p)[t, : predictor.signals]
-    values = np.asarray(evaluated(predictor.equations, x, u, p))
+    x = states[t]
+    u = np.asarray(samples.u)[t]
+    p = np.asarray(samples.p)[t, : predictor.signals]
+    values = np.asarray(evaluate_equations(predictor.equations, x, u, p))
     state = "dx/dt" if predictor.continuous else "the next x"
     names = [f"{state}[{i}]" for i in range(len(x))] + [f"y[{i}]" for i in range(len(outputs.T))]
     what = " and ".join(np.array(names)[~np.isfinite(values)]) or "the integrated x"

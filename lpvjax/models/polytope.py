@@ -6,10 +6,9 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from lpvjax.annotations import ArrayLike
-from lpvjax.data.checks import as_real
-from lpvjax.data.names import point_by_name
-from lpvjax.errors import DataError
+from lpvjax.core.annotations import ArrayLike
+from lpvjax.core.checks import as_real, point_by_name
+from lpvjax.core.errors import DataError
 from lpvjax.models.bases import Basis, PiecewiseLinear, Polynomial, with_constant
 from lpvjax.models.lpvss import LPVSS
 
@@ -97,5 +96,6 @@ def _axis(basis: Basis | None, signal: int, low: float, high: float) -> np.ndarr
 
 def _bernstein(count: int) -> Float[np.ndarray, "point polynomial"]:
     """The `count` Bernstein polynomials at as many evenly spaced points of [0, 1]."""
-    s, k = np.linspace(0, 1, count)[:, None], np.arange(count)
+    s = np.linspace(0, 1, count)[:, None]
+    k = np.arange(count)
     return np.array([math.comb(count - 1, i) for i in k]) * s**k * (1 - s) ** k[::-1]

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from lpvjax.annotations import SameLibrary, Tensor
+from lpvjax.core.annotations import SameLibrary, Tensor
 from lpvjax.numerics.implicit import least_squares
 from lpvjax.numerics.recursion import Step, linear_scan, scan, sensitivity_scan, times
-from lpvjax.numerics.vectors import packed, unpacked
+from lpvjax.numerics.trees import pack, unpack
 
 Vector = Float[Array, " _"]
 
@@ -57,12 +57,12 @@ class AbstractPredictor(eqx.Module):
 
     @property
     def theta(self) -> Float[Tensor, " n"]:
-        return packed(self.split()[0])
+        return pack(self.split()[0])
 
     def at(self, theta: Float[Tensor, " n"]) -> Self:
         """The same predictor with other parameters."""
         parameters, rest = self.split()
-        return eqx.combine(unpacked(parameters, theta), rest)
+        return eqx.combine(unpack(parameters, theta), rest)
 
     def scan(self, step: Step, state: Array, samples: PyTree, parallel: bool | None) -> tuple:
         """`lax.scan` of a function that is built on `self.step`, with states as columns."""

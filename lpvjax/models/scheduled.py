@@ -1,4 +1,4 @@
-"""The predictor of a model that computes its own scheduling signal."""
+"""The predictor of a model that computes its own p, and the network that learns one."""
 
 from collections.abc import Callable
 from typing import ClassVar, Self
@@ -8,16 +8,65 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from lpvjax.annotations import ArrayLike, Tensor
+from lpvjax.core.annotations import ArrayLike, Tensor
+from lpvjax.core.checks import as_real
+from lpvjax.core.errors import DataError
+from lpvjax.data.scaling import Scale
+from lpvjax.models.base import as_parameter
 from lpvjax.models.linear import LinearPredictor
-from lpvjax.models.network import Network
 from lpvjax.models.predictor import AbstractPredictor, Sample, Vector
-from lpvjax.numerics.recursion import Step, linear_scan
+from lpvjax.numerics.recursion import Step, linear_scan, times
+
+
+class Network(eqx.Module):
+    """p = output_weight tanh(hidden_weight [source; u] + hidden_bias) + output_bias.
+
+    p is bounded, so far from the training data the model's matrices stay bounded too.
+    """
+
+    hidden_weight: Float[Array, "width inputs"]
+    hidden_bias: Float[Array, " width"]
+    output_weight: Float[Array, "functions width"]
+    output_bias: Float[Array, " functions"]
+
+    def __init__(
+        self,
+        *,
+        hidden_weight: ArrayLike,
+        hidden_bias: ArrayLike,
+        output_weight: ArrayLike,
+        output_bias: ArrayLike,
+    ) -> None:
+        shape = as_real("hidden_weight", hidden_weight).shape
+        if len(shape) != 2:
+            raise DataError(f"hidden_weight has shape {shape}, not (width, inputs).")
+        functions = as_real("output_bias", output_bias).size
+        self.hidden_weight = as_parameter("hidden_weight", hidden_weight, shape)
+        self.hidden_bias = as_parameter("hidden_bias", hidden_bias, shape[:1])
+        self.output_weight = as_parameter("output_weight", output_weight, (functions, shape[0]))
+        self.output_bias = as_parameter("output_bias", output_bias, (functions,))
+
+    def __call__(self, source: Array, u: Float[Array, " nu"]) -> Float[Array, " functions"]:
+        return times(self.output_weight, self.hidden(source, u)[:, None])[:, 0] + self.output_bias
+
+    def hidden(self, source: Array, u: Float[Array, " nu"]) -> Float[Array, " width"]:
+        inputs = jnp.concatenate([source.ravel(), u])
+        return jnp.tanh(times(self.hidden_weight, inputs[:, None])[:, 0] + self.hidden_bias)
+
+    def scaled(self, inputs: Scale, outputs: Scale) -> "Network":
+        """The network that acts on scaled values as this one does on raw ones."""
+        return Network(
+            hidden_weight=self.hidden_weight * inputs.size[None],
+            hidden_bias=self.hidden_bias + self.hidden_weight @ inputs.centre,
+            output_weight=self.output_weight / outputs.size[:, None],
+            output_bias=(self.output_bias - outputs.centre) / outputs.size,
+        )
+
 
 Schedule = Callable[[Array, Array], ArrayLike]
 
 
-def evaluated(schedule: Schedule, source: Tensor, u: Tensor) -> Float[Array, " functions"]:
+def evaluate_schedule(schedule: Schedule, source: Tensor, u: Tensor) -> Float[Array, " functions"]:
     """The schedule's value as a vector, whether it gives a number, a list or an array."""
     return jnp.ravel(jnp.asarray(schedule(jnp.asarray(source), jnp.asarray(u)), dtype=float))
 
@@ -47,7 +96,7 @@ class ScheduledPredictor(AbstractPredictor):
         return jnp.concatenate([x, y_hat, past.ravel()])[: len(state)], y_hat
 
     def scheduling(self, state: Vector, sample: Sample) -> Vector:
-        return jnp.append(sample.p, evaluated(self.schedule, self.source(state), sample.u))
+        return jnp.append(sample.p, evaluate_schedule(self.schedule, self.source(state), sample.u))
 
     def source(self, state: Vector) -> Array:
         """What the schedule reads, beside u."""
@@ -72,7 +121,8 @@ class ScheduledPredictor(AbstractPredictor):
         x, past = self._parts(rest)
         centre, root, believed = super().state_prior(x, samples, variance, moment)
         y = jnp.asarray(samples.y)
-        seen, y = ~jnp.isnan(y), jnp.nan_to_num(y)
+        seen = ~jnp.isnan(y)
+        y = jnp.nan_to_num(y)
         first = jnp.take_along_axis(y, seen.argmax(axis=0)[None], axis=0)
         spread = jnp.sqrt(jnp.mean(seen * (y - first) ** 2, axis=0) + variance)
         return (

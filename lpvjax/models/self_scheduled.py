@@ -8,20 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lpvjax.annotations import ArrayLike, InitialState, Tensor
-from lpvjax.data.checks import as_count, is_traced
-from lpvjax.devices import on_any_mesh, preferring_cpu
-from lpvjax.errors import DataError, warn
-from lpvjax.models.base import as_parameter
+from lpvjax.core.annotations import ArrayLike, InitialState, Tensor
+from lpvjax.core.checks import as_count, is_traced
+from lpvjax.core.devices import on_any_mesh, preferring_cpu
+from lpvjax.core.errors import DataError, warn
+from lpvjax.models.base import Recorded, as_parameter, recorded_property
 from lpvjax.models.delays import DelayedPredictor, behind_delays
 from lpvjax.models.linear import LinearPredictor
 from lpvjax.models.lpvss import LPVSS, matrices
 from lpvjax.models.predictor import AbstractPredictor, Sample
-from lpvjax.models.recorded import Recorded, recorded
-from lpvjax.models.running import lengthened
-from lpvjax.models.scheduled import Schedule, ScheduledPredictor, evaluated
+from lpvjax.models.scheduled import Schedule, ScheduledPredictor, evaluate_schedule
 from lpvjax.models.state_space import AbstractStateSpace
-from lpvjax.numerics.derivatives import undifferentiated
+from lpvjax.models.stateful import lengthen
+from lpvjax.numerics.derivatives import stop_tracers
 
 
 class SelfScheduled(AbstractStateSpace):
@@ -51,7 +50,7 @@ class SelfScheduled(AbstractStateSpace):
     lags: int = eqx.field(static=True)
     measured: int = eqx.field(static=True)
 
-    rest_output = recorded("rest_output")
+    rest_output = recorded_property("rest_output")
 
     def __init__(
         self,
@@ -68,7 +67,8 @@ class SelfScheduled(AbstractStateSpace):
             raise DataError("The LPVSS has a basis. Leave it out, and apply it in the schedule.")
         if any(lpvss.p_lags):
             raise DataError("The LPVSS has lags of p. Shift the signals instead.")
-        self.lpvss, self.schedule = lpvss, as_schedule(schedule)
+        self.lpvss = lpvss
+        self.schedule = as_schedule(schedule)
         self.lags = as_count("lags", lags, least=0)
         self.measured = as_count("measured", measured, least=0)
         self._rest_output = Recorded.of(as_parameter("rest_output", rest_output, (lpvss.ny,)))
@@ -147,7 +147,7 @@ class SelfScheduled(AbstractStateSpace):
     def _plant(self) -> ScheduledPredictor:
         linear = LinearPredictor(matrices(self.lpvss))
         return ScheduledPredictor(
-            linear, self.schedule, self.lags, undifferentiated(self.lpvss.p_limits)
+            linear, self.schedule, self.lags, stop_tracers(self.lpvss.p_limits)
         )
 
     @property
@@ -157,7 +157,7 @@ class SelfScheduled(AbstractStateSpace):
     @property
     def _own_rest(self) -> Float[Array, " states"]:
         return jnp.concatenate(
-            [jnp.zeros(self.nx), jnp.tile(undifferentiated(self.rest_output), self.lags)]
+            [jnp.zeros(self.nx), jnp.tile(stop_tracers(self.rest_output), self.lags)]
         )
 
     @property
@@ -168,7 +168,7 @@ class SelfScheduled(AbstractStateSpace):
         self, x0: InitialState, samples: Sample, parallel: bool | None, *, states: bool
     ) -> Float[Array, "time _"]:
         p, x, y = along_run(self, self._x0(x0, samples), samples)
-        doubts = self.lpvss._extrapolation(p) + self._unvisited(samples.u, samples.p)
+        doubts = self.lpvss._extrapolation(p) + self._range_warnings(samples.u, samples.p)
         for message in [] if states else doubts:
             warn(message)
         return x if states else samples.with_noise(y)
@@ -176,11 +176,11 @@ class SelfScheduled(AbstractStateSpace):
 
 def along_run(model: SelfScheduled, x0: Tensor, samples: Sample) -> Sequence[Array]:
     """The scheduling signals, the states and the outputs. Many lengths share their programs."""
-    predictors = model._plant, model._input_delay, *model._filtered(x0)
+    predictors = model._plant, model._input_delay, *model._with_filter(x0)
     if is_traced(predictors, samples):
         return _along_run(*predictors, samples)
     with preferring_cpu():
-        run = _along_run(*predictors, lengthened(samples))
+        run = _along_run(*predictors, lengthen(samples))
     return [jax.device_put(np.asarray(signal)[: len(samples.u)]) for signal in run]
 
 
@@ -195,7 +195,7 @@ def _along_run(
     states, outputs = filtered.run(x0, samples)
     own = x = states[:, : plant.states + sum(delays)]
     if any(delays):
-        x, samples = jax.vmap(DelayedPredictor(plant, delays).undelayed)(own, samples)
+        x, samples = jax.vmap(DelayedPredictor(plant, delays).without_line)(own, samples)
     return jax.vmap(plant.scheduling)(x, samples), own, outputs
 
 
@@ -210,7 +210,9 @@ def as_schedule(schedule: Schedule) -> Schedule:
 def count_functions(schedule: Schedule, source: tuple[int, ...], nu: int) -> int:
     """How many values the schedule gives, or why it cannot be used."""
     try:
-        value = jax.eval_shape(lambda: evaluated(schedule, jnp.zeros(source), jnp.zeros(nu)))
+        value = jax.eval_shape(
+            lambda: evaluate_schedule(schedule, jnp.zeros(source), jnp.zeros(nu))
+        )
     except jax.errors.JAXTypeError as error:
         raise DataError(
             "A schedule must be written with jax.numpy, not numpy or math, "

@@ -3,13 +3,13 @@
 import numpy as np
 from jaxtyping import Array, Float
 
-from lpvjax.annotations import ArrayLike, InitialState
-from lpvjax.data.checks import as_count, is_traced, is_tracing
+from lpvjax.core.annotations import ArrayLike, InitialState
+from lpvjax.core.checks import as_count, is_traced, is_tracing
+from lpvjax.core.devices import on_any_mesh
+from lpvjax.core.errors import DataError, warn
 from lpvjax.data.record import Data, at_rows
-from lpvjax.devices import on_any_mesh
-from lpvjax.errors import DataError, warn
 from lpvjax.models import forecast, stepping
-from lpvjax.models.first_state import set_aside
+from lpvjax.models.initial_states import set_aside
 from lpvjax.models.predictor import Sample
 from lpvjax.models.stateful import AbstractStateful
 
@@ -196,7 +196,7 @@ class AbstractStateSpace(AbstractStateful):
         (even,) = self._records(record)
         count = self._initial_samples if samples is None else as_count("samples", samples, least=1)
         x0, outliers = self._start_in(even, count)
-        doubts = self._unvisited(*self._signals(u=even.u, p=even.p))
+        doubts = self._range_warnings(*self._signals(u=even.u, p=even.p))
         for message in doubts + set_aside(outliers, self.y_names):
             warn(message)
         band = forecast.band(self, even, x0, count, level)

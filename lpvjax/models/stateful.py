@@ -6,26 +6,76 @@ made from another, by `replace`, an optimizer or `jit`, has other parameters and
 
 import abc
 import copy
+import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from lpvjax.annotations import ArrayLike, InitialState, Loss, Tensor
-from lpvjax.data.checks import Signal, as_real, is_traced, is_tracing, namespace
-from lpvjax.data.coverage import Coverage
-from lpvjax.data.error_level import ErrorLevel
-from lpvjax.data.record import Data, arranged, as_records, padded
-from lpvjax.errors import DataError, warn
-from lpvjax.lazy import Once
+from lpvjax.core.annotations import ArrayLike, InitialState, Loss, Tensor
+from lpvjax.core.checks import Signal, as_real, is_traced, is_tracing, namespace
+from lpvjax.core.devices import preferring_cpu
+from lpvjax.core.errors import DataError, warn
+from lpvjax.core.threads import Once
+from lpvjax.data.coverage import Coverage, ErrorLevel
+from lpvjax.data.record import Data, arrange, as_records, pad_record
 from lpvjax.models.base import OTHER_SIGNALS, AbstractModel, as_parameter
-from lpvjax.models.equilibrium import equilibrium
 from lpvjax.models.error_filter import FilteredPredictor, error_covariance
-from lpvjax.models.first_state import Outliers, first_state
+from lpvjax.models.initial_states import Outliers, equilibrium, first_state
 from lpvjax.models.predictor import AbstractPredictor, Sample
-from lpvjax.models.running import run, run_in_pieces
-from lpvjax.numerics.compiled import unoptimised
+from lpvjax.numerics.compiled import program, rounded_up, unoptimised
+
+_SHORTEST_RUN = 512
+
+# A longer record goes in pieces, which need no padding and no copy.
+_PIECE = 64 * _SHORTEST_RUN
+
+
+def run_length(samples: int) -> int:
+    """One of a few, so that many lengths share their programs."""
+    return rounded_up(samples, _SHORTEST_RUN)
+
+
+def lengthen(samples: Sample) -> Sample:
+    """With the last sample held."""
+    spare = run_length(len(samples.u)) - len(samples.u)
+    if not spare:
+        return samples
+    return jax.tree.map(lambda signal: np.pad(signal, [(0, spare), (0, 0)], mode="edge"), samples)
+
+
+@program
+def run(
+    predictor: AbstractPredictor, x0: Tensor, samples: Sample, parallel: bool | None, states: int
+) -> tuple[Float[Array, "time _"], Float[Array, " _state"]]:
+    """So many of the states, or if none, the outputs; and the state after the last sample."""
+    x, y = predictor.run(x0, samples, parallel)
+    last = jax.tree.map(operator.itemgetter(-1), samples)
+    return x[:, :states] if states else samples.with_noise(y), predictor.step(x[-1], last)[0]
+
+
+def run_in_pieces(
+    predictor: AbstractPredictor,
+    x0: Tensor,
+    samples: Sample,
+    expanded: Callable[[Sample], Sample],
+    parallel: bool | None,
+    states: int,
+) -> Float[np.ndarray, "time _"]:
+    """`run` outside a trace, on the samples as they are once `expanded`."""
+    length = len(samples.u)
+    samples = expanded(samples if length > _PIECE else lengthen(samples))
+    state = x0
+    runs = []
+    for first in range(0, length, _PIECE):
+        piece = jax.tree.map(operator.itemgetter(slice(first, first + _PIECE)), samples)
+        with preferring_cpu(not predictor.is_linear):
+            along, state = run(predictor, state, lengthen(piece), parallel, states)
+        runs.append(along)
+    return np.concat(runs)[:length]
+
 
 INITIAL_SAMPLES = 50
 
@@ -90,7 +140,7 @@ class AbstractStateful(AbstractModel):
         object.__setattr__(other, "_kept", provenance)
         return other
 
-    def _replaced(self, changes: dict[str, Any]) -> Self:
+    def _replace_fields(self, changes: dict[str, Any]) -> Self:
         """A copy through the constructor. It keeps the provenance if only its labels change."""
         names = (name.lstrip("_") for name in self.__dataclass_fields__)
         fields = {name: getattr(self, name) for name in names}
@@ -113,17 +163,19 @@ class AbstractStateful(AbstractModel):
 
     def _start_of(self, data: Data, count: int) -> tuple[Array, Outliers]:
         """From the first samples of a record as the user gave it."""
-        data = arranged(data, self.labels, OTHER_SIGNALS)
+        data = arrange(data, self.labels, OTHER_SIGNALS)
         if data.time is not None:
             data = as_records(data)[0][:count]
-        head = self._expanded(self._samples(data.u, data.p, data.y))
+        head = self._expand(self._samples(data.u, data.p, data.y))
         noise = self._error_covariance
         return first_state(self._predictor, self._rest, head, noise, self._state_moment)
 
     def _start_in(self, record: Data, count: int) -> tuple[np.ndarray, Outliers]:
         """The same for one whose channels are in order. It is rest if that fails."""
         names = {role: names for role, names in self.labels.items() if role != "dt"}
-        x0, outliers = self._start_of(padded(record[:count], count).with_signals(**names), count)
+        x0, outliers = self._start_of(
+            pad_record(record[:count], count).with_signals(**names), count
+        )
         return np.asarray(x0 if np.isfinite(x0).all() else self._rest), outliers
 
     def _first_state(self, record: Data, samples: int | None = None) -> np.ndarray:
@@ -132,12 +184,13 @@ class AbstractStateful(AbstractModel):
     def _free_run(self, record: Data, x0: np.ndarray) -> Float[np.ndarray, "time ny"]:
         """`simulate` without its checks and warnings."""
         samples = self._samples_of(record)._replace(y=None)
-        return run_in_pieces(self._predictor, x0, samples, self._expanded, None, 0)
+        return run_in_pieces(self._predictor, x0, samples, self._expand, None, 0)
 
     @property
     def _rest(self) -> Float[Tensor, " states"]:
         """Where a run starts if it is not told. No input is on its way there."""
-        return namespace(own := self._own_rest).pad(own, (0, sum(self._input_delay)))
+        own = self._own_rest
+        return namespace(own).pad(own, (0, sum(self._input_delay)))
 
     @property
     def _own_rest(self) -> Float[Tensor, " states"]:
@@ -168,13 +221,14 @@ class AbstractStateful(AbstractModel):
             return self.noise_covariance
         return _error_covariance(self._error_filter, self.noise_covariance, INITIAL_SAMPLES)
 
-    def _filtered(self, x0: Float[Tensor, " states"]) -> tuple[AbstractPredictor, Tensor]:
+    def _with_filter(self, x0: Float[Tensor, " states"]) -> tuple[AbstractPredictor, Tensor]:
         """The predictor with the whole noise model, and its state after no errors."""
-        if (F := self._error_filter) is None:
+        F = self._error_filter
+        if F is None:
             return self._predictor, x0
         return FilteredPredictor(self._predictor, F), namespace(x0).pad(x0, (0, len(F) * self.ny))
 
-    def _expanded(self, samples: Sample) -> Sample:
+    def _expand(self, samples: Sample) -> Sample:
         """The samples as the predictor takes them."""
         return samples
 
@@ -182,7 +236,7 @@ class AbstractStateful(AbstractModel):
         """A sentence for each measured scheduling signal that leaves what the fit saw."""
         return []
 
-    def _unvisited(self, u: Signal, p: Signal) -> list[str]:
+    def _range_warnings(self, u: Signal, p: Signal) -> list[str]:
         """Those, and a sentence on each input and each mix of p that is far from the fit's."""
         sentences = self._extrapolation(p)
         if self._provenance is None or is_traced(u, p):
@@ -195,7 +249,7 @@ class AbstractStateful(AbstractModel):
         return Sample(*self._signals(u=u, p=p, **({} if y is None else {"y": y})))
 
     def _steady_state(self, u: Tensor, p: Tensor) -> Float[Array, " states"]:
-        functions = self._expanded(Sample(u[None], p[None])).p[0]
+        functions = self._expand(Sample(u[None], p[None])).p[0]
         x = equilibrium(self._predictor, self._own_rest, Sample(u, functions))
         if not is_traced(x) and np.isnan(np.asarray(x)).any():
             raise DataError(
@@ -212,7 +266,8 @@ class AbstractStateful(AbstractModel):
                 wanted = "a state" if samples is None else 'a state or "rest"'
                 raise DataError(f"x0 is {wanted}, not {x0!r}.")
             return self._steady_state(samples.u[0], samples.p[0])
-        x0, line = as_real("x0", x0), sum(self._input_delay)
+        x0 = as_real("x0", x0)
+        line = sum(self._input_delay)
         if line and x0.shape == self._own_rest.shape:
             x0 = namespace(x0).pad(x0, (0, line))
         return as_parameter("x0", x0, self._rest.shape)
@@ -220,15 +275,15 @@ class AbstractStateful(AbstractModel):
     def _run(
         self, x0: InitialState, samples: Sample, parallel: bool | None, *, states: bool
     ) -> Float[Array, "time _"]:
-        for message in self._unvisited(samples.u, samples.p):
+        for message in self._range_warnings(samples.u, samples.p):
             warn(message)
         first = self._x0(x0, samples)
         is_free = samples.y is None and samples.e is None
-        predictor, state = (self._predictor, first) if is_free else self._filtered(first)
+        predictor, state = (self._predictor, first) if is_free else self._with_filter(first)
         kept = len(first) * states
         if is_tracing(self, first, samples):
-            return run(predictor, state, self._expanded(samples), parallel, kept)[0]
-        along = run_in_pieces(predictor, state, samples, self._expanded, parallel, kept)
+            return run(predictor, state, self._expand(samples), parallel, kept)[0]
+        along = run_in_pieces(predictor, state, samples, self._expand, parallel, kept)
         return jax.device_put(along)
 
     def _outputs(

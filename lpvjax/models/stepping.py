@@ -9,10 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from lpvjax.annotations import ArrayLike, InitialState, SameLibrary
-from lpvjax.data.checks import as_real, is_traced
-from lpvjax.data.names import point_by_name
-from lpvjax.errors import DataError
+from lpvjax.core.annotations import ArrayLike, InitialState, SameLibrary
+from lpvjax.core.checks import as_real, is_traced, point_by_name
+from lpvjax.core.errors import DataError
 from lpvjax.models.predictor import Sample
 from lpvjax.models.stateful import AbstractStateful
 
@@ -82,7 +81,8 @@ def _x_from_rest(model: AbstractStateful, state: State, sample: Sample) -> Array
 def _step(
     model: AbstractStateful, state: State, sample: Sample
 ) -> tuple[State, Float[Array, " ny"]]:
-    given, needed = _shapes(state), _shapes(reset(model, None))
+    given = _shapes(state)
+    needed = _shapes(reset(model, None))
     if given != needed:
         raise DataError(
             f"The state's arrays are shaped {given}, but this model's are {needed}. "
@@ -90,13 +90,13 @@ def _step(
         )
     now = sample.p[None]
     history = jnp.concatenate([now, jnp.where(state.started, state.p_past, now)])
-    functions = model._expanded(sample._replace(p=history[::-1])).p[-1]
+    functions = model._expand(sample._replace(p=history[::-1])).p[-1]
     sample = sample._replace(p=functions)
     state = state._replace(p_past=history[:-1], started=jnp.asarray(True))
     if state.v_past is None:
         x, y_hat = model._predictor.step(state.x, sample)
         return state._replace(x=x), y_hat
-    predictor, _ = model._filtered(state.x)
+    predictor, _ = model._with_filter(state.x)
     both, y_hat = predictor.step(jnp.append(state.x, state.v_past), sample)
     x, v_past = jnp.split(both, [len(state.x)])
     return state._replace(x=x, v_past=v_past.reshape(-1, model.ny)), y_hat

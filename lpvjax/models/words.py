@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from lpvjax.annotations import SameLibrary, Tensor
-from lpvjax.data.checks import as_count
-from lpvjax.errors import DataError
+from lpvjax.core.annotations import SameLibrary, Tensor
+from lpvjax.core.checks import as_count
+from lpvjax.core.errors import DataError
 
 Word = Sequence[int] | str
 
@@ -71,7 +71,7 @@ def lag_and_degree(letters: int, lags: range) -> Int[np.ndarray, "2 words"]:
     return np.concatenate(rows, axis=1)
 
 
-def delayed(signal: Float[Array, "time ..."], lag: int) -> Float[Array, "time ..."]:
+def delay_by(signal: Float[Array, "time ..."], lag: int) -> Float[Array, "time ..."]:
     """The signal `lag` samples ago, zero before the record starts."""
     return jnp.pad(signal, [(lag, 0)] + [(0, 0)] * (signal.ndim - 1))[: len(signal)]
 
@@ -87,7 +87,7 @@ def products(mu: Float[Array, "time letters"], lags: range) -> Float[Array, "tim
     """The Kronecker product of μ(t − lag) over the lags, in their order."""
     product = jnp.ones((len(mu), 1))
     for lag in lags:
-        product = kron(product, delayed(mu, lag))
+        product = kron(product, delay_by(mu, lag))
     return product
 
 
@@ -103,5 +103,5 @@ def regressors(
     """μ(t) ⊗ … ⊗ μ(t − m) ⊗ signal(t − m) for each lag m, side by side."""
     blocks = [kron(mu, signal)]
     for _ in range(1, lags.stop):
-        blocks.append(kron(mu, delayed(blocks[-1], 1)))
+        blocks.append(kron(mu, delay_by(blocks[-1], 1)))
     return jnp.concatenate([signal[:, :0], *blocks[lags.start : lags.stop]], axis=1)

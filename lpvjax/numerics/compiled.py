@@ -1,19 +1,22 @@
-"""`jit` for our own programs, whose first call is mostly compiling. No global setting changes."""
+"""`jit` for our own programs, and the memory that one will need. No global setting changes."""
 
 import contextlib
 import functools
 import gc
+import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Var
+from jaxtyping import PyTree
 
-from lpvjax.data.checks import is_tracing
-from lpvjax.devices import on_cpu, too_large
+from lpvjax.core.checks import is_tracing
+from lpvjax.core.devices import on_cpu, too_large
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -63,16 +66,16 @@ def _with_options(
 ) -> Callable[Arguments, Result]:
 
     @functools.wraps(function)
-    def traced(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+    def note_and_call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         _has_compiled.set()
         return function(*args, **kwargs)
 
-    nested = eqx.filter_jit(traced)
+    nested = eqx.filter_jit(note_and_call)
 
     @functools.cache
     def outermost(is_cpu: bool) -> Callable[Arguments, Result]:
-        options = _known(tuple((for_cpu if is_cpu else _ACCELERATOR).items()))
-        return eqx.filter_jit(traced, compiler_options=options) if options else nested  # type: ignore[call-overload]
+        options = _known_options(tuple((for_cpu if is_cpu else _ACCELERATOR).items()))
+        return eqx.filter_jit(note_and_call, compiler_options=options) if options else nested  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
@@ -122,7 +125,7 @@ def next_size(count: int, per_octave: int) -> int:
 
 
 @functools.cache
-def _known(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
+def _known_options(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
     """Those that this XLA accepts."""
     if not options or _accepts(dict(options)):
         return dict(options)
@@ -135,3 +138,61 @@ def _accepts(options: dict[str, Any]) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+# XLA stores nothing that it can fuse, but it copies to transpose and to keep a loop's state.
+_COPIES = 2
+
+
+def signature(tree: PyTree) -> Hashable:
+    """What a compiled program depends on: the tree with each array as its shape and type."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(map(_without_values, leaves))
+
+
+def _without_values(leaf: Any) -> Hashable:
+    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf
+
+
+def peak_bytes(function: Callable, *arguments: PyTree) -> int:
+    """An upper estimate of what the arguments, the results and all between take at one time."""
+    return _COPIES * _peak_for(function, signature(arguments))
+
+
+@functools.lru_cache(maxsize=256)
+def _peak_for(function: Callable, shapes: Any) -> int:
+    jaxpr = eqx.filter_make_jaxpr(function)(*jax.tree.unflatten(*shapes))[0].jaxpr
+    return sum(map(_bytes, [*jaxpr.constvars, *jaxpr.invars])) + _peak(jaxpr)
+
+
+def _peak(jaxpr: Jaxpr) -> int:
+    """Backwards from the results: a value lives from where it is made to its last use."""
+    given = {*jaxpr.constvars, *jaxpr.invars}
+    alive = {value for value in jaxpr.outvars if isinstance(value, Var)} - given
+    total = sum(map(_bytes, alive))
+    peak = total
+    for equation in reversed(jaxpr.eqns):
+        made = alive.intersection(equation.outvars)
+        if not made:
+            continue
+        used = {value for value in equation.invars if isinstance(value, Var)} - given - alive
+        total += sum(map(_bytes, used))
+        peak = max(peak, total + max(map(_peak, _inner(equation.params)), default=0))
+        total -= sum(map(_bytes, made))
+        alive |= used
+        alive -= made
+    return peak
+
+
+def _inner(parameters: dict[str, Any]) -> Iterator[Jaxpr]:
+    """The bodies of a call, a loop or a branch."""
+    for value in jax.tree.leaves(list(parameters.values())):
+        if isinstance(value, ClosedJaxpr):
+            yield value.jaxpr
+        elif isinstance(value, Jaxpr):
+            yield value
+
+
+def _bytes(value: Var) -> int:
+    array: Any = value.aval
+    return math.prod(array.shape) * array.dtype.itemsize

@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from lpvjax.numerics.vectors import Tree, packed, unpacked
+from lpvjax.numerics.trees import Tree, pack, unpack
 
 
-def undifferentiated(tree: Tree) -> Tree:
+def stop_tracers(tree: Tree) -> Tree:
     """`lax.stop_gradient` that leaves all but tracers as they are."""
 
-    def stopped(leaf: Any) -> Any:
+    def stop(leaf: Any) -> Any:
         return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
 
-    return jax.tree.map(stopped, tree)
+    return jax.tree.map(stop, tree)
 
 
 def finite(values: Array) -> Array:
@@ -38,11 +38,11 @@ def by_jacobian(function: Callable[..., Float[Array, " n"]], mode: Callable) -> 
         moving, still = eqx.partition(arguments, moves)
 
         def twice(vector: Any) -> tuple[Array, Array]:
-            value = function(*eqx.combine(unpacked(moving, vector), still))
+            value = function(*eqx.combine(unpack(moving, vector), still))
             return value, value
 
-        J, value = mode(twice, has_aux=True)(packed(moving))
-        return value, finite(J) @ packed(tangents)
+        J, value = mode(twice, has_aux=True)(pack(moving))
+        return value, finite(J) @ pack(tangents)
 
     return wrapped
 

@@ -17,7 +17,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Literal
 from jaxtyping import Array, PyTree
 
-from lpvjax.devices import by_partition
+from lpvjax.core.devices import by_partition
 
 # The constants, the first state and the samples, of which the last have a leading axis of time.
 Arguments = tuple[list[Array], Array, list[Array]]
@@ -35,7 +35,7 @@ def kernel_scan(step: Callable, x0: Array, samples: PyTree) -> tuple[Array, PyTr
 
     sample = [leaf[0] for leaf in leaves]
     program, shapes = jax.make_jaxpr(flat_step, return_shape=True)(x0, sample)
-    each_step, constants = _hoisted(program)
+    each_step, constants = _hoist(program)
 
     def body(constants: list[Array], x: Array, sample: list[Array]) -> tuple[Array, list[Array]]:
         x, *outputs = jax.core.eval_jaxpr(each_step, constants, x, *sample)
@@ -46,7 +46,7 @@ def kernel_scan(step: Callable, x0: Array, samples: PyTree) -> tuple[Array, PyTr
     return x, jax.tree.unflatten(jax.tree.structure(shapes[1]), outputs)
 
 
-def _hoisted(program: Any) -> tuple[Any, list[Array]]:
+def _hoist(program: Any) -> tuple[Any, list[Array]]:
     """The step without the joins and cuts of its constants; and what it reads in their place.
 
     A gradient is then summed in the shape in which the step uses it, and rearranged only once.
@@ -71,7 +71,7 @@ def _hoisted(program: Any) -> tuple[Any, list[Array]]:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _scan(body: Body, arguments: Arguments) -> tuple[Array, list[Array]]:
     constants, x0, samples = arguments
-    return _loop(functools.partial(body, constants), x0, samples)
+    return _tie(_loop(functools.partial(body, constants), x0, samples), arguments)
 
 
 def _scan_jvp(body: Body, primals: tuple[Arguments], tangents: tuple[Arguments]) -> tuple:
@@ -86,8 +86,10 @@ def _scan_jvp(body: Body, primals: tuple[Arguments], tangents: tuple[Arguments])
     of_constants, of_x0, of_samples = tangents[0]
     moving = _given(of_constants), _given(of_samples)
 
-    def moved(sample: list[Array], own: dict, x: Array, signals: dict) -> tuple[Array, list[Array]]:
-        return body(_replaced(constants, own), x, _replaced(sample, signals))
+    def step_with(
+        sample: list[Array], own: dict, x: Array, signals: dict
+    ) -> tuple[Array, list[Array]]:
+        return body(_replace(constants, own), x, _replace(sample, signals))
 
     def point(x: Array, sample: list[Array]) -> tuple[dict, Array, dict]:
         return {k: constants[k] for k in moving[0]}, x, {k: sample[k] for k in moving[1]}
@@ -97,7 +99,7 @@ def _scan_jvp(body: Body, primals: tuple[Arguments], tangents: tuple[Arguments])
 
         def step(change: Array, now: tuple) -> tuple[Array, list[Array]]:
             x, sample, signals = now
-            step_here = functools.partial(moved, sample)
+            step_here = functools.partial(step_with, sample)
             return jax.jvp(step_here, point(x, sample), (own, change, signals))[1]
 
         return loop(step, first, (states, samples, signals))
@@ -106,7 +108,7 @@ def _scan_jvp(body: Body, primals: tuple[Arguments], tangents: tuple[Arguments])
         def step(carry: tuple[dict, Array], now: tuple) -> tuple[tuple[dict, Array], dict]:
             sums, adjoint = carry
             x, sample, of_outputs = now
-            pull_back = jax.vjp(functools.partial(moved, sample), *point(x, sample))[1]
+            pull_back = jax.vjp(functools.partial(step_with, sample), *point(x, sample))[1]
             own, adjoint, signals = pull_back((adjoint, of_outputs))
             return (jax.tree.map(jnp.add, sums, own), adjoint), signals
 
@@ -134,7 +136,7 @@ def _given(tangents: Sequence[Any]) -> dict[int, Array]:
     }
 
 
-def _replaced(values: list[Array], others: dict[int, Array]) -> list[Array]:
+def _replace(values: list[Array], others: dict[int, Array]) -> list[Array]:
     return [others.get(k, value) for k, value in enumerate(values)]
 
 
@@ -160,14 +162,15 @@ def _linear_map(
         a, b = right
         return jax.tree.map(jnp.add, a, backwards(b)), b
 
-    right = _tied((change, zeros), point)
-    return _tied(lax.custom_linear_solve(system, right, solve, transpose_solve), point)[1]
+    right = _tie((change, zeros), point)
+    return _tie(lax.custom_linear_solve(system, right, solve, transpose_solve), point)[1]
 
 
-def _tied(terms: PyTree, point: PyTree) -> PyTree:
+def _tie(terms: PyTree, point: PyTree) -> PyTree:
     """The same values, each of which seems to depend on all the others and on the point.
 
-    JAX transposes a solve only if every one of its terms depends on whatever is moved.
+    JAX transposes a solve only if every one of its terms depends on whatever is moved. Under
+    `vmap` they are then all batched, so the loop's own results must be too.
     """
 
     def token(tree: PyTree) -> Array:
@@ -200,13 +203,13 @@ def _without_sums(function: Callable) -> Callable:
 
     def rewritten(*arguments: PyTree) -> PyTree:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        results = _evaluated(program, jax.tree.leaves(arguments))
+        results = _evaluate(program, jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return rewritten
 
 
-def _evaluated(program: Any, arguments: Sequence[Array]) -> list[Array]:
+def _evaluate(program: Any, arguments: Sequence[Array]) -> list[Array]:
     jaxpr = program.jaxpr
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *arguments], strict=True))
 
@@ -218,7 +221,7 @@ def _evaluated(program: Any, arguments: Sequence[Array]) -> list[Array]:
         name = equation.primitive.name
         if name in ("jit", "pjit", "custom_jvp_call"):
             inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-            results = _evaluated(inner, operands)
+            results = _evaluate(inner, operands)
         elif name == "reduce_sum":
             results = [_sum(operands[0], equation.params["axes"])]
         else:

@@ -11,15 +11,16 @@ from jax import lax
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from lpvjax.annotations import SameLibrary, Scalar, Tensor
-from lpvjax.data.checks import namespace
-from lpvjax.numerics.batched import inverse_root
-from lpvjax.numerics.gram import gram
+from lpvjax.core.annotations import SameLibrary, Scalar, Tensor
+from lpvjax.core.checks import namespace
+from lpvjax.numerics.algebra import gram, inverse_root
 
-FIRST_DAMPING, NEAR_DAMPING = 1e-3, 1e-6
+FIRST_DAMPING = 1e-3
+NEAR_DAMPING = 1e-6
 
 # The least is rounding. The curvatures of a polynomial with several slow poles span that much.
-_LEAST_DAMPING, _MOST_DAMPING = 1e-16, 1e8
+_LEAST_DAMPING = 1e-16
+_MOST_DAMPING = 1e8
 
 Reusable = TypeVar("Reusable")
 
@@ -67,14 +68,15 @@ class Quadratic(NamedTuple):
     def x0_hessian(self) -> Float[Tensor, "records nx nx"]:
         return self.border[..., len(self.gradient) : -1]
 
-    def eliminated(
+    def eliminate_x0(
         self, ridge: Float[Tensor, "records nx"], free: Bool[Tensor, "records nx"]
     ) -> tuple["Quadratic", Float[Tensor, "records nx columns"]]:
         """The model in θ alone with every free x0 at its best (a Schur complement), and that x0.
 
         The best change of x0 is linear in [the change of θ; 1], with the second result's gains.
         """
-        xp, n = namespace(self), len(self.gradient)
+        xp = namespace(self)
+        n = len(self.gradient)
         own = xp.where(free[..., None] & free[:, None], self.x0_hessian, 0.0)
         own += xp.where(free, ridge, 1.0)[..., None] * xp.eye(free.shape[1])[None]
         rest = xp.concat([self.border[..., :n], self.border[..., -1:]], axis=2) * free[..., None]
@@ -133,9 +135,12 @@ def minimise(
         whole = share == 1
         if bounds is not None:
             inside = jnp.clip(trial.theta, *bounds)
-            trial, whole = trial._replace(theta=inside), whole & (inside == trial.theta).all()
+            whole = whole & (inside == trial.theta).all()
+            trial = trial._replace(theta=inside)
         cost, reusable = evaluate(trial)
-        gain, first, allowed = best.cost - cost, best.steps < 0, jnp.isfinite(cost)
+        gain = best.cost - cost
+        first = best.steps < 0
+        allowed = jnp.isfinite(cost)
         accepted = allowed & (gain > 0)
         point, quadratic = lax.cond(
             accepted,
@@ -164,15 +169,16 @@ def minimise(
         cost = jnp.where(accepted, cost, best.cost)
         return Minimum(point, cost, quadratic, damping, best.steps + 1, status), step, promise
 
-    def unfinished(state: tuple[Minimum, Point, Array]) -> Array:
+    def is_unfinished(state: tuple[Minimum, Point, Array]) -> Array:
         return (state[0].status == Status.MAX_STEPS.value) & (state[0].steps < max_steps)
 
-    n, (records, nx) = len(start.theta), start.x0.shape
+    n = len(start.theta)
+    (records, nx) = start.x0.shape
     border = jnp.zeros((records, nx, n + nx + 1 if records else 0))
     flat = Quadratic(jnp.zeros((n, n)), jnp.zeros(n), border)
     unvisited = Minimum(start, jnp.inf, flat, damping, -1, Status.MAX_STEPS.value)
     state = jax.tree.map(jnp.asarray, (unvisited, jax.tree.map(jnp.zeros_like, start), 1.0))
-    return lax.while_loop(unfinished, iterate, state)[0]
+    return lax.while_loop(is_unfinished, iterate, state)[0]
 
 
 def _bounded_step(
@@ -193,7 +199,7 @@ def _damped_step(quadratic: Quadratic, damping: Array, free: Point) -> tuple[Poi
     # Marquardt's scaling alone would let the parameters that the data barely see run away.
     floor = (shared.sum() + own.sum()) / (free.theta.sum() + free.x0[:1].sum() + 1) / 1000
     ridge = Point(damping * (shared + floor), damping * (own + floor))
-    reduced, gains = quadratic.eliminated(ridge.x0, free.x0) if own.size else (quadratic, None)
+    reduced, gains = quadratic.eliminate_x0(ridge.x0, free.x0) if own.size else (quadratic, None)
     matrix = jnp.where(free.theta[:, None] & free.theta[None, :], reduced.hessian, 0.0)
     matrix += jnp.diag(jnp.where(free.theta, ridge.theta, 1.0))
     theta = -cho_solve(cho_factor(matrix, lower=True), jnp.where(free.theta, reduced.gradient, 0.0))

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from lpvjax.devices import loop_start
+from lpvjax.core.devices import loop_start
 from lpvjax.numerics.derivatives import finite
 from lpvjax.numerics.recursion import times
 
@@ -26,10 +26,13 @@ _TOLERANCE = 1e-7
 
 # A step this short, as a share of the sample, is taken whatever its error. The share rises from the
 # first to the second over this many tries, which bounds the work where the slope jumps to and fro.
-_SHORTEST, _SHORTEST_LATER, _PATIENCE = 2.0**-36, 2.0**-8, 140
+_SHORTEST = 2.0**-36
+_SHORTEST_LATER = 2.0**-8
+_PATIENCE = 140
 
 # Up to this norm, a Taylor series of this degree is exact to rounding.
-_SMALL, _DEGREE = 1 / 8, 9
+_SMALL = 1 / 8
+_DEGREE = 9
 
 # For P = [e^Z − I, φ₁, …, φ₄], P(2Z) = _HALVES (P₀ P + _SUMS P).
 _HALVES = 0.5 ** np.arange(5)[:, None, None]
@@ -62,18 +65,19 @@ def flow(slope: Slope, x: State, duration: Float[Array, ""]) -> State:
 
 def _step(slope: Slope, x: State, h: Array) -> tuple[State, Float[Array, ""]]:
     """The state after h, and the largest error as a share of its state."""
-    f, Z = h * slope(x), h * finite(jax.jacrev(slope)(x))
+    f = h * slope(x)
+    Z = h * finite(jax.jacrev(slope)(x))
     halfway = _phi(Z / 2)
-    growth, phi1, _, phi3, phi4 = _doubled(halfway)
+    growth, phi1, _, phi3, phi4 = _double(halfway)
 
     def nonlinear(change: State) -> State:
-        return h * slope(x + change) - f - _applied(Z, change)
+        return h * slope(x + change) - f - _apply(Z, change)
 
-    middle = nonlinear(_applied(halfway[1], f) / 2)
-    end = nonlinear(_applied(phi1, f + middle))
-    error = _applied(phi4, 12 * end - 48 * middle)
-    moved = x + _applied(phi1, f) + _applied(phi3, 16 * middle - 2 * end) + error
-    size = abs(x) + abs(moved) + _applied(abs(growth), abs(x))
+    middle = nonlinear(_apply(halfway[1], f) / 2)
+    end = nonlinear(_apply(phi1, f + middle))
+    error = _apply(phi4, 12 * end - 48 * middle)
+    moved = x + _apply(phi1, f) + _apply(phi3, 16 * middle - 2 * end) + error
+    size = abs(x) + abs(moved) + _apply(abs(growth), abs(x))
     return moved, jnp.where(error == 0, 0.0, abs(error) / size).max()
 
 
@@ -81,18 +85,19 @@ def _phi(Z: Float[Array, "nx nx"]) -> Float[Array, "5 nx nx"]:
     """e^Z − I and φ₁ to φ₄, where φₖ = Σⱼ Zʲ / (j + k)!, by scaling and doubling."""
     norm = lax.stop_gradient(abs(Z).sum(axis=0).max())
     doublings = jnp.maximum(jnp.frexp(finite(norm / _SMALL))[1], 0)
-    small, eye = Z * 0.5**doublings, jnp.eye(len(Z))
+    small = Z * 0.5**doublings
+    eye = jnp.eye(len(Z))
 
     series = [eye / math.factorial(_DEGREE)]
     for k in reversed(range(_DEGREE)):  # Horner's scheme passes through each φₖ
         series.insert(0, times(small, series[0]) + eye * (k > 0) / math.factorial(k))
     P = jnp.stack(series[:5])
-    return lax.fori_loop(0, doublings, lambda _, P: _doubled(P), P)
+    return lax.fori_loop(0, doublings, lambda _, P: _double(P), P)
 
 
-def _doubled(P: Float[Array, "5 nx nx"]) -> Float[Array, "5 nx nx"]:
+def _double(P: Float[Array, "5 nx nx"]) -> Float[Array, "5 nx nx"]:
     return _HALVES * (times(P[:1], P) + times(_SUMS, P.reshape(5, -1)).reshape(P.shape))
 
 
-def _applied(M: Float[Array, "nx nx"], x: State) -> State:
+def _apply(M: Float[Array, "nx nx"], x: State) -> State:
     return times(M, x[:, None])[:, 0]

@@ -3,8 +3,7 @@
 Each plot returns its figure. That is a new pyplot figure, unless an empty one is given as `figure`.
 """
 
-from lpvjax.plots.evidence import monte_carlo, orders
-from lpvjax.plots.fit import outputs, residuals
+from lpvjax.plots.fit import monte_carlo, orders, outputs, residuals
 from lpvjax.plots.frozen import bode, poles
 from lpvjax.plots.page import report
 from lpvjax.plots.responses import loop, steps

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from lpvjax.errors import DataError
+from lpvjax.core.errors import DataError
 
 if TYPE_CHECKING:
     import matplotlib.artist
@@ -56,7 +56,8 @@ def literal(name: str) -> str:
 
 
 def legend(figure: Figure, entries: Mapping[str, Artist]) -> None:
-    labels, columns = list(map(literal, entries)), min(len(entries), 4)
+    labels = list(map(literal, entries))
+    columns = min(len(entries), 4)
     figure.legend(
         entries.values(), labels, loc="outside upper center", ncols=columns, frameon=False
     )

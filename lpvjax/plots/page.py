@@ -1,33 +1,131 @@
 """The report: one HTML file that needs nothing else to be read."""
 
+import base64
 import functools
+import io
 import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from lpvjax import progress as bar
-from lpvjax._version import __version__
 from lpvjax.analysis.response import resting_outputs, steady_gains
 from lpvjax.analysis.runs import run
 from lpvjax.analysis.validation import Validation
+from lpvjax.core import progress as bar
+from lpvjax.core.errors import DataError, FitError, ignoring_library_warnings
+from lpvjax.core.files import PathLike, check_output, write_atomically
+from lpvjax.core.threads import concurrently, single_threaded_blas
+from lpvjax.core.version import __version__
 from lpvjax.data.scores import Scores, score
-from lpvjax.errors import DataError, FitError
 from lpvjax.estimation.selection.result import Identification
 from lpvjax.estimation.self_scheduled.result import SelfScheduledFit
 from lpvjax.estimation.state_space.uncertainty import Uncertainty
-from lpvjax.files import PathLike, check_output, write_atomically
 from lpvjax.models.input_output import LPVIO
 from lpvjax.models.linear_form import as_lpvss
 from lpvjax.models.lpvss import LPVSS, matrices
 from lpvjax.models.self_scheduled import SelfScheduled
-from lpvjax.plots.canvas import check_kind
-from lpvjax.plots.gains import are_negative, cautions, resting_input, time_constants
-from lpvjax.plots.pictures import STAGES, bode_pictures, pictures
-from lpvjax.plots.responses import inverse_responses
+from lpvjax.models.state_space import AbstractStateSpace
+from lpvjax.plots import fit, frozen, responses, timeline
+from lpvjax.plots.canvas import Figure, check_kind
+from lpvjax.plots.responses import (
+    are_negative,
+    cautions,
+    inverse_responses,
+    resting_input,
+    time_constants,
+)
 from lpvjax.plots.timeline import Timeline
-from lpvjax.threads import concurrently, single_threaded_blas
+
+Images = dict[str, list[str]]
+
+STAGES = 10
+
+_STYLE: dict = {
+    "svg.fonttype": "none",  # the browser's fonts draw any script that matplotlib's lack
+    "axes.titley": 1.0,  # or each title is placed by measuring all the ticks
+    "path.simplify_threshold": 0.3,  # points, by which a trace is thinned
+}
+
+
+def pictures(
+    validation: Validation, line: Timeline, identification: Identification | None
+) -> Images:
+    """Data URLs by section, but for the Bode diagrams. A section that does not apply has none."""
+    model = _model_to_draw(validation)
+    records = () if identification is None else identification._experiment.records
+    training = np.concat([np.zeros((0, len(line.p_names))), *(record.p for record in records)])
+    orders = identification is not None and identification.orders is not None
+    has_steps = isinstance(model, LPVSS) and model.nu
+    regions = [
+        {"signal": signal, "training": values}
+        for signal, values in enumerate(training.T)
+        if np.isfinite(line.p[:, signal]).any()
+    ]
+    sections: dict[str, tuple[Callable[..., Figure], object, list]] = {
+        "outputs": (fit.outputs, validation, [{}]),
+        "inputs": (timeline.inputs, line, [{}] if line.u_names or line.p_names else []),
+        "close_up": (timeline.close_up, line, [{}]),
+        "regions": (timeline.errors_against_p, line, regions),
+        "residuals": (fit.residuals, validation, [{}] if validation.residuals else []),
+        "gains": (responses.gains, model, _sweeps(validation) if isinstance(model, LPVSS) else []),
+        "steps": (responses.steps, model, (_sweeps(validation) or [{}]) if has_steps else []),
+        "poles": (frozen.poles, model, _frozen_sweeps(validation, line)),
+        "orders": (fit.orders, identification, [{}] if orders else []),
+    }
+    images = {}
+    for done, (name, (plot, subject, options)) in enumerate(sections.items()):
+        bar.stage(name.replace("_", " "), done)
+        images[name] = [_image(plot, subject, one) for one in options]
+    return images
+
+
+def bode_pictures(
+    validation: Validation, line: Timeline, uncertainty: Uncertainty | None
+) -> Images:
+    bar.stage("bode", STAGES - 1)
+    model = _model_to_draw(validation)
+    band = {"uncertainty": uncertainty}
+    sweeps = _frozen_sweeps(validation, line) if model.nu else []
+    return {"bode": [_image(frozen.bode, model, sweep | band) for sweep in sweeps]}
+
+
+def _model_to_draw(validation: Validation) -> AbstractStateSpace:
+    model = validation.model
+    return as_lpvss(model) if isinstance(model, LPVIO) else model
+
+
+def _sweeps(validation: Validation) -> list[dict]:
+    box = validation.stability
+    return [{"along": name, "low": box.low, "high": box.high} for name in validation.model.p_names]
+
+
+def _frozen_sweeps(validation: Validation, line: Timeline) -> list[dict]:
+    if isinstance(validation.model, SelfScheduled):
+        data = [run.record for run in validation.runs]
+        return [{"along": name, "data": data} for name in _varying(line)]
+    return (_sweeps(validation) or [{}]) if isinstance(validation.model, LPVSS | LPVIO) else []
+
+
+def _varying(line: Timeline) -> list[str]:
+    """The scheduling signals that move; or the first, if none does."""
+    moves = (line.p != line.p[:1]).any(axis=0)
+    return [name for name, it in zip(line.p_names, moves, strict=True) if it] or [line.p_names[0]]
+
+
+def _image(plot: Callable[..., Figure], subject: object, options: dict) -> str:
+    import matplotlib.figure
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
+
+    file = io.BytesIO()
+    with matplotlib.rc_context(_STYLE), ignoring_library_warnings():
+        figure = plot(subject, figure=matplotlib.figure.Figure(), **options)
+        # With a layout still to do, savefig would draw everything twice.
+        ConstrainedLayoutEngine().execute(figure)
+        figure.set_layout_engine(None)
+        figure.savefig(file, format="svg", dpi=160)
+    return "data:image/svg+xml;base64," + base64.b64encode(file.getvalue()).decode()
+
 
 _DIFFERENT = "The identification and the validation are of different models."
 
@@ -68,7 +166,9 @@ def report(
     if not isinstance(source, Mapping | None):
         raise DataError(f'source must be like {{"Judged on": "test.csv"}}, not {source!r}.')
     more = [warnings] if isinstance(warnings, str) else list(map(str, warnings))
-    model, line, notes = validation.model, Timeline.of(validation), [*more, *validation.warnings]
+    model = validation.model
+    line = Timeline.of(validation)
+    notes = [*more, *validation.warnings]
     model = as_lpvss(model) if isinstance(model, LPVIO) else model
     described = identification
     if isinstance(identification, SelfScheduledFit):
@@ -77,7 +177,8 @@ def report(
             and np.array_equal(identification.model.lpvss.A, model.lpvss.A)
         ):
             raise DataError(_DIFFERENT)
-        notes, identification = [*notes, *identification.warnings], None
+        notes = [*notes, *identification.warnings]
+        identification = None
     if identification is not None:
         check_kind(identification, Identification, "lpvjax.identify")
         if not (isinstance(model, LPVSS) and np.array_equal(identification.model.A, model.A)):
@@ -92,7 +193,7 @@ def report(
         functools.partial(_summary, described),
         functools.partial(pictures, validation, line, identification),
     ]
-    with single_threaded_blas(), bar.shown("report", STAGES, progress):
+    with single_threaded_blas(), bar.show("report", STAGES, progress):
         _ = validation.band  # which would fit the same folds as the summary
         (uncertainty, doubts), summary, images = concurrently(jobs)
         images |= bode_pictures(validation, line, uncertainty)
@@ -133,7 +234,10 @@ def _uncertainty(identification: Identification | None) -> tuple[Uncertainty | N
 
 def _summary(result: Identification | SelfScheduledFit | None) -> list[str]:
     """It is wrapped for a terminal, and the browser wraps it anew."""
-    return [] if result is None else re.sub(r"\n {13}", " ", str(result)).splitlines()
+    if result is None:
+        return []
+    text = result._summary() if isinstance(result, Identification) else str(result)
+    return re.sub(r"\n {13}", " ", text).splitlines()
 
 
 def _shares_samples(validation: Validation, identification: Identification) -> bool:
@@ -181,15 +285,18 @@ def _matrices(model: LPVSS) -> dict[str, list[tuple[str, np.ndarray]]]:
     is_plain = model.basis is None and len(model.A) == 1 + model.np
     names = model.p_names if is_plain else [f"μ{k}" for k in range(1, len(model.A))]
     arrays = dict(zip("ABCDKbd", map(np.asarray, matrices(model)), strict=True))
-    return {
+    terms = {
         letter: [(name, term) for name, term in zip(["", *names], M, strict=True) if term.any()]
         for letter, M in arrays.items()
     }
+    lags = () if model.error_filter is None else np.asarray(model.error_filter)
+    return terms | {f"F{lag}": [("", F)] for lag, F in enumerate(lags, 1)}
 
 
 def _constants(model: LPVSS) -> dict[str, str]:
     """The gains and time constants of a model that has no p to draw them against."""
-    p, unit = np.zeros((1, 0)), "s" if model.dt else "samples"
+    p = np.zeros((1, 0))
+    unit = "s" if model.dt else "samples"
     rows = {
         f"Gain, {model.u_names[j]} → {model.y_names[i]}": f"{gain:.4g}"
         for (i, j), gain in np.ndenumerate(steady_gains(model, p)[0])

@@ -11,13 +11,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from lpvjax.annotations import SameLibrary, Tensor
-from lpvjax.data.checks import Signal, namespace
-from lpvjax.devices import free_memory, too_large
+from lpvjax.core.annotations import SameLibrary, Tensor
+from lpvjax.core.checks import Signal, namespace
+from lpvjax.core.devices import free_memory, too_large
 from lpvjax.models.predictor import Sample
-from lpvjax.numerics.blocks import BLOCK
 from lpvjax.numerics.compiled import next_size, rounded_up
-from lpvjax.numerics.recursion import linear_scan
+from lpvjax.numerics.recursion import BLOCK, linear_scan
 
 # Long enough for an efficient product JᵀJ, and short enough for J to stay in a CPU's cache.
 _LENGTH = 256
@@ -100,7 +99,7 @@ class Chunks(eqx.Module):
 
         return self.fold(add_chunk, start)
 
-    def interpolated(self) -> "Chunks":
+    def interpolate(self) -> "Chunks":
         """With each missing output on the line between its neighbours in the same record.
 
         That is for regressions on its past. Its weight stays zero.
@@ -125,9 +124,9 @@ class Chunks(eqx.Module):
         filled = (nearness * ends[..., 0]).sum(axis=0) / (nearness.sum(axis=0) + 1e-300)
         return dataclasses.replace(self, y=filled.reshape(self.y.shape))
 
-    def laid_out(self, signal: Tensor, padding: float) -> Tensor:
+    def lay_out(self, signal: Tensor, padding: float) -> Tensor:
         """The inverse of `joined`."""
-        return _laid_out(signal, np.asarray(self.age), padding)
+        return _lay_out(signal, np.asarray(self.age), padding)
 
     def head(self, samples: int) -> "Chunks":
         """The first so many, which are whole chunks of the sequential form."""
@@ -151,9 +150,11 @@ class Chunks(eqx.Module):
     def joined(self, signal: Shaped[Tensor, "chunk time *n"]) -> Shaped[SameLibrary, "samples *n"]:
         """Without the padding."""
         count = None if self.count is None else int(np.asarray(self.count))
-        xp, is_sample = namespace(signal), np.asarray(self.age)[:count].ravel() >= 0
+        xp = namespace(signal)
+        is_sample = np.asarray(self.age)[:count].ravel() >= 0
         in_use = xp.asarray(signal)[:count].reshape(len(is_sample), *signal.shape[2:])
-        if is_sample[: (samples := is_sample.sum())].all() and 2 * samples > self.age.size:
+        samples = is_sample.sum()
+        if is_sample[:samples].all() and 2 * samples > self.age.size:
             return in_use[:samples]  # a view, which keeps little else alive
         return xp.take(in_use, np.flatnonzero(is_sample), axis=0)
 
@@ -163,13 +164,11 @@ class Chunks(eqx.Module):
         xp = namespace(rows)
         return xp.concat([rows, xp.zeros((spare, *rows.shape[1:]), dtype=rows.dtype)])
 
-    def reweighted(
-        self, weight: Tensor | float = 1.0, *, fed: np.ndarray | bool = True
-    ) -> "Chunks":
+    def reweight(self, weight: Tensor | float = 1.0, *, fed: np.ndarray | bool = True) -> "Chunks":
         """With the weights multiplied, and y fed back only where `fed`. Both are (samples, ny)."""
         age = np.asarray(self.age)
         shape = int(np.sum(age >= 0)), self.y.shape[2]
-        factor, kept = (_laid_out(np.ones(shape) * np.asarray(a), age, 0.0) for a in (weight, fed))
+        factor, kept = (_lay_out(np.ones(shape) * np.asarray(a), age, 0.0) for a in (weight, fed))
         samples = self.samples._replace(y=np.where(kept, np.asarray(self.samples.y), np.nan))
         changed = dataclasses.replace(
             self, samples=samples, weight=np.asarray(self.weight) * factor
@@ -182,7 +181,7 @@ def flat(signal: Float[Tensor, "chunk time n"]) -> Float[Tensor, "samples n"]:
     return signal.reshape(signal.shape[0] * signal.shape[1], signal.shape[2])
 
 
-def chunked(
+def make_chunks(
     u: Signal, p: Signal, y: Signal, lengths: Sequence[int], *, parallel: bool, spare: bool
 ) -> Chunks:
     """Lay out records of these lengths, which are given end to end. NaN in y is missing.
@@ -202,14 +201,15 @@ def chunked(
     record = np.repeat(np.arange(len(sizes), dtype=np.int32), blocks)
     record = np.pad(record, (0, room * length // BLOCK - len(record)), mode="edge")
     first = (np.arange(len(record)) - (blocks.cumsum() - blocks)[record]).astype(np.int32) * BLOCK
-    age, last = first[:, None] + np.arange(BLOCK, dtype=np.int32), sizes[record, None] - 1
+    age = first[:, None] + np.arange(BLOCK, dtype=np.int32)
+    last = sizes[record, None] - 1
     ends, age = (a.reshape(room, length) for a in (age == last, np.where(age > last, -1, age)))
 
     # One at a time, since each is there twice on its way to the device.
     placed: Callable = jax.device_put if spare else lambda array: array
     # The padding repeats a measured sample: a user's equations may not hold at zero.
-    u, p = (placed(_laid_out(signal, age, signal[0])) for signal in (u, p))
-    y = placed(_laid_out(y, age, np.nan))
+    u, p = (placed(_lay_out(signal, age, signal[0])) for signal in (u, p))
+    y = placed(_lay_out(y, age, np.nan))
     chunks = Chunks(
         samples=Sample(u, p, y),
         y=y,
@@ -244,7 +244,7 @@ def _check_memory(samples: int, channels: int) -> None:
         raise too_large(f"The signals of {samples:,} samples")
 
 
-def _laid_out(signal: Tensor, age: np.ndarray, padding: Tensor | float) -> Tensor:
+def _lay_out(signal: Tensor, age: np.ndarray, padding: Tensor | float) -> Tensor:
     xp = namespace(signal)
     is_sample = age.ravel() >= 0
     result = xp.full((age.size, signal.shape[1]), padding)

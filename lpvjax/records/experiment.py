@@ -1,19 +1,29 @@
-"""The user's records as a fit takes them, and all that was found out about them on the way."""
+"""The user's records as a fit takes them: screened, and with all that was found out about them."""
 
 import dataclasses
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Literal, TypeVar
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from lpvjax.annotations import Tensor
+from lpvjax.core.annotations import Tensor
+from lpvjax.core.checks import as_names, check_choice, is_traced, namespace
+from lpvjax.core.errors import DataError, LPVError, warn
+from lpvjax.core.threads import single_threaded_blas
 from lpvjax.data import faults
-from lpvjax.data.checks import as_names, check_choice, is_traced, namespace
-from lpvjax.data.excitation import begins_at_rest, resting_input
-from lpvjax.data.record import Data, end_to_end, stretches, with_outputs
-from lpvjax.errors import DataError, warn
+from lpvjax.data.angles import wraps
+from lpvjax.data.excitation import (
+    begins_at_rest,
+    feedback,
+    is_constant,
+    redundant,
+    resting_input,
+    weaknesses,
+)
+from lpvjax.data.record import Data, by_channel, end_to_end, stretches, with_outputs
 from lpvjax.models.base import AbstractModel
 from lpvjax.models.bases import Basis
 from lpvjax.models.delays import Delays, Rests
@@ -43,7 +53,9 @@ class Experiment:
     def of(cls, given: Sequence[Data], *, robust: bool | None = False) -> "Experiment":
         """Split at the gaps; and unless `robust` is false, without the faults that are plain."""
         given, plain = (given, []) if robust is False else faults.without_plain_faults(given)
-        logged, origins, gaps = [], [], []
+        logged = []
+        origins = []
+        gaps = []
         for number, record in enumerate(given):
             parts = _usable_parts(record)
             for part in parts:
@@ -67,7 +79,7 @@ class Experiment:
     def but(self, **changes: Any) -> "Experiment":
         return dataclasses.replace(self, **changes)
 
-    def warned(self, *sentences: str) -> "Experiment":
+    def with_warnings(self, *sentences: str) -> "Experiment":
         return self.but(warnings=self.warnings + sentences)
 
     def fits_as(self, other: "Experiment") -> bool:
@@ -125,7 +137,7 @@ class Experiment:
         if not self.suspects:
             return self.logged
         y = np.asarray(end_to_end(self.logged, "y"))
-        return with_outputs(self.logged, np.where(faults.masked(self.suspects, y), np.nan, y))
+        return with_outputs(self.logged, np.where(faults.mask_of(self.suspects, y), np.nan, y))
 
     @cached_property
     def records(self) -> list[Data]:
@@ -151,7 +163,7 @@ class Experiment:
     @property
     def aligned(self) -> tuple[list[Data], Rests]:
         """The records for a model without delays, and their rests."""
-        pairs = self.delays.aligned(self.records, self.rests)
+        pairs = self.delays.align(self.records, self.rests)
         return [record for record, _ in pairs], [rest for _, rest in pairs]
 
     def recording(
@@ -164,7 +176,9 @@ class Experiment:
         """From those of the aligned records to those of these, with the inputs on their way."""
         if not self.delays.longest:
             return fitted
-        xp, rows, states = namespace(model, fitted, self.rests), iter(fitted), []
+        xp = namespace(model, fitted, self.rests)
+        rows = iter(fitted)
+        states = []
         for record, rest in zip(self.records, self.rests, strict=True):
             x0 = next(rows) if len(record) > self.delays.lost(rest) else None
             if rest is None:
@@ -192,3 +206,44 @@ def _on_gaps(record: Data, number: int, parts: list[slice]) -> list[str]:
         f"Record {number + 1} has gaps in {names or 'all of y'}: it was split into {len(parts)} "
         f"parts, each with its own initial state, and {lost} samples were left out."
     ]
+
+
+def screen_records(
+    given: Sequence[Data], *, robust: bool | None = False, is_form_known: bool = False
+) -> Experiment:
+    """The experiment, with a warning for each reason that its signals give to doubt it."""
+    if jax.dtypes.canonicalize_dtype(float) != np.float64:
+        raise LPVError("Identification needs float64. Unset JAX_ENABLE_X64, or set it to 1.")
+    if is_traced(given):
+        return Experiment.of(given, robust=robust)
+    experiment = Experiment.of(list(map(by_channel, given)), robust=robust)
+    _check_sizes(experiment.logged)
+    return experiment.with_warnings(*record_doubts(experiment.records, is_form_known=is_form_known))
+
+
+@single_threaded_blas()
+def record_doubts(records: Sequence[Data], *, is_form_known: bool) -> list[str]:
+    """Known equations, or a model that knows the rest, can do with a constant or a single sine."""
+    sentences: list[str] = []
+    for role, kind in (("p", "scheduling signal"), ("u", "input")):
+        signals = np.asarray(end_to_end(records, role))
+        names = np.array(getattr(records[0], f"{role}_names"), dtype=str)
+        counts = [not (is_form_known and is_constant(signal)) for signal in signals.T]
+        sentences += redundant(kind, names[counts].tolist(), signals[:, counts])
+    if is_form_known:
+        return [*sentences, *feedback(records), *wraps(records)]
+    return sentences + weaknesses(records)
+
+
+def _check_sizes(records: Sequence[Data]) -> None:
+    first = records[0]
+    u, p, y = (np.asarray(end_to_end(records, role)) for role in "upy")
+    sizes = np.concat([np.fmax.reduce(np.abs(signal), axis=0, initial=0.0) for signal in (u, p, y)])
+    for name, size in zip(first.u_names + first.p_names + first.y_names, sizes, strict=True):
+        if size and not 1e-100 < size < 1e100:
+            raise DataError(f"{name} reaches {size:.0e}, too extreme to square. Change its unit.")
+    for name, signal in zip(first.y_names, y.T, strict=True):
+        if np.isnan(signal).all():
+            raise DataError(f"The output {name} is missing (NaN) at every sample.")
+        if is_constant(signal):
+            raise DataError(f"The output {name} is constant, so there is nothing to identify.")

@@ -1,4 +1,4 @@
-"""The records of one fit, scaled and laid out on the device."""
+"""The records of one fit, scaled and laid out on the device, with their portions and folds."""
 
 import copy
 from collections.abc import Sequence
@@ -6,25 +6,52 @@ from functools import cached_property
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from lpvjax.annotations import Scalar, Tensor
-from lpvjax.data.checks import Signal, is_traced, namespace
-from lpvjax.data.correlation import correlation_time
+from lpvjax.core.annotations import Scalar, Tensor
+from lpvjax.core.checks import Signal, is_traced, namespace
+from lpvjax.core.errors import DataError
 from lpvjax.data.record import Data, end_to_end
 from lpvjax.data.scaling import Scale, scale_of
-from lpvjax.data.scores import Scores, score
-from lpvjax.errors import DataError
+from lpvjax.data.scores import Scores, correlation_time, score
 from lpvjax.models.bases import Basis
 from lpvjax.models.delays import Rests
 from lpvjax.models.polytope import enclosure
-from lpvjax.records.chunks import Chunks, chunked
-from lpvjax.records.portions import portion
+from lpvjax.models.stateful import INITIAL_SAMPLES
+from lpvjax.records.chunks import Chunks, make_chunks
+
+
+def portion(records: Sequence[Data], samples: float, length: int, role: str) -> list[Data]:
+    """About so many samples, in windows of this length; or all, if an output would be lost.
+
+    Each stratum gives the window in which the signals of this `role` move most, so that none is
+    spent on a plant at rest.
+    """
+    windows = [
+        (record, own)
+        for record in records
+        for start in np.linspace(0, max(len(record) - length, 0), max(len(record) // length, 1))
+        if not np.isnan(record.y[own := slice(int(start), int(start) + length)]).all()
+    ]
+    scale = scale_of(end_to_end(records, role), centred=True)
+
+    def liveliness(window: tuple[Data, slice]) -> float:
+        record, own = window
+        return float(np.nan_to_num(scale.apply(getattr(record, role)[own])).var(axis=0).sum())
+
+    count = int(samples / np.mean([len(record.y[own]) for record, own in windows]))
+    strata = np.array_split(np.arange(len(windows)), min(count, len(windows)))
+    best = (max((windows[k] for k in stratum), key=liveliness) for stratum in strata)
+    chosen = [record[own] for record, own in best]
+    return list(records) if np.isnan(end_to_end(chosen, "y")).all(axis=0).any() else chosen
+
 
 # Stability is imposed this share of its range beyond each end of p, where the next record may go.
 MARGIN = 0.15
 
 # A search among starts sees this many windows of this length.
-_WINDOWS, _WINDOW_LENGTH = 4, 4096
+_WINDOWS = 4
+_WINDOW_LENGTH = 4096
 
 # Or this share of the data, if that is more. From further off, the last fit needs more steps.
 _LEAST_SHARE = 1 / 128
@@ -49,12 +76,17 @@ class Recording:
         rests: Rests = (),
         scales: Sequence[Scale] = (),
     ) -> None:
-        self.records, self.basis, self.parallel, self.spare = list(records), basis, parallel, spare
+        self.records = list(records)
+        self.basis = basis
+        self.parallel = parallel
+        self.spare = spare
         self.lengths = [len(record) for record in records]
         self.u, self.p, self.y = (end_to_end(records, name) for name in "upy")
-        self.functions = _expanded(basis, self.p)
+        self.functions = _expand(basis, self.p)
         self.scales = list(scales) or [scale_of(s, centred=True) for s in self._signals]
-        self.nu, self.terms, self.ny = self.u.shape[1], 1 + self.functions.shape[1], self.y.shape[1]
+        self.nu = self.u.shape[1]
+        self.terms = 1 + self.functions.shape[1]
+        self.ny = self.y.shape[1]
         self.seen = ~namespace(records).isnan(self.y)
         # By the sample at which a record begins. It is None unless some record ever did.
         self.rests = {
@@ -137,7 +169,8 @@ class Recording:
 
         Where there is none to be had, the landmarks stand in.
         """
-        low, high = self.p.min(axis=0), self.p.max(axis=0)
+        low = self.p.min(axis=0)
+        high = self.p.max(axis=0)
         margin = MARGIN * (high - low) + 1e-9 * abs(high) + 1e-100
         try:
             if self.basis is None:
@@ -166,12 +199,13 @@ class Recording:
         named = zip("upy", self.scales, strict=True)
         return [Scale(scale.centre * (name in centred), scale.size) for name, scale in named]
 
-    def laid_out(self, centred: str) -> Chunks:
+    def lay_out(self, centred: str) -> Chunks:
         """The signals in those `units`."""
-        if (chunks := self._laid_out.get(centred)) is None:
+        chunks = self._laid_out.get(centred)
+        if chunks is None:
             if self.is_long:
                 self._laid_out.clear()
-            chunks = self._laid_out[centred] = self._chunked(self.units(centred))
+            chunks = self._laid_out[centred] = self._make_chunks(self.units(centred))
         return chunks
 
     def portion(self) -> "Recording":
@@ -191,19 +225,19 @@ class Recording:
             y_hat = y - errors * self.scales[2].size[None]
         return score(y, y_hat, kind=kind, names=self.records[0].y_names)
 
-    def _chunked(self, scales: list[Scale]) -> Chunks:
+    def _make_chunks(self, scales: list[Scale]) -> Chunks:
         u, p, y = (scale.apply(signal) for scale, signal in zip(scales, self._signals, strict=True))
-        return chunked(u, p, y, self.lengths, parallel=self.parallel, spare=self.spare)
+        return make_chunks(u, p, y, self.lengths, parallel=self.parallel, spare=self.spare)
 
 
-def _expanded(basis: Basis | None, p: Signal) -> Signal:
+def _expand(basis: Basis | None, p: Signal) -> Signal:
     expanded = p if basis is None else jax.device_get(basis(p))
     if not is_traced(expanded) and not np.isfinite(expanded).all():
         raise DataError("The scheduling basis gives NaN or infinite values on this p.")
     return expanded
 
 
-def filled(y: np.ndarray, otherwise: Tensor) -> np.ndarray:
+def fill_gaps(y: np.ndarray, otherwise: Tensor) -> np.ndarray:
     """With NaN interpolated. A channel that is missing throughout takes its value `otherwise`."""
     time = np.arange(len(y))
     channels = [
@@ -211,3 +245,60 @@ def filled(y: np.ndarray, otherwise: Tensor) -> np.ndarray:
         for signal, seen, value in zip(y.T, ~np.isnan(y.T), otherwise, strict=True)
     ]
     return np.transpose(channels)
+
+
+# Each fit sees two thirds of the data. A single stretch at the end would be an extrapolation
+# wherever p drifts, so the third that it does not see is spread over four stretches.
+FOLDS = 3
+_STRETCHES = 12
+
+
+class Holdout:
+    """The folds of a recording, each without every third of twelve stretches.
+
+    The first samples of a record are in every fold. They give its initial state, as a user's do.
+    """
+
+    def __init__(self, recording: Recording) -> None:
+        self.recording = recording
+        self.fold = fold_of_samples(recording)
+
+    @cached_property
+    def folds(self) -> list[Recording]:
+        return [self.recording.hiding(self.fold == k) for k in range(FOLDS)]
+
+    def errors(self, runs: Sequence[np.ndarray]) -> Float[np.ndarray, "time ny"]:
+        """Of each sample, from the errors of the fit that did not see it. NaN if there is none."""
+        errors = np.full(self.recording.y.shape, np.nan)
+        for k, run in enumerate(runs):
+            errors[self.fold == k] = self.recording.where_seen(run)[self.fold == k]
+        return errors
+
+    def scores(self, runs: Sequence[np.ndarray], kind: str) -> Scores:
+        """Without the samples beyond the p of their fold, as the whole fit has seen every p."""
+        errors = self.errors(runs)
+        is_beyond = self._beyond()
+        if 2 * self.recording.seen[is_beyond].sum(axis=0).max() < np.isfinite(errors).sum(0).min():
+            errors[is_beyond] = np.nan
+        return self.recording.scores(errors, kind, ~np.isnan(errors))
+
+    def _beyond(self) -> Bool[np.ndarray, " time"]:
+        p = self.recording.p
+        is_beyond = np.zeros(len(self.fold), dtype=bool)
+        for k in range(FOLDS):
+            rest = p[self.fold != k]
+            is_beyond |= ((p < rest.min(axis=0)) | (p > rest.max(axis=0))).any(axis=1)
+        return is_beyond
+
+
+def fold_of_samples(recording: Recording) -> Int[Tensor, " time"]:
+    """The fold that leaves out each sample, or −1. The recording may be traced."""
+    place = recording.seen.any(axis=1).cumsum()
+    fold = _STRETCHES * place // (place[-1] + 1) % FOLDS
+    is_head = [np.arange(n) < min(INITIAL_SAMPLES, n // 4) for n in recording.lengths]
+    return fold - (fold + 1) * np.concat(is_head)
+
+
+def fifths(records: Sequence[Data]) -> Int[np.ndarray, "time 1"]:
+    """The fifth of its record that each sample is in. A growth needs stretches this long."""
+    return np.concat([5 * np.arange(len(record)) // len(record) for record in records])[:, None]

@@ -13,12 +13,11 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from lpvjax.data.checks import as_count
-from lpvjax.devices import room
-from lpvjax.errors import DataError
-from lpvjax.numerics.compiled import program
-from lpvjax.numerics.memory import peak_bytes
-from lpvjax.threads import concurrently, single_threaded_blas
+from lpvjax.core.checks import as_count
+from lpvjax.core.devices import room
+from lpvjax.core.errors import DataError
+from lpvjax.core.threads import concurrently, single_threaded_blas
+from lpvjax.numerics.compiled import peak_bytes, program
 
 # A CPU takes the runs in turn, and a batch only spreads the cost of a call.
 _RUNS_ON_A_CPU = 10
@@ -53,7 +52,7 @@ def in_batches(
         runs = asked or _RUNS_ON_A_CPU
     size = runs * len(devices)
 
-    def placed(tree: PyTree, *axes: str) -> PyTree:
+    def place(tree: PyTree, *axes: str) -> PyTree:
         sharding = NamedSharding(mesh, PartitionSpec(*axes))
         return jax.tree.map(
             lambda a: jax.make_array_from_callback(
@@ -71,7 +70,7 @@ def in_batches(
         )
         with single_threaded_blas():
             results = jax.device_get(
-                _spread(function, mesh, placed(shared), *placed(stacked, "runs"))
+                _spread(function, mesh, place(shared), *place(stacked, "runs"))
             )
         return [jax.tree.map(operator.itemgetter(k), results) for k in range(len(batch))]
 
@@ -131,7 +130,8 @@ def _spread(
 
         return lax.map(run_unless_padding, (batch, real))
 
-    whole, split = PartitionSpec(), PartitionSpec("runs")
+    whole = PartitionSpec()
+    split = PartitionSpec("runs")
     sharded = jax.shard_map(
         on_one_device, mesh=mesh, in_specs=(whole, split, split), out_specs=split, check_vma=False
     )

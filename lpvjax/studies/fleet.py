@@ -12,16 +12,16 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from lpvjax import progress as bar
-from lpvjax.data.checks import as_count
+from lpvjax.core import progress as bar
+from lpvjax.core.checks import as_count
+from lpvjax.core.errors import DataError, LPVError, quietly, warn
+from lpvjax.core.threads import concurrently, single_threaded_blas
 from lpvjax.data.record import Data, as_records
-from lpvjax.errors import DataError, LPVError, quietly, warn
 from lpvjax.estimation.selection.identify import identify
 from lpvjax.estimation.selection.result import Identification
 from lpvjax.numerics.levenberg import Status
 from lpvjax.studies.batching import as_devices, in_batches
 from lpvjax.studies.chain import Chain, ChainResult
-from lpvjax.threads import concurrently, single_threaded_blas
 
 _MOST_NAMED = 10
 
@@ -184,12 +184,13 @@ def _by_chain(
         for batch in batches:
             results += batch
             shown.update(len(batch))
-    if failed := [k for k, result in enumerate(results) if result.status == Status.FAILED]:
+    failed = [k for k, result in enumerate(results) if result.status == Status.FAILED]
+    if failed:
         warn(f"The records at {failed} gave no model. lpvjax.identify on one of them says why.")
-    return [_labelled(result, record) for result, record in zip(results, records, strict=True)]
+    return [_label(result, record) for result, record in zip(results, records, strict=True)]
 
 
-def _labelled(result: ChainResult, record: Data) -> ChainResult:
+def _label(result: ChainResult, record: Data) -> ChainResult:
     status = Status(int(result.status))
     if status == Status.FAILED:
         return ChainResult(None, None, status)

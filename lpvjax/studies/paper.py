@@ -95,7 +95,8 @@ def table(runs: int, checkpoint: Path | None = None) -> str:
         >>> from lpvjax.studies.paper import table
         >>> print(table(100))  # doctest: +SKIP
     """
-    system, tuned_gn = benchmark_system(), Chain(nx=2, method="gn", refine=False)
+    system = benchmark_system()
+    tuned_gn = Chain(nx=2, method="gn", refine=False)
 
     def study(name: str, chain: Chain, snr_db: float) -> Study:
         folder = checkpoint and checkpoint / f"{name}-{snr_db:g}"

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from lpvjax.annotations import Scalar
-from lpvjax.data.checks import as_count, as_real, is_traced
+from lpvjax.core.annotations import Scalar
+from lpvjax.core.checks import as_count, as_real, is_traced
+from lpvjax.core.errors import DataError
 from lpvjax.data.record import Data
-from lpvjax.errors import DataError
 
 Excitation = Callable[[Array, int, int], Float[Array, "time channel"]]
 
@@ -126,12 +126,14 @@ def experiment(
         >>> lpv.studies.experiment(true, 0, snr_db=20).y.shape
         (1000, 2)
     """
-    samples, snr_db = as_count("samples", samples, least=2), as_real("snr_db", snr_db)
+    samples = as_count("samples", samples, least=2)
+    snr_db = as_real("snr_db", snr_db)
     if not is_traced(snr_db) and not snr_db > -jnp.inf:
         raise DataError(f"snr_db must be a number or infinity, not {snr_db}.")
     key = jax.random.key(key) if isinstance(key, numbers.Integral) else key
     u_key, p_key, noise_key = jax.random.split(key, 3)
-    inputs, scheduling = u(u_key, samples, system.nu), p(p_key, samples, system.np)
+    inputs = u(u_key, samples, system.nu)
+    scheduling = p(p_key, samples, system.np)
     clean = system.simulate(inputs, scheduling)
     noise = system.simulate(inputs, scheduling, key=noise_key) - clean
     gain = jnp.sqrt(clean.var(axis=0).sum() / noise.var(axis=0).sum()) * 10 ** (-snr_db / 20)

@@ -3,8 +3,8 @@
 import numpy
 import scipy.linalg
 
-from lpvjax.data.checks import as_count
-from lpvjax.errors import DataError
+from lpvjax.core.checks import as_count
+from lpvjax.core.errors import DataError
 from lpvjax.models.lpvss import LPVSS
 
 
@@ -67,8 +67,10 @@ def random_system(
         >>> lpv.studies.random_system(0, nx=3, np=2).A.shape
         (3, 3, 3)
     """
-    nx, ny = as_count("nx", nx, least=1), as_count("ny", ny, least=1)
-    nu, np = as_count("nu", nu, least=0), as_count("np", np, least=0)
+    nx = as_count("nx", nx, least=1)
+    ny = as_count("ny", ny, least=1)
+    nu = as_count("nu", nu, least=0)
+    np = as_count("np", np, least=0)
     if not 0 <= poles[0] <= poles[1] < 1:
         raise DataError(f"poles must be two radii, in order, within [0, 1), not {poles}.")
     rng = numpy.random.default_rng(seed)
@@ -84,7 +86,9 @@ def random_system(
     def contracts(M: numpy.ndarray, bound: float) -> bool:
         return numpy.linalg.norm(M, 2, axis=(-2, -1)).max() < bound
 
-    A, C, K = affine(nx, nx), affine(ny, nx), affine(nx, ny)
+    A = affine(nx, nx)
+    C = affine(ny, nx)
+    K = affine(nx, ny)
     A[0] = _with_poles(rng, nx, poles)
     while not contracts(at_corners(A), 1 - (1 - poles[1]) / 5):
         A[1:] *= 0.9

@@ -9,34 +9,29 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from lpvjax import progress as bar
-from lpvjax.annotations import ArrayLike, Focus
-from lpvjax.data.checks import as_count, check_choice, is_tracing
+from lpvjax.core import progress as bar
+from lpvjax.core.annotations import ArrayLike, Focus
+from lpvjax.core.checks import as_count, check_choice, is_tracing
+from lpvjax.core.devices import preferring_cpu
+from lpvjax.core.errors import DataError
+from lpvjax.core.threads import single_threaded_blas
 from lpvjax.data.record import Data
 from lpvjax.data.scores import score
-from lpvjax.devices import preferring_cpu
-from lpvjax.errors import DataError
-from lpvjax.estimation.grey_box.between import smooth_inputs
-from lpvjax.estimation.grey_box.fits import GreyBoxFit, Task
+from lpvjax.estimation.grey_box.fits import GreyBoxFit, GreyBoxTask, initial_states, smooth_inputs
 from lpvjax.estimation.grey_box.parameters import Limits, Parameters
-from lpvjax.estimation.grey_box.precision import indistinguishable, precision, sentences
-from lpvjax.estimation.grey_box.result import Estimate
-from lpvjax.estimation.grey_box.runs import initial_states
+from lpvjax.estimation.grey_box.result import Estimate, indistinguishable, precision, sentences
 from lpvjax.estimation.grey_box.search import Stop
-from lpvjax.estimation.pem.doubts import poor_fits
 from lpvjax.estimation.pem.losses import NOISE_FLOOR
-from lpvjax.estimation.pem.reliability import with_provenance
+from lpvjax.estimation.pem.reliability import poor_fits, with_provenance
 from lpvjax.estimation.pem.solver import differentiable, run_along
 from lpvjax.models.delays import Delays
 from lpvjax.models.grey_box import GreyBox
-from lpvjax.numerics.derivatives import undifferentiated
+from lpvjax.numerics.derivatives import stop_tracers
 from lpvjax.numerics.implicit import without_derivative
 from lpvjax.numerics.levenberg import Bounds, Point, Status
 from lpvjax.records.checks import Checks, Delay
-from lpvjax.records.experiment import Beginning, Experiment
-from lpvjax.records.screening import screened
+from lpvjax.records.experiment import Beginning, Experiment, screen_records
 from lpvjax.records.trials import Fitter
-from lpvjax.threads import single_threaded_blas
 
 _DRAWS = 12  # of the parameters, as rivals for the band
 
@@ -110,14 +105,14 @@ def estimate(
     checks = Checks.of(robust, drift, delay, traced=traced)
     model = model._bound_to(data)
     given = model._records(data)
-    experiment = screened(given, robust=checks.robust, is_form_known=True)
-    experiment = checks.timed(experiment, Delays(model.input_delay))
+    experiment = screen_records(given, robust=checks.robust, is_form_known=True)
+    experiment = checks.with_delay(experiment, Delays(model.input_delay))
     if isinstance(x0, str):
         experiment = experiment.beginning(checks.beginning(x0))
     elif x0 is not None:
         experiment = experiment.after_inputs([record.u[0] for record in experiment.logged])
     parameters = Parameters(model.equations, held)
-    task = Task(
+    task = GreyBoxTask(
         model=model.replace(input_delay=None),
         parameters=parameters,
         bounds=parameters.bounds(bounds),
@@ -129,38 +124,43 @@ def estimate(
         traced=traced,
     )
     if traced:
-        return _delivered(task, task.fitted(experiment), experiment)
+        return _make_result(task, task.fitted(experiment), experiment)
 
-    with preferring_cpu(), single_threaded_blas(), bar.shown("estimate", 1, progress):
-        trial = checks.examined(experiment, Fitter(task.fitted, GreyBoxFit.outputs))
-        fit, experiment = trial.fit, trial.experiment
-        result = _delivered(task, fit, experiment)
+    with preferring_cpu(), single_threaded_blas(), bar.show("estimate", 1, progress):
+        trial = checks.examine(experiment, Fitter(task.fitted, GreyBoxFit.outputs))
+        fit = trial.fit
+        experiment = trial.experiment
+        result = _make_result(task, fit, experiment)
         doubts = [*smooth_inputs(task, fit, experiment), *_doubts(task, fit, result)]
-    rivals = functools.partial(_drawn, result, parameters, task.bounds)
+    rivals = functools.partial(_draw_rivals, result, parameters, task.bounds)
     is_white = bool(fit.stop.is_white)
     model = with_provenance(result.model, experiment.measured, fit.focus, rivals, is_white=is_white)
-    return experiment.warned(*doubts).reported(dataclasses.replace(result, model=model))
+    return experiment.with_warnings(*doubts).reported(dataclasses.replace(result, model=model))
 
 
-def _drawn(result: Estimate, parameters: Parameters, bounds: Bounds) -> list[GreyBox]:
+def _draw_rivals(result: Estimate, parameters: Parameters, bounds: Bounds) -> list[GreyBox]:
     """Models whose parameters scatter as those of fits to two thirds of the data would."""
     deviations = np.where(np.isfinite(result.deviations), result.deviations, 0.0)
     power, axes = np.linalg.eigh(np.nan_to_num(result.correlation))
     root = (axes * np.sqrt(abs(power))).T * deviations / np.sqrt(2)
     draws = np.random.default_rng(0).normal(size=(_DRAWS, len(root))) @ root
     return [
-        result.model.replace(equations=_on_device(parameters.filled(values)))
+        result.model.replace(equations=_on_device(parameters.fill(values)))
         for values in (result.values + draws).clip(*bounds)
     ]
 
 
-def _delivered(task: Task, fit: GreyBoxFit, experiment: Experiment) -> Estimate:
+def _make_result(task: GreyBoxTask, fit: GreyBoxFit, experiment: Experiment) -> Estimate:
     """The fit in the user's units, with its precision, its K and its derivatives."""
     search, stop, focus, runs = fit
-    parameters, xp, y = task.parameters, search.xp, fit.y
-    n, seen, predicts = len(parameters.names), ~xp.isnan(y), focus == "prediction"
+    parameters = task.parameters
+    xp = search.xp
+    y = fit.y
+    n = len(parameters.names)
+    seen = ~xp.isnan(y)
+    predicts = focus == "prediction"
     unknowns = n + search.free_x0.sum() + predicts * task.model.nx * task.model.ny
-    still = dataclasses.replace(search, chunks=undifferentiated(search.chunks))
+    still = dataclasses.replace(search, chunks=stop_tracers(search.chunks))
     spare = xp.maximum(seen.sum() - unknowns, 1) / seen.sum()
     found = precision(still, stop, predicts=predicts, spare=spare)
     values, x0, stop = _differentiable(task, fit)
@@ -168,12 +168,15 @@ def _delivered(task: Task, fit: GreyBoxFit, experiment: Experiment) -> Estimate:
         found = without_derivative(found, values)
     y_hat = y - stop.run.errors * stop.predictor.y_size[None]
 
-    observer, K = stop, values[n:].reshape(task.model.nx, -1) if predicts else None
+    observer = stop
+    K = values[n:].reshape(task.model.nx, -1) if predicts else None
     if not (predicts or task.traced or stop.is_white) and task.steps:
         gained = search.with_gain(stop)
         if gained.end.cost < stop.end.cost:
-            observer, K = gained, gained.predictor.values[n:].reshape(task.model.nx, -1)
-    equations, deviation = parameters.filled(values[:n]), parameters.spread(found.deviation)
+            observer = gained
+            K = gained.predictor.values[n:].reshape(task.model.nx, -1)
+    equations = parameters.fill(values[:n])
+    deviation = parameters.spread(found.deviation)
     model = task.model.replace(
         equations=_on_device(equations),
         K=K,
@@ -198,10 +201,13 @@ def _delivered(task: Task, fit: GreyBoxFit, experiment: Experiment) -> Estimate:
     )
 
 
-def _differentiable(task: Task, fit: GreyBoxFit) -> tuple[Any, Any, Stop]:
+def _differentiable(task: GreyBoxTask, fit: GreyBoxFit) -> tuple[Any, Any, Stop]:
     """The values, each x0 and the run, which under a trace follow the data and what is held."""
-    search, predictor, point = fit.search, fit.stop.predictor, fit.stop.end.point
-    xp, (low, high) = search.xp, predictor.limits(search.bounds)
+    search = fit.search
+    predictor = fit.stop.predictor
+    point = fit.stop.end.point
+    xp = search.xp
+    (low, high) = predictor.limits(search.bounds)
     moved = (np.arange(len(low)) < len(task.parameters.names)) | (fit.focus == "prediction")
     free = Point(moved & (low < point.theta) & (point.theta < high), search.free_x0)
     objective = search.objective(dataclasses.replace(predictor, parameters=task.parameters))
@@ -216,7 +222,8 @@ def _differentiable(task: Task, fit: GreyBoxFit) -> tuple[Any, Any, Stop]:
 
 
 def _statistics(stop: Stop, seen: Any) -> dict[str, Any]:
-    x, y_size = stop.run.states * stop.predictor.x_size[None], stop.predictor.y_size
+    x = stop.run.states * stop.predictor.x_size[None]
+    y_size = stop.predictor.y_size
     errors = stop.run.errors * (y_size / seen.sum(axis=0) ** 0.5)[None]
     return {
         "noise_covariance": errors.T @ errors
@@ -230,15 +237,16 @@ def _on_device(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jax.device_put(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
-def _doubts(task: Task, fit: GreyBoxFit, result: Estimate) -> Iterator[str]:
+def _doubts(task: GreyBoxTask, fit: GreyBoxFit, result: Estimate) -> Iterator[str]:
     yield from sentences(result.indistinguishable)
     for name, value, *ends in zip(result.names, result.values, *task.bounds, strict=True):
         if value in ends:
-            yield f"{name} ended on its bound of {value:g}, where its deviation means little."
+            yield f"{name} ended on its bound of {value:g}, so its standard deviation is void."
     yield from poor_fits(result.scores, "Check the equations, their start and the signals' units.")
     if fit.is_unstable:
         yield (
-            f"The {fit.focus} is unstable along the data, so the deviations are unreliable. For an "
+            f"The {fit.focus} is unstable along the data, so the standard deviations are "
+            "unreliable. For an "
             'unstable plant use focus="prediction", or a window.'
         )
     if result.status == Status.MAX_STEPS and task.steps:
@@ -246,5 +254,6 @@ def _doubts(task: Task, fit: GreyBoxFit, result: Estimate) -> Iterator[str]:
     if result.status == Status.STALLED:
         yield (
             "The fit stalled where every better model gives NaN or has an unstable predictor, so "
-            "its deviations are unreliable. Bound the parameters to where the equations hold."
+            "its standard deviations are unreliable. Bound the parameters to where the equations "
+            "hold."
         )

@@ -6,32 +6,104 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
-from lpvjax.annotations import Focus, Tensor
-from lpvjax.data.checks import is_traced, namespace
-from lpvjax.errors import DataError, FitError
-from lpvjax.estimation.grey_box.parameters import Parameters
-from lpvjax.estimation.grey_box.runs import Runs
-from lpvjax.estimation.grey_box.search import POOR, ROUTES, Route, Search, Stop
-from lpvjax.estimation.grey_box.starts import first_states
-from lpvjax.estimation.grey_box.units import Rescaled
+from lpvjax.core.annotations import ArrayLike, Focus, Tensor
+from lpvjax.core.checks import as_real, is_traced, namespace
+from lpvjax.core.errors import DataError, FitError, LPVError
+from lpvjax.data.record import Data, end_to_end
+from lpvjax.data.scaling import Scale, scale_of
+from lpvjax.estimation.grey_box.parameters import Parameters, Rescaled
+from lpvjax.estimation.grey_box.search import POOR, ROUTES, GreyBoxSearch, Route, Stop, first_states
+from lpvjax.estimation.pem.objective import Rest
 from lpvjax.estimation.pem.solver import outputs_along
 from lpvjax.models.grey_box import GreyBox
 from lpvjax.models.physics import breakdown
-from lpvjax.numerics.derivatives import undifferentiated
+from lpvjax.models.predictor import Sample
+from lpvjax.numerics.derivatives import stop_tracers
 from lpvjax.numerics.levenberg import Bounds
+from lpvjax.numerics.recursion import use_parallel
 from lpvjax.records.experiment import Experiment
+from lpvjax.records.recording import Recording
+from lpvjax.records.trials import CLEAR_GAIN
+
+
+def initial_states(x0: ArrayLike | None, records: int, nx: int) -> Float[Any, "records nx"]:
+    """As far as the user gives them, and NaN where they are to be fitted."""
+    states = np.full(nx, np.nan) if x0 is None else as_real("x0", x0)
+    if states.shape not in ((nx,), (records, nx)):
+        raise DataError(f"x0 has shape {states.shape}, not ({nx},) or ({records}, {nx}).")
+    if not is_traced(states) and np.isinf(states).any():
+        raise DataError("x0 holds infinite values.")
+    return namespace(states).broadcast_to(states, (records, nx))
+
+
+class Runs(NamedTuple):
+    """The recording's p is that of the model's predictor, and only its y is scaled."""
+
+    recording: Recording
+    origins: Int[np.ndarray, "runs 2"]
+    known: Float[Any, "runs nx"]  # each one's x0, with NaN where that is fitted
+    begins: np.ndarray  # whether it is the first of its stretch
+
+    @classmethod
+    def of(
+        cls, model: GreyBox, experiment: Experiment, x0: Tensor, window: int, *, traced: bool
+    ) -> "Runs":
+        aligned, rests = experiment.aligned
+        timed = [r.with_signals(p=model._samples_of(r).p, p_names=None) for r in aligned]
+        y_scale = stop_tracers(scale_of(end_to_end(timed, "y"), centred=True))
+        scales = Scale.identity(timed[0].nu), Scale.identity(timed[0].np), y_scale
+        options = {"parallel": use_parallel(None), "spare": not traced}
+        whole = Recording(timed, None, rests=rests, scales=scales, **options)
+        recording = whole.in_windows(len(whole) / window) if window else whole
+        origins = experiment.origins[experiment.kept][recording.starts]
+        known = namespace(x0).where(origins[:, 1:] == 0, x0[origins[:, 0]], np.nan)
+        return cls(recording, origins, known, np.isin(recording.starts, whole.starts))
+
+    @property
+    def y_size(self) -> Tensor:
+        return self.recording.scales[2].size
+
+    @property
+    def free_x0(self) -> np.ndarray:
+        """A traced x0 is known whole."""
+        if is_traced(self.known):
+            return np.broadcast_to(self.origins[:, 1:] > 0, self.known.shape)
+        return np.isnan(self.known)
+
+    def samples(self, rows: slice | np.ndarray) -> Sample:
+        r = self.recording
+        return Sample(r.u[rows], r.p[rows], r.y[rows])
+
+    @property
+    def typical(self) -> Sample:
+        """The median of each signal, without y."""
+        r = self.recording
+        return Sample(*(namespace(s).sort(s, axis=0)[len(s) // 2] for s in (r.u, r.p)))
+
+    def rest(self, signals: int) -> Rest | None:
+        """Between the `signals` of p and the time are the changes over a sample, which are none."""
+        rest = Rest.of(self.recording, "", is_affine=False)
+        if rest is None:
+            return None
+        p = np.array(rest.before.p)
+        p[:, signals:-1] = 0.0
+        blind = np.full((len(p), self.recording.ny), np.nan)
+        return dataclasses.replace(rest, before=Sample(rest.before.u, p, blind))
+
 
 # Errors as shares of the output's spread: a free run within the first needs no rival, and beyond
 # the second it has diverged.
-_CLOSE, _DIVERGED = 0.1, 100.0
+_CLOSE = 0.1
+_DIVERGED = 100.0
 
 # A run in which a change of x0 grows by more than this follows the data only by a hair.
 _GROWTH = np.log(1e5)
 
 
 class GreyBoxFit(NamedTuple):
-    search: Search
+    search: GreyBoxSearch
     stop: Stop
     focus: Focus
     runs: Runs
@@ -54,7 +126,8 @@ class GreyBoxFit(NamedTuple):
 
     def run(self, *, fed: bool) -> tuple[np.ndarray, np.ndarray]:
         """The states and the outputs in the user's units, also where y is missing."""
-        predictor, chunks = self.stop.predictor, self.search.chunks
+        predictor = self.stop.predictor
+        chunks = self.search.chunks
         states, outputs = outputs_along(predictor, self.stop.end.point.x0, chunks, fed=fed)
         with np.errstate(all="ignore"):
             return states * predictor.x_size, outputs * predictor.y_size
@@ -73,7 +146,7 @@ class GreyBoxFit(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Task:
+class GreyBoxTask:
     """All of a fit but its records. The `model` has no delay, as it takes them aligned."""
 
     model: GreyBox
@@ -91,11 +164,11 @@ class Task:
         runs = Runs.of(self.model, experiment, self.x0, self.window, traced=self.traced)
         self._check(runs)
         gains = np.full(self.model.nx * self.model.ny, np.inf)
-        search = Search(
-            runs.recording.laid_out(""),
+        search = GreyBoxSearch(
+            runs.recording.lay_out(""),
             Bounds(np.r_[self.bounds.low, -gains], np.r_[self.bounds.high, gains]),
             runs.free_x0,
-            undifferentiated(runs.typical),
+            stop_tracers(runs.typical),
             self.steps,
             self.traced,
             runs.rest(self.model.np) if self.at_rest else None,
@@ -107,7 +180,7 @@ class Task:
             stop = search.best(start, start.x0, predicts=predicts, routes=ROUTES[:1])
             if stop.end.cost < np.inf:
                 return GreyBoxFit(search, stop, before.focus, runs)
-        start, guess = undifferentiated(self._start(search, runs, lively=False))
+        start, guess = stop_tracers(self._start(search, runs, lively=False))
         fit = self._from(search, start, guess, runs)
         if self.traced:
             return fit
@@ -125,14 +198,15 @@ class Task:
     def _check(self, runs: Runs) -> None:
         seen = runs.recording.seen
         values = seen.size if is_traced(seen) else seen.sum()
-        if values <= (unknowns := len(self.parameters.names) + runs.free_x0.sum()):
+        unknowns = len(self.parameters.names) + runs.free_x0.sum()
+        if values <= unknowns:
             raise DataError(
                 f"y has too few samples: {values} values for {unknowns} parameters and initial "
                 "states."
             )
 
-    def _from(self, search: Search, start: Stop, guess: Tensor, runs: Runs) -> GreyBoxFit:
-        still = dataclasses.replace(search, chunks=undifferentiated(search.chunks))
+    def _from(self, search: GreyBoxSearch, start: Stop, guess: Tensor, runs: Runs) -> GreyBoxFit:
+        still = dataclasses.replace(search, chunks=stop_tracers(search.chunks))
 
         def by(focus: Focus, routes: Sequence[Route] = ROUTES) -> GreyBoxFit:
             stop = still.best(start, guess, predicts=focus == "prediction", routes=routes)
@@ -150,19 +224,21 @@ class Task:
         return fit
 
     def _at(self, values: Tensor, y_size: Tensor) -> Rescaled:
-        n, model = len(values), self.model
+        n = len(values)
+        model = self.model
         units = np.ones(n), np.zeros(n, dtype=bool), np.ones(model.nx), y_size
         return Rescaled(np.zeros(n), values, *units, self.parameters, model.continuous, model.np)
 
-    def _start(self, search: Search, runs: Runs, *, lively: bool) -> tuple[Stop, Tensor]:
-        model, xp = self.model, search.xp
+    def _start(self, search: GreyBoxSearch, runs: Runs, *, lively: bool) -> tuple[Stop, Tensor]:
+        model = self.model
+        xp = search.xp
         K = np.zeros((model.nx, model.ny)) if model.K is None else model.K
-        predictor = undifferentiated(self._at(xp.append(self.parameters.start, K), runs.y_size))
+        predictor = stop_tracers(self._at(xp.append(self.parameters.start, K), runs.y_size))
         plain = [np.zeros(model.nx), np.ones(model.nx), 1 / np.arange(2.0, model.nx + 2)]
         guesses: list[Any] = [x for x in (model.x0, model.state_mean, *plain) if x is not None]
         firsts = runs.samples(runs.recording.starts)
         stacked = namespace(guesses).stack(guesses)
-        arguments = undifferentiated((stacked, firsts, np.array(lively)))
+        arguments = stop_tracers((stacked, firsts, np.array(lively)))
         found = jax.device_get(first_states(predictor, *arguments))
         guess, matched = (xp.where(search.free_x0, x0, runs.known) for x0 in found)
         return search.outset(predictor, matched), guess
@@ -170,13 +246,51 @@ class Task:
     def _refuse(self, start: GreyBoxFit) -> None:
         physics = start.stop.predictor.physics(start.stop.predictor.values)
         states, outputs = start.run(fed=False)
-        runs, r = start.runs, start.runs.recording
+        runs = start.runs
+        r = start.runs.recording
         for first, length, (record, sample) in zip(r.starts, r.lengths, runs.origins, strict=True):
             rows = slice(first, first + length)
-            if cause := breakdown(physics, states[rows], outputs[rows], runs.samples(rows), sample):
+            cause = breakdown(physics, states[rows], outputs[rows], runs.samples(rows), sample)
+            if cause:
                 where = f" of record {record + 1}" * (len(self.x0) > 1)
                 raise DataError(f"The start{where} cannot be run. {cause}")
         raise FitError(
             f"The {start.focus} diverges from the start, and no way out was found. Start from "
             'stable values, check that continuous= suits the equations, or try focus="prediction".'
         )
+
+
+# A measured signal has a new value at more than this share of its samples.
+_MOVING = 0.8
+
+
+def smooth_inputs(task: GreyBoxTask, fit: GreyBoxFit, experiment: Experiment) -> list[str]:
+    """A fit can hide half a sample of timing in its parameters, and still leave white errors."""
+    model = task.model
+    values = int(np.isfinite(fit.y).sum())
+    is_open = model.continuous and model.between is None and task.steps and fit.error > 1e-6
+    if not (is_open and _has_smooth_input(experiment.records)):
+        return []
+    try:
+        linear = dataclasses.replace(task, model=model.replace(between="linear"))
+        gain = -np.expm1(
+            (linear.fitted(experiment, fit).stop.end.cost - fit.stop.end.cost) / values
+        )
+    except LPVError:
+        return []
+    if not gain > min(CLEAR_GAIN, 10 / values):
+        return []
+    return [
+        "An input is smooth, but the model holds it between the samples, which biases its time "
+        f'constants. Give the GreyBox between="linear": in a trial that took {100 * gain:.2g} % '
+        'off the error. If the input is held, say between="held".'
+    ]
+
+
+def _has_smooth_input(records: Sequence[Data]) -> bool:
+    """One that moves at nearly every sample, and mostly goes on as it went."""
+    steps = np.diff(max(records, key=len).u, axis=0)
+    if len(steps) < 3:
+        return False
+    goes_on = (steps[1:] * steps[:-1]).sum(axis=0) > 0
+    return bool((goes_on & ((steps != 0).mean(axis=0) > _MOVING)).any())

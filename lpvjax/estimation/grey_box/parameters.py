@@ -1,16 +1,21 @@
-"""The parameters of a user's equations: their names, which are free, and within what bounds."""
+"""The parameters of a user's equations: their names, which are free, and their scales."""
 
+import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Bool, Float
 
-from lpvjax.annotations import ArrayLike, Tensor
-from lpvjax.data.checks import as_real, is_traced, namespace
-from lpvjax.errors import DataError, warn
+from lpvjax.core.annotations import ArrayLike, SameLibrary, Scalar, Tensor
+from lpvjax.core.checks import as_real, is_traced, namespace
+from lpvjax.core.errors import DataError, warn
+from lpvjax.estimation.pem.objective import AbstractPenalty
+from lpvjax.models.physics import PhysicsPredictor
+from lpvjax.models.predictor import AbstractPredictor, Sample, Vector
 from lpvjax.numerics.levenberg import Bounds
 
 Limits = Mapping[str, tuple[ArrayLike | None, ArrayLike | None]]
@@ -38,7 +43,7 @@ class Parameters(eqx.Module):
         every = [name for names in self.entries for name in names]
         keys = list(held) if np.iterable(held) and not isinstance(held, str) else [held]
         fixed = [path for path, names in zip(paths, self.entries, strict=True) if not names]
-        kept = {n for key in keys if key not in fixed for n in _picked("held", key, every)}
+        kept = {n for key in keys if key not in fixed for n in _select_entries("held", key, every)}
         self.names = tuple(name for name in every if name not in kept)
         if not self.names:
             raise DataError(
@@ -49,7 +54,8 @@ class Parameters(eqx.Module):
             is_whole = eqx.is_array(leaf) and not is_traced(leaf) and leaf.dtype.kind in "iu"
             if is_whole and path not in keys:
                 warn(f"{path} holds integers, so it is not estimated. Make it float, or hold it.")
-        if not is_traced(start := self.start) and not np.isfinite(start).all():
+        start = self.start
+        if not is_traced(start) and not np.isfinite(start).all():
             raise DataError(f"{self.names[np.isfinite(start).argmin()]} starts at NaN or infinity.")
 
     @property
@@ -58,9 +64,10 @@ class Parameters(eqx.Module):
         free = np.isin([name for _, names in pairs for name in names], self.names)
         return namespace(pairs).concat([array for array, _ in pairs])[free]
 
-    def filled(self, values: Float[Tensor, " n"]) -> Any:
+    def fill(self, values: Float[Tensor, " n"]) -> Any:
         """The equations with these values for the free entries."""
-        place, leaves = {name: k for k, name in enumerate(self.names)}, []
+        place = {name: k for k, name in enumerate(self.names)}
+        leaves = []
         for array, constant, names in zip(self.arrays, self.constants, self.entries, strict=True):
             if array is not None and place.keys() & names:
                 source = np.array([place.get(n, len(place) + k) for k, n in enumerate(names)])
@@ -76,7 +83,7 @@ class Parameters(eqx.Module):
             return np.zeros(leaf.shape) if eqx.is_inexact_array(leaf) else leaf
 
         blank = eqx.tree_at(lambda self: self.arrays, self, list(map(certain, self.arrays)))
-        tree = blank.filled(deviations)
+        tree = blank.fill(deviations)
         return jax.tree.map(lambda leaf: 0.0 if type(leaf) is float else leaf, tree)
 
     def bounds(self, limits: Limits | None) -> Bounds:
@@ -85,10 +92,11 @@ class Parameters(eqx.Module):
         every = [name for names in self.entries for name in names]
         ends = dict.fromkeys(every, (-np.inf, np.inf))
         for key, pair in (limits or {}).items():
-            names = _picked("bounds", key, every)
+            names = _select_entries("bounds", key, every)
             ends.update(zip(names, _ends(key, pair, len(names)), strict=True))
         low, high = np.transpose([ends[name] for name in self.names])
-        if not is_traced(start := self.start) and (out := (start < low) | (start > high)).any():
+        start = self.start
+        if not is_traced(start) and (out := (start < low) | (start > high)).any():
             k = out.argmax()
             raise DataError(
                 f"{self.names[k]} starts at {start[k]:g}, outside its bounds "
@@ -108,7 +116,7 @@ def _entry_names(path: str, leaf: Any) -> tuple[str, ...]:
     return tuple(path + "".join(f"[{i}]" for i in at) for at in np.ndindex(leaf.shape))
 
 
-def _picked(option: str, key: object, names: Sequence[str]) -> list[str]:
+def _select_entries(option: str, key: object, names: Sequence[str]) -> list[str]:
     """The entry of this name, or all those within the array or the module of this name."""
     found = [name for name in names if name == key or name.startswith((f"{key}.", f"{key}["))]
     if not found:
@@ -131,3 +139,70 @@ def _ends(key: str, pair: Any, count: int) -> list[tuple[float, float]]:
     if not (low < high).all():
         raise DataError(f"The bounds of {key} need low below high. To fix it, name it in held.")
     return list(zip(low, high, strict=True))
+
+
+# One step changes a parameter by at most this power of e. Further off, a time constant or a
+# gain has so little effect that nothing would bring it back.
+_STRIDE = 1.5
+
+
+class Rescaled(AbstractPredictor):
+    """Its θ stands for the `values`: the free parameters and then K, in the user's units.
+
+    Each is origin × e^θ where it is `logarithmic`, and otherwise origin + size × θ.
+    """
+
+    change: Float[SameLibrary, " n"]
+    origin: Float[SameLibrary, " n"]
+    size: Float[SameLibrary, " n"]
+    logarithmic: Bool[SameLibrary, " n"]
+    x_size: Float[SameLibrary, " nx"]
+    y_size: Float[SameLibrary, " ny"]
+    parameters: Parameters
+    continuous: bool = eqx.field(static=True)
+    signals: int = eqx.field(static=True)
+
+    @property
+    def theta(self) -> Float[Tensor, " n"]:
+        return self.change
+
+    def at(self, theta: Float[Tensor, " n"]) -> Self:
+        return dataclasses.replace(self, change=theta)
+
+    @property
+    def values(self) -> Float[SameLibrary, " n"]:
+        xp = namespace(self)
+        scaled = self.origin * xp.exp(self.change * self.logarithmic)
+        return xp.where(self.logarithmic, scaled, self.origin + self.size * self.change)
+
+    def physics(self, values: Tensor) -> PhysicsPredictor:
+        n = len(self.parameters.names)
+        equations = self.parameters.fill(values[:n])
+        K = values[n:].reshape(len(self.x_size), -1)
+        return PhysicsPredictor(equations, K, None, None, self.continuous, self.signals)
+
+    def step(self, state: Vector, sample: Sample) -> tuple[Vector, Vector]:
+        measured = sample._replace(y=sample.y * self.y_size)
+        x, y_hat = self.physics(self.values).step(state * self.x_size, measured)
+        return x / self.x_size, y_hat / self.y_size
+
+    def limits(self, bounds: Bounds) -> Bounds:
+        """The bounds on θ, from those on the values."""
+        xp = namespace(self)
+        ends = np.array(bounds)
+        with np.errstate(all="ignore"):
+            ratio = xp.log(xp.maximum(ends / self.origin[None], 0.0))
+            shift = (ends - self.origin[None]) / self.size[None]
+        theta = xp.where(self.logarithmic[None], ratio, shift)
+        return Bounds(theta.min(axis=0), theta.max(axis=0))
+
+
+class Stride(AbstractPenalty):
+    """No cost, but a limit to each step."""
+
+    def cost(self, predictor: Rescaled, x0: Array) -> Float[Array, ""]:
+        return jnp.zeros(())
+
+    def reach(self, predictor: Rescaled, moved: Rescaled) -> Scalar:
+        longest = jnp.max(abs(moved.change - predictor.change) * predictor.logarithmic)
+        return _STRIDE / jnp.maximum(longest, _STRIDE)

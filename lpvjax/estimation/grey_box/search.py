@@ -8,23 +8,91 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jax import lax
+from jaxtyping import Array, Float
 
-from lpvjax.annotations import SameLibrary, Tensor
-from lpvjax.data.checks import namespace
-from lpvjax.data.correlation import correlation_time, is_uncorrelated
-from lpvjax.estimation.grey_box.starts import observer_gain
-from lpvjax.estimation.grey_box.units import Rescaled, Stride
-from lpvjax.estimation.pem.objective import GROWTH_LIMIT, Objective, Prior
-from lpvjax.estimation.pem.rest import Rest
-from lpvjax.estimation.pem.rows import Row, fit_many
+from lpvjax.core.annotations import SameLibrary, Tensor
+from lpvjax.core.checks import namespace
+from lpvjax.data.scores import correlation_time, is_uncorrelated
+from lpvjax.estimation.grey_box.parameters import Rescaled, Stride
+from lpvjax.estimation.pem.objective import GROWTH_LIMIT, Objective, Prior, Rest
 from lpvjax.estimation.pem.sensitivity import Trajectory
-from lpvjax.estimation.pem.solver import run_along
+from lpvjax.estimation.pem.solver import Row, fit_many, run_along
+from lpvjax.models.physics import evaluate_equations
 from lpvjax.models.predictor import Sample
+from lpvjax.numerics.compiled import compiled
+from lpvjax.numerics.derivatives import finite
 from lpvjax.numerics.levenberg import FIRST_DAMPING, Bounds, Minimum, Point, Quadratic, Status
-from lpvjax.numerics.loops import while_loop
+from lpvjax.numerics.trees import while_loop
 from lpvjax.records.chunks import Chunks
+
+_SWEEPS = 8  # over the outputs, in matching a state to them
+
+# The observer trusts the outputs to this share of their variance, and settles within so many steps.
+_OUTPUT_NOISE = 0.1
+_RICCATI_STEPS = 200
+
+
+@compiled
+def first_states(
+    predictor: Rescaled, guesses: Float[Tensor, "guesses nx"], firsts: Sample, lively: Tensor
+) -> tuple[Float[Array, "records nx"], Float[Array, "records nx"]]:
+    """For each record's first sample, the first usable guess; and that moved to match its y.
+
+    If `lively`, it is the last guess at which more of the equations' slopes are not zero.
+    The states, the result and y are in the user's units.
+    """
+    equations = predictor.physics(predictor.origin).equations
+    nx = guesses.shape[1]
+    candidates = jnp.asarray(guesses)
+
+    def of(sample: Sample) -> tuple[Array, Array]:
+        def both(x: Array) -> Array:
+            return evaluate_equations(equations, x, sample.u, sample.p[: predictor.signals])
+
+        def is_usable(x: Array) -> Array:
+            return jnp.isfinite(both(x)).all() & jnp.isfinite(jax.jacfwd(both)(x)).all()
+
+        def match_gain(k: Array, x: Array) -> Array:
+            output = k % len(sample.y)
+            error, slope = jax.value_and_grad(lambda x: (both(x)[nx:] - sample.y)[output])(x)
+            moved = x - slope * error / (slope @ slope)
+            nearer = abs((both(moved)[nx:] - sample.y)[output]) < abs(error)
+            return jnp.where(nearer & is_usable(moved), moved, x)
+
+        def showing(x: Array) -> Array:
+            return jnp.count_nonzero(jax.jacfwd(both)(x))
+
+        usable = jax.vmap(is_usable)(candidates)
+        shown = jax.vmap(showing)(candidates) * usable
+        is_better = lively & (shown > shown[usable.argmax()])
+        rank = jnp.where(is_better, 2 + jnp.arange(len(candidates)), usable)
+        guess = candidates[rank.argmax()]
+        return guess, lax.fori_loop(0, _SWEEPS * len(sample.y), match_gain, guess)
+
+    return jax.vmap(of)(firsts)
+
+
+@compiled
+def observer_gain(
+    predictor: Rescaled, x: Float[Tensor, " nx"], typical: Sample
+) -> Float[Array, "nx ny"]:
+    """The Kalman gain of the linearised start, if noise on each state moves the outputs alike."""
+    physics = predictor.physics(predictor.origin)
+    A, C = jax.jacfwd(physics.step)(jnp.asarray(x), typical)
+    C = C / predictor.y_size[:, None]
+    views = lax.scan(lambda view, _: (view @ A, view), C, length=10 * len(x))[1]
+    Q = jnp.diag(finite(1 / (views**2).sum(axis=(0, 1))))
+    R = _OUTPUT_NOISE * jnp.eye(len(C))
+
+    def update(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        P = carry[0]
+        K = jnp.linalg.solve(C @ P @ C.T + R, C @ P @ A.T).T
+        return (A - K @ C) @ P @ (A - K @ C).T + K @ R @ K.T + Q, K
+
+    return finite(lax.fori_loop(0, _RICCATI_STEPS, update, (Q, C.T))[1] / predictor.y_size[None])
 
 
 class Route(NamedTuple):
@@ -57,7 +125,8 @@ _MEASURE, _OBSERVE, _DESCEND, _FINISH = range(4)
 # Gains in nats for each independent sample's worth of error: one that ends a stage on the way, and
 # one that leaves an estimate a few hundredths of its deviation from the minimum. The longer
 # the errors' memory, the more of them is the model's own, and the second rises to the first.
-_ROUGH, _FINE = 0.1, 1e-4
+_ROUGH = 0.1
+_FINE = 1e-4
 
 _ROUND = 8  # steps, after which the units are chosen anew
 
@@ -94,7 +163,7 @@ class Stop(NamedTuple):
         return (self.end.cost < np.inf) & (is_uncorrelated(errors) | (abs(errors).max() < _EXACT))
 
 
-class _Walk(NamedTuple):
+class _RouteState(NamedTuple):
     """How far a route has come."""
 
     route: Route
@@ -105,7 +174,7 @@ class _Walk(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Search:
+class GreyBoxSearch:
     """What stays the same along the way. The `bounds` are on a predictor's values."""
 
     chunks: Chunks
@@ -122,11 +191,9 @@ class Search:
 
     def outset(self, predictor: Rescaled, x0: Tensor) -> Stop:
         """A start, as a stop that knows nothing yet."""
-        n, (records, nx), samples = (
-            len(predictor.origin),
-            x0.shape,
-            int(np.sum(np.asarray(self.chunks.age) >= 0)),
-        )
+        n = len(predictor.origin)
+        (records, nx) = x0.shape
+        samples = int(np.sum(np.asarray(self.chunks.age) >= 0))
         flat = Quadratic(np.zeros((n, n)), np.zeros(n), np.zeros((records, nx, n + nx + 1)))
         point = Point(predictor.change, x0 / predictor.x_size[None])
         end = Minimum(point, np.inf, flat, 1.0, 0, Status.FAILED.value)
@@ -147,11 +214,11 @@ class Search:
         table = jax.tree.map(lambda *column: xp.asarray(column), *routes)
         draws = np.random.default_rng(0).uniform(-1, 1, (len(routes), len(start.predictor.origin)))
 
-        def first_walk(k: Any) -> _Walk:
+        def first_walk(k: Any) -> _RouteState:
             route = jax.tree.map(lambda column: column[k], table)
             values = start.predictor.values * xp.exp(route.scatter * xp.asarray(draws)[k])
             outset = self.outset(start.predictor, xp.where(route.matched, start.x0, guess))
-            return _Walk(route, self._with_observer(outset, values, route), outset)
+            return _RouteState(route, self._with_observer(outset, values, route), outset)
 
         def compare(state: tuple, found: Stop) -> tuple:
             k, best, is_confirmed = state
@@ -199,8 +266,8 @@ class Search:
         observed = self.xp.append(values[~_is_gain(start.predictor)], K)
         return self.xp.where(route.observed, observed, values)
 
-    def _ends(self, walks: list[_Walk], predicts: bool) -> list[Stop]:
-        def one_round(walks: list[_Walk]) -> list[_Walk]:
+    def _ends(self, walks: list[_RouteState], predicts: bool) -> list[Stop]:
+        def one_round(walks: list[_RouteState]) -> list[_RouteState]:
             busy = [k for k, walk in enumerate(walks) if self.traced or walk.stage <= _FINISH]
             rows = [self._next_row(walks[k], predicts) for k in busy]
             walks = list(walks)
@@ -208,12 +275,12 @@ class Search:
                 walks[k] = self._after(walks[k], row, end)
             return walks
 
-        def goes_on(walks: list[_Walk]) -> Any:
+        def goes_on(walks: list[_RouteState]) -> Any:
             return self.xp.array([walk.stage <= _FINISH for walk in walks]).any()
 
         return [walk.last for walk in while_loop(goes_on, one_round, walks, traced=self.traced)]
 
-    def _next_row(self, walk: _Walk, predicts: bool) -> Row:
+    def _next_row(self, walk: _RouteState, predicts: bool) -> Row:
         xp = self.xp
         route, values, last, stage, taken = walk
         fed = predicts | (route.observed & (stage <= _OBSERVE))
@@ -223,7 +290,7 @@ class Search:
             damping=xp.where(taken > 0, last.end.damping, FIRST_DAMPING),
         )
 
-    def _after(self, walk: _Walk, row: Row, end: Minimum) -> _Walk:
+    def _after(self, walk: _RouteState, row: Row, end: Minimum) -> _RouteState:
         xp = self.xp
         stop = self._stop(walk.last, row, end)
         # A whole round that gains next to nothing is creeping along a valley.
@@ -286,8 +353,11 @@ def _is_gain(predictor: Rescaled) -> np.ndarray:
 @np.errstate(all="ignore")
 def _in_new_units(last: Stop, origin: Tensor, in_logs: Any, widest: Any) -> Rescaled:
     """Each unknown's unit is its own size or, at zero, what moves the outputs by their spread."""
-    old, (quadratic, errors) = last.predictor, (last.end.quadratic, last.run.errors)
-    xp, is_gain = namespace(last, origin, in_logs), _is_gain(old)
+    old = last.predictor
+    quadratic = last.end.quadratic
+    errors = last.run.errors
+    xp = namespace(last, origin, in_logs)
+    is_gain = _is_gain(old)
 
     def usable(size: Tensor, otherwise: Tensor) -> Tensor:
         return xp.where((size > 0) & (size < np.inf), size, otherwise)
@@ -296,7 +366,8 @@ def _in_new_units(last: Stop, origin: Tensor, in_logs: Any, widest: Any) -> Resc
         return usable(unit * (len(errors) / curvature / xp.mean(errors**2)) ** 0.5, unit)
 
     slope = xp.where(old.logarithmic, abs(old.values), old.size)
-    size, own = telling(slope, quadratic.hessian.diagonal()), xp.abs(origin)
+    size = telling(slope, quadratic.hessian.diagonal())
+    own = xp.abs(origin)
     size = xp.where(own > 0, xp.clip(size, own, widest * own), size)
 
     of_x0 = (quadratic.x0_hessian - _X0_WEIGHT).diagonal(axis1=1, axis2=2).sum(axis=0)

@@ -1,20 +1,23 @@
-"""An input-output model to fit to a recording, in scaled units, and a fit of it."""
+"""An input-output model to fit to a recording, and its starts by linear regression."""
 
 import dataclasses
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from lpvjax.annotations import Scalar
+from lpvjax.core.annotations import Scalar
+from lpvjax.core.errors import FitError
 from lpvjax.data.scaling import Scale, basis_change, inverse
-from lpvjax.estimation.pem.objective import GROWTH_LIMIT, Objective, Prior
-from lpvjax.estimation.pem.rest import Rest
+from lpvjax.estimation.pem.objective import GROWTH_LIMIT, Objective, Prior, Rest
 from lpvjax.estimation.pem.sensitivity import Trajectory
 from lpvjax.estimation.pem.solver import outputs_along, run_along, solve
-from lpvjax.models.lags import LagPredictor, Lags, Weights
+from lpvjax.models.bases import with_constant
+from lpvjax.models.input_output import LagPredictor, Lags, Weights
+from lpvjax.models.words import kron
 from lpvjax.numerics.levenberg import FIRST_DAMPING, Minimum, Point, Status
-from lpvjax.records.recording import Recording
+from lpvjax.records.recording import Recording, fill_gaps
 
 # The past before a record is more than its outputs can show. This picks the smallest that serves.
 _X0_WEIGHT = 1e-6
@@ -26,7 +29,8 @@ _SWELL = np.log(100)
 _TOLERANCE = 1e-3
 
 # It also ends when it creeps: when so many steps gain less than this.
-_ROUND, _NOTHING = 20, 0.5
+_ROUND = 20
+_NOTHING = 0.5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,7 +66,8 @@ class PolynomialProblem:
 
     @cached_property
     def state_scale(self) -> Scale:
-        (u, _, y), lags = self.scales, self.lags
+        (u, _, y) = self.scales
+        lags = self.lags
         noise = Scale(0 * y.centre, y.size)
         pairs = list(zip((y, u, noise, noise, y), lags[:5], strict=True))
         return Scale(*(np.concat([np.tile(scale[k], n) for scale, n in pairs]) for k in (0, 1)))
@@ -71,7 +76,7 @@ class PolynomialProblem:
     def objective(self) -> Objective:
         prior = Prior.ridge(_X0_WEIGHT, np.zeros(self.free.size))
         limit = GROWTH_LIMIT + (0.0 if self.lags.nc else _SWELL)
-        chunks = self.recording.laid_out(self._centred)
+        chunks = self.recording.lay_out(self._centred)
         rest = Rest.of(self.recording, self._centred)
         return Objective(self.predictor(0.0 * self.free), chunks, prior, None, limit, rest)
 
@@ -89,7 +94,8 @@ class PolynomialProblem:
         return PolynomialFit(self, end)
 
     def unscaled(self, G: Weights) -> Weights:
-        (u, p, y), x = self.scales, self.state_scale
+        (u, p, y) = self.scales
+        x = self.state_scale
         G = np.tensordot(basis_change(inverse(p)), G, axes=(0, 0))
         G = G * y.size[:, None] / np.r_[x.size, u.size, 1]
         G[..., -1] -= G[..., :-1] @ np.r_[x.centre, u.centre]
@@ -112,7 +118,8 @@ class PolynomialFit:
 
     def moved(self, problem: PolynomialProblem, steps: int) -> "PolynomialFit":
         """On from here, as a fit of this problem."""
-        fit, taken = self, 0
+        fit = self
+        taken = 0
         while True:
             # With slow poles, a damped step gains less than rounding, which would pass for the end.
             damping = min(fit.end.damping, FIRST_DAMPING)
@@ -132,7 +139,128 @@ class PolynomialFit:
     @np.errstate(all="ignore")
     def outputs(self, *, fed: bool) -> np.ndarray:
         """In the user's units. A free run starts without the noise that came before it."""
-        problem, y = self.problem, self.problem.scales[2]
+        problem = self.problem
+        y = self.problem.scales[2]
         x0 = self.end.point.x0 * (fed | ~problem.lags.mask("c", "d")[: problem.lags.nx])
         scaled = outputs_along(problem.predictor(self.G), x0, problem.objective.chunks, fed=fed)[1]
         return scaled * y.size + y.centre
+
+
+_MOST_ROWS = 30_000
+_MOST_EDGES = 32
+_REFINEMENTS = 6  # of a regression's filter
+_SLOW_POLE = 0.9  # of the first filter for a plant that is sampled fast
+_RACE_STEPS = 15
+
+# The poles of a start whose predictor is unstable are scaled by each of these in turn.
+_SHRINKAGES = (1.0, 0.99, 0.95, 0.8, 0.0)
+
+
+def search_starts(problem: PolynomialProblem, steps: int) -> PolynomialFit:
+    """The best of a few short descents, carried on."""
+    race = min(steps, _RACE_STEPS)
+    fits = [fit for start in _starts(problem) if (fit := _descend(problem, *start, race))]
+    if not fits:
+        raise FitError("No start has a stable predictor. Lower the orders, or try another kind.")
+    return min(fits, key=lambda fit: float(fit.end.cost)).moved(problem, steps)
+
+
+def _starts(problem: PolynomialProblem) -> Iterator[tuple[Weights, tuple[str, ...]]]:
+    """Each has the polynomials of the noise that are left out at first."""
+    lags = problem.lags
+    regression = Regression(problem)
+    plain = regression.solve(np.ones((lags.ny, 1)))
+    yield _copy_polynomial(problem, plain, "f", "d"), ()
+    if not (lags.nc or lags.nf):
+        return
+    for pole in (0.0, _SLOW_POLE):
+        G = regression.solve(np.tile(np.poly([pole] * max(regression.order, 1)), (lags.ny, 1)))
+        for _ in range(_REFINEMENTS):
+            G = regression.solve(regression.denominators(G))
+        yield (_copy_polynomial(problem, -G, "a", "c", onto=G), ()) if lags.na else (G, ("c", "d"))
+
+
+def _copy_polynomial(
+    problem: PolynomialProblem, G: Weights, source: str, target: str, onto: Weights | None = None
+) -> Weights:
+    """With one polynomial's weights for another too, as far as both have lags."""
+    result = np.array(G if onto is None else onto)
+    columns = problem.lags.columns
+    old = columns[source]
+    new = columns[target]
+    count = min(old.stop - old.start, new.stop - new.start)
+    result[..., new.start : new.start + count] = G[..., old.start : old.start + count]
+    return result
+
+
+def _descend(
+    problem: PolynomialProblem, G: Weights, later: tuple[str, ...], steps: int
+) -> PolynomialFit | None:
+    lags = problem.lags
+    first = problem.without(*later)
+    power = np.zeros(G.shape)
+    for name, order in (("c", lags.nc), ("f", lags.nf), ("a", lags.na)):
+        power[..., lags.columns[name]] = np.arange(1, order + 1).repeat(lags.ny)
+    power[1:] *= 10  # the dependence on p goes first
+    for shrinkage in _SHRINKAGES:
+        fit = first.fitted(G * shrinkage**power, steps)
+        if fit.end.cost < np.inf:
+            if later and lags.nd:  # from zero, C and D would move as one
+                fit = fit.moved(problem.without("c"), steps)
+            return fit.moved(problem, steps) if later and (lags.nc or lags.nd) else fit
+    return None
+
+
+class Regression:
+    """y on its own past and on u, in scaled units, with missing outputs filled in.
+
+    Filtering each column by 1 / F turns its equation error into nearly the output error, which is
+    Steiglitz and McBride's iteration. The filter is that at the mean p.
+    """
+
+    def __init__(self, problem: PolynomialProblem) -> None:
+        r = problem.recording
+        lags = problem.lags
+        y = np.concat([fill_gaps(part, r.scales[2].centre) for part in np.split(r.y, r.starts[1:])])
+        u, p, y = (s.apply(x) for s, x in zip(problem.scales, (r.u, r.functions, y), strict=True))
+        self.own = lags.columns["a" if lags.na else "f"]
+        self.order = lags.na or lags.nf
+        blocks = np.array_split(np.arange(len(y)), -(-len(y) // _MOST_ROWS))
+        time = max(blocks, key=lambda block: y[block].var(axis=0).sum())
+
+        def past(signal: np.ndarray, order: int) -> np.ndarray:
+            earlier = np.maximum(time[:, None] - np.arange(1, order + 1), 0)
+            return signal[earlier].reshape(len(time), order * signal.shape[1])
+
+        known = np.zeros((len(time), problem.free.shape[2]))
+        known[:, self.own] = past(y, self.order)
+        known[:, lags.columns["b"]] = past(u, lags.nb)
+        known[:, lags.nx :] = np.c_[u[time], np.ones(len(time))]
+        self.free = problem.free[:, 0] & ~lags.mask("c", "d")
+        age = np.concat([np.arange(length) for length in r.lengths])[time]
+        is_whole = (age >= max(self.order, lags.nb))[:, None]
+        self.columns = is_whole * kron(with_constant(p[time]), known)[:, self.free.ravel()]
+        self.targets = is_whole * y[time]
+        # The filter rings where the equations begin and end. With slow poles that would swamp them.
+        edges = np.flatnonzero(np.diff(is_whole[:, 0], prepend=False))[:_MOST_EDGES]
+        instants = (edges[:, None] + np.arange(self.order)).ravel()
+        self.impulses = np.arange(len(time))[:, None] == instants
+
+    def solve(self, denominators: np.ndarray) -> Weights:
+        from scipy.signal import lfilter
+
+        G = np.zeros((len(denominators), *self.free.shape))
+        for row, target, denominator in zip(G, self.targets.T, denominators, strict=True):
+            both = lfilter([1.0], denominator, np.c_[self.columns, self.impulses, target], axis=0)
+            sizes = np.linalg.norm(both[:, :-1], axis=0) + 1e-300
+            weights = np.linalg.lstsq(both[:, :-1] / sizes, both[:, -1], rcond=1e-12)[0] / sizes
+            row[self.free] = weights[: self.columns.shape[1]]
+        return G.swapaxes(0, 1)
+
+    def denominators(self, G: Weights) -> np.ndarray:
+        """Each output's polynomial in its own past, with unstable roots mirrored."""
+        ny = G.shape[1]
+        roots = np.array([np.roots(np.r_[1, -G[0, i, self.own][i::ny]]) for i in range(ny)])
+        return np.array(
+            [np.atleast_1d(np.poly(z / np.maximum(abs(z), 1) ** 2).real) for z in roots]
+        )

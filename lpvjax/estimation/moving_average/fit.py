@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from lpvjax.annotations import MAXForm, MAXMethod
-from lpvjax.data.checks import as_count, as_number, check_choice, is_traced
+from lpvjax.core.annotations import MAXForm, MAXMethod
+from lpvjax.core.checks import as_count, as_number, check_choice, is_traced
+from lpvjax.core.errors import DataError, FitError, warn
 from lpvjax.data.record import Data, as_records
 from lpvjax.data.scaling import Scale, basis_change, inverse, scale_of
-from lpvjax.errors import DataError, FitError, warn
 from lpvjax.estimation.moving_average.gauss_newton import TOLERANCE, gauss_newton
 from lpvjax.estimation.moving_average.loss import MAXProblem, MAXWeights, Ridge, as_parameters
 from lpvjax.estimation.moving_average.regression import Direct, Kernel, pseudo_linear_regression
@@ -22,7 +22,7 @@ from lpvjax.models.lpvmax import LPVMAX, convolve
 from lpvjax.numerics.compiled import program
 from lpvjax.numerics.levenberg import Status
 from lpvjax.numerics.recursion import use_parallel
-from lpvjax.records.screening import screened
+from lpvjax.records.experiment import screen_records
 
 
 class MAXFit(eqx.Module):
@@ -100,12 +100,15 @@ def fit_max(
         >>> round(float(fit.model.sub_markov("0")[0, 0]), 4)
         2.0
     """
-    nb, nc = as_count("nb", nb, least=0), as_count("nc", nc, least=0)
+    nb = as_count("nb", nb, least=0)
+    nc = as_count("nc", nc, least=0)
     check_choice("method", method, ("plr", "gn"))
     check_choice("form", form, ("auto", "direct", "kernel"))
-    experiment = screened(as_records(data))
-    records, doubts = experiment.records, list(experiment.warnings)
-    first, samples = records[0], sum(len(record) for record in records)
+    experiment = screen_records(as_records(data))
+    records = experiment.records
+    doubts = list(experiment.warnings)
+    first = records[0]
+    samples = sum(len(record) for record in records)
     if max(map(len, records)) <= nb + nc + 1:
         raise DataError(f"y has too few samples ({samples}) for nb = {nb} and nc = {nc}.")
     form = _affordable_form(first, samples, nb, nc, method, form)
@@ -169,7 +172,8 @@ def _as_ridge(name: str, given: float | Ridge | None, form: MAXForm) -> Ridge | 
 def _affordable_form(
     record: Data, samples: int, nb: int, nc: int, method: MAXMethod, form: MAXForm
 ) -> MAXForm:
-    letters, ny = 1 + record.np, record.ny
+    letters = 1 + record.np
+    ny = record.ny
     process = record.nu * words.count(letters, range(nb + 1))
     noise = ny * words.count(letters, range(1, nc + 1))
     if form == "auto":
@@ -216,7 +220,8 @@ def _fit(
     parallel: bool,
 ) -> MAXFit:
     first = records[0]
-    letters, ny = 1 + first.np, first.ny
+    letters = 1 + first.np
+    ny = first.ny
     raw = [jnp.concatenate([getattr(record, name) for record in records]) for name in "upy"]
     scales = [
         scale_of(signal, centred=name == "p") if standardize else Scale.identity(signal.shape[1])
@@ -241,7 +246,7 @@ def _fit(
         weights, steps, done = pseudo_linear_regression(problem, process, noise_ridge, nc, *limits)
         status = jnp.where(done, Status.CONVERGED.value, Status.MAX_STEPS.value)
     else:
-        parameters = _rescaled(start.process, start.noise, nb, nc, *scales)
+        parameters = _rescale(start.process, start.noise, nb, nc, *scales)
         weights = MAXWeights(*(part.mT.reshape(-1, ny) for part in parameters))
     if method == "gn":
         weights, steps, status = gauss_newton(
@@ -256,7 +261,7 @@ def _fit(
     covariance = errors.T @ errors / seen.sum()
     noise = as_parameters(weights.noise, ny, letters, range(1, nc + 1))
     parts = (
-        _rescaled(scaled, noise, nb, nc, *map(inverse, scales)) if standardize else (scaled, noise)
+        _rescale(scaled, noise, nb, nc, *map(inverse, scales)) if standardize else (scaled, noise)
     )
     model = LPVMAX(
         process=parts[0],
@@ -271,7 +276,7 @@ def _fit(
     return MAXFit(model, jnp.trace(covariance), process_ridge, noise_ridge, steps, status, form)
 
 
-def _rescaled(
+def _rescale(
     process: Array, noise: Array, nb: int, nc: int, u: Scale, p: Scale, y: Scale
 ) -> tuple[Array, Array]:
     """The sub-Markov parameters that act on the scaled signals as these do on the raw ones."""

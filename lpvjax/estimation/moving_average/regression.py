@@ -8,10 +8,10 @@ from jax import lax
 from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
-from lpvjax.annotations import Scalar
+from lpvjax.core.annotations import Scalar
 from lpvjax.estimation.moving_average.loss import MAXProblem, MAXWeights, Ridge, penalties
 from lpvjax.models import words
-from lpvjax.numerics.gram import gram
+from lpvjax.numerics.algebra import gram
 from lpvjax.numerics.recursion import times
 
 
@@ -51,26 +51,26 @@ class Kernel:
     """
 
     def __init__(self, problem: MAXProblem, ridge: Ridge, nb: int) -> None:
-        self.problem, self.ridge, self.lags = problem, ridge, range(nb + 1)
+        self.problem = problem
+        self.ridge = ridge
+        self.lags = range(nb + 1)
         p = problem.mu[:, 1:] / jnp.sqrt(ridge.p_growth)
         total = jnp.zeros((len(p), len(p)))
         for lag in reversed(self.lags):
-            inputs = _products(words.delayed(problem.u, lag))
-            total = (1 + _products(words.delayed(p, lag))) * (inputs + total / ridge.lag_growth)
+            inputs = _products(words.delay_by(problem.u, lag))
+            total = (1 + _products(words.delay_by(p, lag))) * (inputs + total / ridge.lag_growth)
         kernel = total * _products(problem.seen) / ridge.weight
         self.root = lax.linalg.cholesky(kernel + jnp.eye(len(p)), symmetrize_input=False)
 
     def weights(self, z: Array) -> Array:
         """Λ⁻¹ Φᵀ R z: each weight is one inner product, taken over two Kronecker factors."""
-        mu, u, dual = (
-            self.problem.mu,
-            self.problem.u,
-            cho_solve((self.root, True), z) * self.problem.seen,
-        )
+        mu = self.problem.mu
+        u = self.problem.u
+        dual = cho_solve((self.root, True), z) * self.problem.seen
         blocks = []
         for lag in self.lags:
             new, old = words.halves(mu, lag)
-            old = words.kron(words.kron(old, words.delayed(u, lag)), dual)
+            old = words.kron(words.kron(old, words.delay_by(u, lag)), dual)
             blocks.append((new.T @ old).reshape(-1, z.shape[1]))
         penalty = penalties(self.ridge, mu.shape[1], self.lags, u.shape[1])
         return jnp.concatenate(blocks) / penalty[:, None]
@@ -98,7 +98,7 @@ class _Point(NamedTuple):
     leftover: Float[Array, "time ny"]  # of that regression
 
 
-class _State(NamedTuple):
+class _RegressionState(NamedTuple):
     best: _Point
     errors: Float[Array, "time ny"]
     cost: Array
@@ -123,7 +123,8 @@ def pseudo_linear_regression(
     Each step regresses y on the past inputs and the current errors, and filters again. That alone
     can diverge, so a step that raises the loss is dropped and the next is half as long.
     """
-    y, lags = problem.y, range(1, nc + 1)
+    y = problem.y
+    lags = range(1, nc + 1)
     penalty = penalties(noise_ridge, problem.mu.shape[1], lags, y.shape[1])
     size = len(penalty)
 
@@ -142,7 +143,7 @@ def pseudo_linear_regression(
         mixture = jnp.concatenate([-noise, jnp.eye(y.shape[1])])
         return _Point(noise, both @ mixture, process.leftover(both @ mixture, halfway @ mixture))
 
-    def advance(s: _State) -> _State:
+    def advance(s: _RegressionState) -> _RegressionState:
         goal = lax.cond(s.moved, regress, lambda _: s.goal, s.errors)
         trial = jax.tree.map(lambda here, there: here + s.length * (there - here), s.best, goal)
         errors, cost = evaluate(trial)
@@ -150,16 +151,18 @@ def pseudo_linear_regression(
         moved = gain > 0
         kept = jax.tree.map(lambda *pair: jnp.where(moved, *pair), (trial, errors, cost), s[:3])
         done = (jnp.abs(gain) < tolerance) | (~moved & (s.length < 0.3))
-        return _State(
+        return _RegressionState(
             *kept, goal, jnp.where(moved, s.length, s.length / 2), moved, s.steps + 1, done
         )  # type: ignore[call-arg]
 
-    def step(state: _State, _: None) -> tuple[_State, None]:
+    def step(state: _RegressionState, _: None) -> tuple[_RegressionState, None]:
         # A scan that idles when done, since a while loop has no reverse-mode derivative.
         return lax.cond(state.done, lambda state: state, advance, state), None
 
     start = _Point(jnp.zeros((size, y.shape[1])), y, process.leftover(y, process.halfway(y)))
-    state = _State(start, *evaluate(start), start, *map(jnp.array, (1.0, True, 0, nc == 0)))
+    state = _RegressionState(
+        start, *evaluate(start), start, *map(jnp.array, (1.0, True, 0, nc == 0))
+    )
     if nc:
         state = lax.scan(step, state, length=max_steps)[0]
     return MAXWeights(process.weights(state.best.target), state.best.noise), state.steps, state.done

@@ -7,16 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lpvjax.annotations import Tensor
-from lpvjax.data.checks import namespace
-from lpvjax.data.correlation import correlation_time
+from lpvjax.core.annotations import Tensor
+from lpvjax.core.checks import namespace
+from lpvjax.data.scores import correlation_time
 from lpvjax.estimation.pem.objective import Objective, Prior
-from lpvjax.estimation.pem.rows import in_pieces, pieces_needed
 from lpvjax.estimation.pem.sensitivity import Rows, fold_rows
-from lpvjax.estimation.pem.solver import run_along
-from lpvjax.numerics.blocks import BLOCK
+from lpvjax.estimation.pem.solver import in_pieces, pieces_needed, run_along
 from lpvjax.numerics.compiled import compiled
 from lpvjax.numerics.levenberg import Minimum, Point
+from lpvjax.numerics.recursion import BLOCK
 from lpvjax.records.chunks import Chunks
 
 # What the data do not excite at all is left with the prior of a scaled parameter: a few units.
@@ -24,7 +23,8 @@ WEAK_RIDGE = 0.1
 
 # The sandwich estimate sums gradients over a window of this many correlation times, which loses
 # under 3 % of a first-order process's variance. It needs some tens of windows to average over.
-_CORRELATION_TIMES, _LEAST_WINDOWS = 20, 40
+_CORRELATION_TIMES = 20
+_LEAST_WINDOWS = 40
 _CELLS = 4096  # the most stretches of time whose gradients are kept apart
 
 
@@ -47,8 +47,9 @@ def information(
     of_prior = prior.quadratic(end.point)
     data = jax.tree.map(lambda total, part: (total - part) / inflation, end.quadratic, of_prior)
     ridge = WEAK_RIDGE + 1e-13 * data.x0_hessian.diagonal(axis1=1, axis2=2)
-    reduced, gains = data.eliminated(ridge, np.ones(ridge.shape, dtype=bool))
-    curvature, gauge = data.hessian.diagonal()[free], gauge[:, free]
+    reduced, gains = data.eliminate_x0(ridge, np.ones(ridge.shape, dtype=bool))
+    curvature = data.hessian.diagonal()[free]
+    gauge = gauge[:, free]
     hessian = reduced.hessian[np.ix_(free, free)] + np.diag(WEAK_RIDGE + 1e-13 * curvature)
     hessian += curvature.sum() / max(len(curvature), 1) * gauge.T @ gauge
     x0_hessian = data.x0_hessian + ridge[..., None] * np.eye(ridge.shape[1])
@@ -65,7 +66,8 @@ def deviations(
     """
     from scipy.linalg import block_diag
 
-    found, nx = information(end, objective.prior, free, gauge), end.point.x0.shape[1]
+    found = information(end, objective.prior, free, gauge)
+    nx = end.point.x0.shape[1]
     covariance = block_diag(inverse(found.hessian), inverse(found.x0_hessian[0]))
     if not white:
         scores = sliding_gradients(objective, end.point, found.x0_gain)[
@@ -84,7 +86,8 @@ def sliding_gradients(objective: Objective, point: Point, x0_gain: Tensor) -> Te
     """The gradient over a sliding window, scaled so that its rows' scatter is the whole's."""
     chunks = objective.chunks
     errors = run_along(objective.predictor.at(point.theta), point.x0, chunks).errors
-    xp, width = namespace(errors), -(-len(errors) // _CELLS)
+    xp = namespace(errors)
+    width = -(-len(errors) // _CELLS)
     span = xp.maximum(1, xp.round(_window(errors) / width)).astype(int)
     cell = np.maximum(np.cumsum(np.asarray(chunks.age) >= 0) - 1, 0)
     point = point._replace(x0=chunks.padded(point.x0))
@@ -99,7 +102,8 @@ def share_seen(errors: Tensor, unknowns: int) -> Tensor:
 
     On a short record the window cuts their memory off, and the fit has absorbed a part of them.
     """
-    xp, memory = namespace(errors), correlation_time(errors)
+    xp = namespace(errors)
+    memory = correlation_time(errors)
     reach = 2 * xp.maximum(_window(errors), 1) / memory
     return (1 + xp.expm1(-reach) / reach) * xp.maximum(1 - unknowns * memory / errors.size, 0.25)
 
@@ -112,7 +116,8 @@ def _window(errors: Tensor) -> Tensor:
 @compiled
 def _cell_gradients(objective: Objective, point: Point, x0_gain: Tensor, cell: Tensor) -> Array:
     """By θ with every x0 following it, and by the first record's x0 alone."""
-    n, nx = len(point.theta), point.x0.shape[1]
+    n = len(point.theta)
+    nx = point.x0.shape[1]
     cell = cell.reshape(objective.chunks.age.shape)
 
     def add(c: Array, chunk: Chunks, rows: Rows, total: Array) -> Array:
@@ -126,11 +131,13 @@ def _cell_gradients(objective: Objective, point: Point, x0_gain: Tensor, cell: T
         return total.at[cell[c]].add(jnp.c_[by_theta, by_x0 * (record == 0)[:, None]])
 
     run, weights = objective.evaluate(point)[1]
-    predictor, zeros = objective.predictor.at(point.theta), jnp.zeros((_CELLS, n + nx))
+    predictor = objective.predictor.at(point.theta)
+    zeros = jnp.zeros((_CELLS, n + nx))
     return fold_rows(add, zeros, predictor, run, objective.chunks, weights)
 
 
 def inverse(matrix: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
     """Of a matrix that is definite but for rounding, and whose diagonal may span many decades."""
-    scale, rounding = np.abs(matrix.diagonal()) ** -0.5, 1e-15 * np.eye(len(matrix))
+    scale = np.abs(matrix.diagonal()) ** -0.5
+    rounding = 1e-15 * np.eye(len(matrix))
     return np.linalg.inv(matrix * np.outer(scale, scale) + rounding) * np.outer(scale, scale)

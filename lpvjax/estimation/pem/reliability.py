@@ -1,27 +1,42 @@
-"""What any fit leaves with its model: where its records went, its errors and its rivals."""
+"""What any fit leaves with its model, and what it should say of itself."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeVar
 
 import numpy as np
+from jaxtyping import Bool
 
-from lpvjax.annotations import Loss
-from lpvjax.data.correlation import correlation_time
-from lpvjax.data.coverage import Coverage
-from lpvjax.data.error_level import ErrorLevel
+from lpvjax.analysis.verdict import LIMITS
+from lpvjax.core.annotations import Loss
+from lpvjax.core.errors import LPVError, warn
+from lpvjax.core.threads import Once
+from lpvjax.data.coverage import Coverage, ErrorLevel
 from lpvjax.data.record import Data
-from lpvjax.data.scores import diverges
-from lpvjax.errors import LPVError, warn
-from lpvjax.lazy import Once
+from lpvjax.data.scores import Scores, correlation_time, diverges
 from lpvjax.models.state_space import AbstractStateSpace
 from lpvjax.models.stateful import Provenance, Reliability, Restraint
+
+
+def is_poor(scores: Scores) -> Bool[np.ndarray, " ny"]:
+    return np.asarray(scores.fit) < LIMITS[scores.kind][0]
+
+
+def poor_fits(scores: Scores, advice: str) -> Iterator[str]:
+    for name, fit, poor in zip(scores.names, scores.fit, is_poor(scores), strict=True):
+        if poor:
+            yield (
+                f"Poor fit: the {scores.kind} of {name} reaches only {fit:.0f} % on the training "
+                f"data. {advice}"
+            )
+
 
 Model = TypeVar("Model", bound=AbstractStateSpace)
 Rivals = Callable[[], Iterable[AbstractStateSpace]]
 
 # The records speak against a rival whose free run has more than this times the model's error.
 # If that leaves none, the nearest counts up to the second ratio.
-_NEAR, _FAR = 3.0, 10.0
+_NEAR = 3.0
+_FAR = 10.0
 
 # Of a longer record only so many samples are run.
 _LONGEST = 2**20

@@ -8,17 +8,24 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from lpvjax.annotations import SameLibrary, Scalar, Tensor
-from lpvjax.data.checks import namespace
+from lpvjax.core.annotations import SameLibrary, Scalar, Tensor
+from lpvjax.core.checks import namespace
 from lpvjax.estimation.pem.losses import NOISE_FLOOR
 from lpvjax.estimation.selection.options import LOW_ORDERS, Options, Start
-from lpvjax.estimation.selection.table import Table, fitted, joined, parameters, run, started
-from lpvjax.estimation.selection.task import EFFECTIVE_SAMPLES, Task
-from lpvjax.estimation.state_space.contraction import contractive
+from lpvjax.estimation.selection.table import (
+    EFFECTIVE_SAMPLES,
+    CandidateTable,
+    Task,
+    fit_table,
+    join_tables,
+    parameters,
+    run,
+    start_table,
+)
+from lpvjax.estimation.state_space.penalties import contractive
 from lpvjax.estimation.state_space.structure import has_entries
-from lpvjax.numerics.loops import for_each
-from lpvjax.numerics.vectors import packed, unpacked
-from lpvjax.records.folds import FOLDS
+from lpvjax.numerics.trees import for_each, pack, unpack
+from lpvjax.records.recording import FOLDS
 
 # Where errors are not white, every term helps a little. Each state must take this share off them,
 # and so must a dependence on p.
@@ -31,7 +38,8 @@ _FEW_EFFECTIVE_SAMPLES = 50
 _FIRST_STEPS = 7
 
 # After so many more with its own mask, only so many rows go on.
-_TRIAL_STEPS, HOPEFUL = 8, 5
+_TRIAL_STEPS = 8
+HOPEFUL = 5
 
 FINALISTS = 3
 
@@ -42,21 +50,21 @@ _TRUST_IN_FOLDS = 0.5
 class Field(NamedTuple):
     """Rows before and after their descents. A score is a log error, with the price of its size."""
 
-    starts: Table
-    ends: Table
+    starts: CandidateTable
+    ends: CandidateTable
     scores: Float[SameLibrary, " rows"]
 
 
 class Final(NamedTuple):
     """The finalists, of which the last has no p; their `FOLDS` fits each; and the final scores."""
 
-    rows: Table
-    folds: Table
+    rows: CandidateTable
+    folds: CandidateTable
     scores: Float[SameLibrary, " finalists"]
     losses: Float[SameLibrary, " finalists"]  # on the folds, of which the scores have a share
 
     @property
-    def winner(self) -> Table:
+    def winner(self) -> CandidateTable:
         return self.rows.take(self.scores.argmin())
 
     @property
@@ -65,30 +73,31 @@ class Final(NamedTuple):
         return self.scores.min() + (1 - _TRUST_IN_FOLDS) * self.losses[self.scores.argmin()]
 
 
-def usual_starts(task: Task, orders: Sequence[int], options: Options) -> Table:
+def usual_starts(task: Task, orders: Sequence[int], options: Options) -> CandidateTable:
     """For each order, a subspace model and a bank of poles."""
-    subspace = started(task, Start.LTI if task.nx <= LOW_ORDERS else Start.LONG, orders)
+    subspace = start_table(task, Start.LTI if task.nx <= LOW_ORDERS else Start.LONG, orders)
     if options.ridge is None:
         samples = len(task.problem.recording)
         strength = max(samples / _FEW_EFFECTIVE_SAMPLES, 1) / max(samples / EFFECTIVE_SAMPLES, 1)
         subspace = subspace._replace(strength=strength * subspace.strength)
-    return joined(subspace, started(task, Start.POLES, orders))
+    return join_tables(subspace, start_table(task, Start.POLES, orders))
 
 
-def field_from(task: Task, starts: Table, options: Options) -> Field:
+def field_from(task: Task, starts: CandidateTable, options: Options) -> Field:
     """Each start with p everywhere, and with p in the output offset alone if that is allowed."""
     starts = _within_barrier(task, starts._replace(theta=starts.theta * ~task.masks.is_gain[None]))
     ends = _first_steps(task, starts)
     if has_p(task) and may_drop_p(task, options):
         simple = ends.free
-        ends = joined(ends._replace(free=starts.free).limited_to(simple), ends)
-        starts = joined(starts.limited_to(simple), starts)
-    ends, steps = ends.reopened(starts.free), options.budget.steps
+        ends = join_tables(ends._replace(free=starts.free).limited_to(simple), ends)
+        starts = join_tables(starts.limited_to(simple), starts)
+    ends = ends.reopen(starts.free)
+    steps = options.budget.steps
     if ends.size > HOPEFUL and steps > _TRIAL_STEPS:
-        ends = fitted(task, ends, _TRIAL_STEPS)
+        ends = fit_table(task, ends, _TRIAL_STEPS)
         hopeful = leaders(task, ends, _scores(task, ends), HOPEFUL)
         steps = (steps - _TRIAL_STEPS) * namespace(hopeful).isin(np.arange(ends.size), hopeful)
-    ends = fitted(task, ends, steps)
+    ends = fit_table(task, ends, steps)
     return Field(starts, ends, _scores(task, ends))
 
 
@@ -104,13 +113,13 @@ def final(task: Task, field: Field, options: Options, count: int = FINALISTS) ->
     rows = field.ends.take(places)
     if has_p(task):
         simplest = field.starts.take(_simplest(task, field.ends, field.scores)[None])
-        starts = joined(starts, simplest.limited_to(simplest.free & masks.is_constant[None]))
+        starts = join_tables(starts, simplest.limited_to(simplest.free & masks.is_constant[None]))
     folds = starts.take(np.arange(starts.size).repeat(FOLDS))
     folds = folds._replace(fold=np.tile(np.arange(FOLDS), starts.size))
-    anew = joined(folds, starts.take(np.arange(rows.size, starts.size)))
-    ends = fitted(task, _first_steps(task, anew).reopened(anew.free), options.budget.steps)
+    anew = join_tables(folds, starts.take(np.arange(rows.size, starts.size)))
+    ends = fit_table(task, _first_steps(task, anew).reopen(anew.free), options.budget.steps)
     folds = ends.take(np.arange(folds.size))
-    rows = joined(rows, ends.take(np.arange(folds.size, ends.size)))
+    rows = join_tables(rows, ends.take(np.arange(folds.size, ends.size)))
 
     losses = _loss_on_folds(task, rows, folds)
     scores = _scores(task, rows) + _TRUST_IN_FOLDS * losses
@@ -135,7 +144,9 @@ def has_p(task: Task) -> bool:
     return bool((task.masks.free & ~task.masks.is_constant).any())
 
 
-def leaders(task: Task, table: Table, scores: Tensor, count: int) -> Int[SameLibrary, " count"]:
+def leaders(
+    task: Task, table: CandidateTable, scores: Tensor, count: int
+) -> Int[SameLibrary, " count"]:
     """The places of the best rows, in order. Of several, one has p in the offset alone."""
     xp = namespace(table, scores)
     ranking = xp.argsort(scores, stable=True)
@@ -144,7 +155,7 @@ def leaders(task: Task, table: Table, scores: Tensor, count: int) -> Int[SameLib
     return places[xp.argsort(scores[places], stable=True)]
 
 
-def _simplest(task: Task, table: Table, scores: Tensor) -> Any:
+def _simplest(task: Task, table: CandidateTable, scores: Tensor) -> Any:
     """The place of the best row with p in the offset alone; or if there is none, of the best."""
     is_scheduled = ~(task.masks.is_constant | task.masks.is_output_offset)
     is_simple = ~(table.free & is_scheduled[None]).any(axis=1)
@@ -152,12 +163,12 @@ def _simplest(task: Task, table: Table, scores: Tensor) -> Any:
     return ranking[is_simple[ranking].argmax()]
 
 
-def _first_steps(task: Task, table: Table) -> Table:
+def _first_steps(task: Task, table: CandidateTable) -> CandidateTable:
     is_first = task.masks.is_constant | task.masks.is_output_offset
-    return fitted(task, table._replace(free=table.free & is_first[None]), _FIRST_STEPS)
+    return fit_table(task, table._replace(free=table.free & is_first[None]), _FIRST_STEPS)
 
 
-def _scores(task: Task, table: Table) -> Float[SameLibrary, " rows"]:
+def _scores(task: Task, table: CandidateTable) -> Float[SameLibrary, " rows"]:
     is_scheduled = (table.free & ~task.masks.is_constant[None]).any(axis=1)
     return table.nll / task.values + price(
         task.values, parameters(task, table), table.order, is_scheduled
@@ -165,19 +176,21 @@ def _scores(task: Task, table: Table) -> Float[SameLibrary, " rows"]:
 
 
 @np.errstate(all="ignore")
-def _loss_on_folds(task: Task, rows: Table, folds: Table) -> Float[SameLibrary, " finalists"]:
+def _loss_on_folds(
+    task: Task, rows: CandidateTable, folds: CandidateTable
+) -> Float[SameLibrary, " finalists"]:
     """By how much the log error of each free run is higher on the samples that it did not see."""
     xp = namespace(rows, folds)
     weights = xp.asarray(task.weights)
     unseen = weights[FOLDS][None] - weights[:FOLDS]
 
-    def squares(row: Table) -> Tensor:
+    def squares(row: CandidateTable) -> Tensor:
         counts = xp.concat([unseen, weights[FOLDS:]])[row.fold]
         return xp.einsum(
             "cty,cty->y", counts, xp.where(counts > 0, run(task, row).errors, 0.0) ** 2
         )
 
-    sums = for_each(squares, joined(rows, folds))
+    sums = for_each(squares, join_tables(rows, folds))
     seen = sums[: rows.size] / weights[FOLDS].sum(axis=(0, 1))[None]
     held_out = sums[rows.size :].reshape(rows.size, FOLDS, -1).sum(axis=1)
     held_out = held_out / xp.maximum(unseen.sum(axis=(0, 1, 2)), 1)[None]
@@ -185,16 +198,16 @@ def _loss_on_folds(task: Task, rows: Table, folds: Table) -> Float[SameLibrary, 
     return xp.clip(xp.nan_to_num(loss, nan=1e3), 0.0, 1e3)
 
 
-def _within_barrier(task: Task, table: Table) -> Table:
+def _within_barrier(task: Task, table: CandidateTable) -> CandidateTable:
     """Fixed entries tie the state basis down, and so leave the start as it is."""
     problem = task.problem
     if has_entries(problem.structure):
         return table
     samples = np.float64(len(problem.recording))
 
-    def theta(row: Table) -> Tensor:
-        m = unpacked(problem.zeros, row.theta)
+    def theta(row: CandidateTable) -> Tensor:
+        m = unpack(problem.zeros, row.theta)
         inside = jax.device_get(contractive(m, problem.vertices, samples))[0]
-        return packed(inside) * row.free
+        return pack(inside) * row.free
 
     return table._replace(theta=for_each(theta, table))

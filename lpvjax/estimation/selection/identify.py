@@ -1,25 +1,31 @@
 """`identify`: from records to the best model, with every choice made from the data."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Array
 
-from lpvjax import progress as bar
 from lpvjax.analysis.stability import stability
-from lpvjax.annotations import LOSSES, ArrayLike, Loss
-from lpvjax.data.checks import as_count, as_number, as_real, check_choice, is_tracing
+from lpvjax.core import progress as bar
+from lpvjax.core.annotations import LOSSES, ArrayLike, Loss
+from lpvjax.core.checks import as_count, as_number, as_real, check_choice, is_tracing
+from lpvjax.core.errors import DataError, FitError, option, warn
+from lpvjax.core.threads import single_threaded_blas
 from lpvjax.data.record import Data, as_records
-from lpvjax.errors import DataError, FitError, warn
-from lpvjax.estimation.pem.autoregression import as_lags
-from lpvjax.estimation.selection.basis import select_with_basis
-from lpvjax.estimation.selection.delivery import delivered
+from lpvjax.estimation.pem.losses import as_lags
+from lpvjax.estimation.selection.candidates import candidate, row_from
+from lpvjax.estimation.selection.delivery import make_result
 from lpvjax.estimation.selection.options import BUDGETS, SOLE_STARTS, Effort, Options, Start
-from lpvjax.estimation.selection.preparation import Surveys, prepared
+from lpvjax.estimation.selection.predictors import race, usual_starts
 from lpvjax.estimation.selection.result import Identification
-from lpvjax.estimation.selection.search import select
+from lpvjax.estimation.selection.search import select, select_with_basis
+from lpvjax.estimation.selection.starts import Starts
+from lpvjax.estimation.selection.survey import Survey, make_survey
+from lpvjax.estimation.selection.table import Task, join_tables
+from lpvjax.estimation.state_space.fits import Fit, descend_from, starting_point
 from lpvjax.estimation.state_space.refine import forgetting
 from lpvjax.estimation.state_space.structure import (
     Offsets,
@@ -32,12 +38,91 @@ from lpvjax.models.bases import Basis, as_basis
 from lpvjax.models.delays import Counts, Delays
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.models.polytope import enclosure
-from lpvjax.records.checks import Checks, Delay
-from lpvjax.records.experiment import Beginning, Experiment
+from lpvjax.records.checks import Checks, Delay, without_disturbance
+from lpvjax.records.experiment import Beginning, Experiment, screen_records
 from lpvjax.records.recording import Recording
-from lpvjax.records.screening import screened
-from lpvjax.spelling import option
-from lpvjax.threads import single_threaded_blas
+from lpvjax.records.trials import CLEAR_GAIN, Fitter, clear_dead_time
+
+# A record that seems to begin at rest does not, if a free initial state leaves this share of the
+# error. What a model lacks alone would make a plain significance test say so.
+_NOT_AT_REST = 0.75
+
+
+class _Predictor(NamedTuple):
+    """A fit to a portion of the recording."""
+
+    fit: Fit
+    task: Task
+    recording: Recording
+
+    def outputs(self) -> np.ndarray:
+        if self.fit.problem.recording is self.recording:
+            return self.fit.outputs()
+        problem = self.fit.problem.but(recording=self.recording)
+        return problem.outputs(starting_point(problem, self.fit.unscaled[0]))
+
+
+@dataclasses.dataclass
+class Surveys:
+    """Of the forms that one experiment takes as it is checked. None is made twice."""
+
+    options: Options
+    basis: Basis | None
+    parallel: bool | None
+    last: tuple[Experiment, Survey] | None = None
+
+    def of(self, experiment: Experiment) -> Survey:
+        if self.last is None or not self.last[0].fits_as(experiment):
+            self.last = experiment, make_survey(self._recording(experiment), self.options)
+        return self.last[1]
+
+    def predictor(self, experiment: Experiment, before: _Predictor | None) -> _Predictor:
+        """The survey's; or the best at the order of the one before, from it and from new starts."""
+        if before is None:
+            survey = self.of(experiment)
+            return _Predictor(survey.best.fit, survey.task, survey.recording)
+        recording = self._recording(experiment)
+        problem = before.task.problem.but(recording=recording.portion())
+        task = Task(problem, Starts(problem.recording, problem.nx))
+        table = row_from(task, Start.PREDICTOR, before.fit.unscaled[0])
+        if not has_entries(problem.structure):
+            table = join_tables(table, usual_starts(task, [before.fit.problem.nx]))
+        return _Predictor(candidate(task, race(task, table).rank().take(0)).fit, task, recording)
+
+    def _recording(self, experiment: Experiment) -> Recording:
+        return experiment.recording(self.basis, parallel=self.parallel)
+
+
+def prepare(experiment: Experiment, surveys: Surveys) -> Experiment:
+    """With its dead time, and without a rest that the fit denies, faulty samples and drift."""
+    options = surveys.options
+    fitter = Fitter(surveys.predictor, _Predictor.outputs)
+    if options.x0 is None and any(rest is not None for rest in experiment.rests):
+        experiment = _with_rest_confirmed(experiment, surveys.of(experiment))
+    checks = Checks.of(options.robust, False, options.delay)
+    is_sought = options.delay is None and options.effort == "thorough"
+    if is_sought and clear_dead_time(fitter.try_fit(experiment)):
+        checks = checks._replace(delay="auto")
+    trial = checks.examine(experiment, fitter)
+    if checks.is_delay_auto and not surveys.of(trial.experiment).predictors.errors.is_white:
+        undelayed = trial.on(trial.experiment.but(delays=experiment.delays))
+        if trial.gain_over(undelayed) < CLEAR_GAIN:
+            trial = undelayed
+    experiment = trial.experiment
+    if options.drift is False:
+        return experiment
+    forced = bool(options.drift)
+    found = surveys.of(experiment).disturbance(forced=forced)
+    return without_disturbance(experiment, found, forced=forced)
+
+
+def _with_rest_confirmed(experiment: Experiment, survey: Survey) -> Experiment:
+    fit = survey.best.fit
+    loose = fit.problem.but(recording=fit.problem.recording.not_at_rest())
+    if descend_from(loose, fit.point, 20).nll - fit.nll > loose.values * np.log(_NOT_AT_REST):
+        return experiment
+    return experiment.but(rests=[None] * len(experiment.rests))
+
 
 _NO_STATE_OFFSET = (
     "x0 is zero, which is rest with u at zero, so the state offset is held at zero too. For all "
@@ -123,12 +208,12 @@ def identify(
     check_choice("focus", focus, (None, *LOSSES))
     check_choice("effort", effort, BUDGETS)
     check_choice("stable", stable, (None, True, False))
-    experiment = screened(given, robust=Checks.of(robust, drift, delay).robust)
+    experiment = screen_records(given, robust=Checks.of(robust, drift, delay).robust)
     records = experiment.records
     nx = None if nx is None else as_count("nx", nx, least=1)
     if isinstance(start, LPVSS):
         nx, basis, delay, p_lags = _set_by(start, nx, basis, delay, p_lags)
-        experiment = experiment.labelled_as(start).warned(*forgetting(start, records))
+        experiment = experiment.labelled_as(start).with_warnings(*forgetting(start, records))
     delays = _delays(delay, p_lags, records[0])
     rules = as_structure(structure, offsets)
     if not isinstance(x0, str | None):
@@ -136,7 +221,7 @@ def identify(
         nx = x0.shape[1]
         if not x0.any():
             if not is_zero({"b": "zero", **rules}, "b"):
-                experiment = experiment.warned(_NO_STATE_OFFSET)
+                experiment = experiment.with_warnings(_NO_STATE_OFFSET)
             rules = {**rules, "b": "zero"}
     options = Options(
         nx=nx,
@@ -169,15 +254,15 @@ def identify(
     if isinstance(start, LPVSS):
         placed = start.basis
     else:
-        placed = _placed(None if is_auto else basis, experiment)
+        placed = _place_basis(None if is_auto else basis, experiment)
     if stable:
         _check_certifiable(experiment.recording(placed))
     is_auto = is_auto and bool(records[0].np) and not has_entries(options.structure)
-    with single_threaded_blas(), bar.shown("identify", _STAGES, progress):
+    with single_threaded_blas(), bar.show("identify", _STAGES, progress):
         surveys = Surveys(options, placed, parallel)
-        experiment = prepared(experiment, surveys)
+        experiment = prepare(experiment, surveys)
         selection = (select_with_basis if is_auto else select)(surveys.of(experiment))
-        result = delivered(selection, experiment, options)
+        result = make_result(selection, experiment, options)
     if stable and (proof := stability(result.model)).status != "certified":
         raise FitError(f"The entries that are held allow no certificate. {proof.reason}")
     for doubt in result._raised:
@@ -201,7 +286,7 @@ def _set_by(
     if (
         nx not in (None, start.nx)
         or (basis is not None and (isinstance(basis, str) or as_basis(basis) != start.basis))  # type: ignore[arg-type]
-        or (p_lags is not None and Delays.checked(None, p_lags, 0).p_lags != start.p_lags)
+        or (p_lags is not None and Delays.from_options(None, p_lags, 0).p_lags != start.p_lags)
     ):
         raise DataError(
             f"The start sets nx = {start.nx}, the basis and p_lags. Leave nx, basis and p_lags out."
@@ -211,7 +296,7 @@ def _set_by(
 
 
 def _delays(delay: Delay, p_lags: Counts | None, record: Data) -> Delays:
-    delays = Delays.checked(None if isinstance(delay, str) else delay, p_lags, record.nu)
+    delays = Delays.from_options(None if isinstance(delay, str) else delay, p_lags, record.nu)
     if any(delays.p_lags) and not record.np:
         raise DataError("p_lags needs a scheduling signal, but the record has no p.")
     return delays
@@ -231,12 +316,13 @@ def _initial_states(x0: ArrayLike, nx: int | None, records: int, delays: Delays)
     return np.array(np.broadcast_to(states, (records, states.shape[1])))
 
 
-def _placed(basis: Any, experiment: Experiment) -> Basis | None:
-    if (given := as_basis(basis)) is None:
+def _place_basis(basis: Any, experiment: Experiment) -> Basis | None:
+    given = as_basis(basis)
+    if given is None:
         return None
     if not experiment.records[0].np:
         raise DataError("A scheduling basis needs a scheduling signal, but the record has no p.")
-    return given.placed(np.concat([experiment.delays.lagged(r.p) for r in experiment.records]))
+    return given.placed(np.concat([experiment.delays.at_lags(r.p) for r in experiment.records]))
 
 
 def _check_certifiable(recording: Recording) -> None:

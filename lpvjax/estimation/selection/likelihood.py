@@ -4,23 +4,147 @@ import math
 
 import numpy as np
 
-from lpvjax import progress
-from lpvjax.estimation.pem.information import WEAK_RIDGE
-from lpvjax.estimation.selection.candidates import Candidate, Selection, price_of
-from lpvjax.estimation.selection.chosen import on_everything
+from lpvjax.core import progress
+from lpvjax.estimation.pem.information import WEAK_RIDGE, inverse
+from lpvjax.estimation.pem.objective import Prior
+from lpvjax.estimation.selection.candidates import Candidate, Selection, on_everything, price_of
 from lpvjax.estimation.selection.options import Options, OrderEvidence, Start
-from lpvjax.estimation.selection.pruning import choose_structure
-from lpvjax.estimation.selection.shrinkage import shrunk
 from lpvjax.estimation.selection.survey import Survey
 from lpvjax.estimation.state_space import coordinates
-from lpvjax.estimation.state_space.coordinates import fit_from
-from lpvjax.estimation.state_space.fits import Fit, fitted
-from lpvjax.estimation.state_space.holdout import refitted, runs_of
-from lpvjax.estimation.state_space.offsets import choose_offsets
+from lpvjax.estimation.state_space.coordinates import fit_from, rebalance
+from lpvjax.estimation.state_space.fits import Fit, descend_from
 from lpvjax.estimation.state_space.problem import Problem
-from lpvjax.estimation.state_space.structure import has_entries, without_entries
-from lpvjax.numerics.levenberg import Status
-from lpvjax.records.folds import Holdout
+from lpvjax.estimation.state_space.refits import choose_offsets, refit_folds, runs_of
+from lpvjax.estimation.state_space.structure import Structure, has_entries, without_entries
+from lpvjax.numerics.levenberg import NEAR_DAMPING, Status
+from lpvjax.records.recording import Holdout
+
+
+def choose_structure(fit: Fit, inflation: float) -> Fit:
+    """The fit without the parts that an information criterion rejects.
+
+    Wald's test proposes, on the quadratic model of the loss. A refit then has to confirm.
+    """
+    problem = fit.problem
+    free = fit.problem.free
+    hessian, gradient, *_ = fit.information(inflation)
+    covariance = inverse(hessian)
+    estimate = fit.point.theta[free] - covariance @ gradient
+
+    def statistic(structure: Structure) -> float:
+        held = ~problem.but(structure=structure).free[free]
+        return estimate[held] @ inverse(covariance[np.ix_(held, held)]) @ estimate[held]
+
+    structure = dict(problem.structure)
+    accepted = []
+    open_steps = {name: ["constant", "zero"] if name in "DK" else ["constant"] for name in "ABCDK"}
+    if problem.recording.terms == 1:
+        open_steps = {"D": ["zero"], "K": ["zero"]}
+    for name, held in problem.held._asdict().items():
+        if name in structure or not np.isnan(held).any():
+            open_steps.pop(name, None)
+    while open_steps:
+        now = problem.but(structure=structure)
+        before = statistic(structure)
+        strength = {}
+        for name, (rule, *_) in open_steps.items():
+            simpler = {**structure, name: rule}
+            dropped = now.parameters - problem.but(structure=simpler).parameters
+            strength[name] = (statistic(simpler) - before) / _threshold(dropped)
+        name = min(strength, key=strength.__getitem__)
+        if strength[name] >= 1:
+            break
+        structure[name] = open_steps[name].pop(0)
+        accepted.append(dict(structure))
+        open_steps = {name: rules for name, rules in open_steps.items() if rules}
+
+    for structure in reversed(accepted):
+        simpler_fit = _fit_simpler(fit, problem.but(structure=structure), estimate, covariance)
+        dropped = problem.parameters - simpler_fit.problem.parameters
+        allowed = 2 * dropped + _threshold(0) * len(structure)
+        if 2 * (simpler_fit.nll - fit.nll) / inflation < allowed:
+            return simpler_fit
+    return fit
+
+
+def _threshold(parameters: int) -> float:
+    """Akaike's 2 a parameter, and a margin that keeps small groups from passing by chance."""
+    return 2.0 * parameters + 4.0
+
+
+def _fit_simpler(fit: Fit, simpler: Problem, estimate: np.ndarray, covariance: np.ndarray) -> Fit:
+    """The simpler problem's fit, from the quadratic model's best point or from plain zeros."""
+    free = fit.problem.free
+    held = ~simpler.free[free]
+    moved = fit.point.theta.copy()
+    pull = inverse(covariance[np.ix_(held, held)]) @ estimate[held]
+    moved[free] = estimate - covariance[:, held] @ pull
+    thetas = (np.where(simpler.free | ~free, theta, 0.0) for theta in (moved, fit.point.theta))
+    starts = [fit.point._replace(theta=theta) for theta in thetas]
+    with np.errstate(all="ignore"):
+        errors = [np.nan_to_num(np.sum(simpler.run(s).errors ** 2), nan=np.inf) for s in starts]
+    return fit_from(simpler, *simpler.unscaled(starts[int(np.argmin(errors))]), steps=10, near=True)
+
+
+_ROUNDS = 8
+
+# The weights are tuned on a quadratic model. A fit that then takes more steps has left it behind.
+_FEW_STEPS = 3
+
+
+def shrink(fit: Fit, inflation: float) -> Fit:
+    """The fit again under the tuned prior."""
+    tolerance = 2 * fit.problem.tolerance * inflation**0.5
+
+    def refit(fit: Fit) -> Fit:
+        prior = _tuned_prior(fit, inflation)
+        return descend_from(
+            fit.problem, fit.point, 25, tolerance=tolerance, damping=NEAR_DAMPING, prior=prior
+        )
+
+    first = refit(fit)
+    if first.end.steps <= _FEW_STEPS or not np.isfinite(first.nll):
+        return first
+    return refit(rebalance(first))
+
+
+def _tuned_prior(fit: Fit, inflation: float) -> Prior:
+    """One weight for each term of each matrix.
+
+    The weights maximise the marginal likelihood of the loss's quadratic model, by MacKay's fixed
+    point. A term that the data barely show is thus pulled to zero, and a clear one is left alone.
+    The fit should be in a basis of white states, where the entries of a term are alike in size.
+    """
+    problem = fit.problem
+    free = fit.problem.free
+    hessian, gradient, *_ = fit.information(inflation)
+    lengths = [term.size for M in problem.places for term in M]
+    group = np.repeat(np.arange(len(lengths)), lengths)
+    group = group[free]
+    theta = fit.point.theta[free]
+
+    def per_group(values: np.ndarray) -> np.ndarray:
+        return np.bincount(group, values)[group]
+
+    sizes = per_group(np.ones(len(theta)))
+    weights = sizes / (per_group(theta**2) + 1e-12 * sizes)
+    # The quadratic model holds only nearby, so no term's penalty may pull harder than this.
+    heaviest = 20 * weights
+    for _ in range(_ROUNDS):
+        covariance = inverse(hessian + np.diag(weights))
+        estimate = theta - covariance @ (gradient + weights * theta)
+        effective = np.clip(1 - weights * covariance.diagonal(), 1e-9, 1)
+        weights = per_group(effective) / (per_group(estimate**2) + 1e-24)
+        weights = np.minimum(weights, heaviest)
+
+    everywhere = np.zeros(len(free))
+    everywhere[free] = weights * inflation
+    # Without a gauge, a change of state basis could dodge the penalty.
+    theta = fit.point.theta
+    stiffness = 100 * (everywhere @ theta**2) / (theta @ theta)
+    gauge = problem.gauge(fit.point) * np.sqrt(stiffness)
+    return Prior(np.diag(everywhere), np.asarray(WEAK_RIDGE * inflation), gauge, theta, 0 * theta)
+
 
 # A model without p is only there to be compared with, and its last steps gain next to nothing.
 _STEPS_WITHOUT_P = 12
@@ -31,20 +155,21 @@ def by_likelihood(survey: Survey, why: str) -> Selection:
     best = _most_probable(survey)
     fit = best.fit
     if options.focus not in (None, "prediction"):
-        fit = fit_from(fit.problem.but(focus=options.focus), *coordinates.balanced(fit))
+        fit = fit_from(fit.problem.but(focus=options.focus), *coordinates.balance_states(fit))
     fit = on_everything(Candidate(best.start, fit), survey.recording, options)
     fit = _with_hessian(fit) if fit is best.fit else fit
-    fit, reasons = _simplified(fit, options)
+    fit, reasons = _simplify(fit, options)
     reasons |= {"focus": why, "start": "the best fit", "nx": "by the Hannan-Quinn criterion"}
 
     progress.stage("the folds")
     holdout = Holdout(survey.task.problem.recording)
     kind = "simulation" if _runs_freely(fit) else "prediction"
     fits = [fit, _time_invariant(survey, fit)] if survey.recording.terms > 1 else [fit]
-    folds = [refitted(holdout, each) for each in fits]
+    folds = [refit_folds(holdout, each) for each in fits]
     scores = [holdout.scores(runs_of(holdout, each, kind), kind) for each in folds]
     evidence = None
-    if orders := survey.orders:
+    orders = survey.orders
+    if orders:
         evidence = OrderEvidence.of(orders.criteria, orders.tasks[1].starts.singular_values)
     return Selection(
         fit=fit,
@@ -73,19 +198,20 @@ def _most_probable(survey: Survey) -> Candidate:
 
 def _negative_log_evidence(candidate: Candidate) -> float:
     """Laplace's, by which a broad minimum beats a sharp one that is as deep."""
-    found = coordinates.rebalanced(_with_hessian(candidate.fit)).information()
+    found = coordinates.rebalance(_with_hessian(candidate.fit)).information()
     volume = np.linalg.slogdet(found.hessian)[1] + np.linalg.slogdet(found.x0_hessian)[1].sum()
     return candidate.fit.nll + volume / 2
 
 
 def _with_hessian(fit: Fit) -> Fit:
     """A table keeps none."""
-    again = fitted(fit.problem, fit.point, 0, damping=fit.end.damping)
+    again = descend_from(fit.problem, fit.point, 0, damping=fit.end.damping)
     return again.with_end(steps=fit.end.steps, status=fit.end.status)
 
 
 def _time_invariant(survey: Survey, fit: Fit) -> Fit:
-    nx, starts = fit.problem.nx, survey.task.starts
+    nx = fit.problem.nx
+    starts = survey.task.starts
     structure = without_entries(survey.options.structure)
     problem = Problem(starts.recording, nx, structure, ridge=WEAK_RIDGE, pull=math.inf)
     problem = problem.but(shared_order=survey.task.nx)
@@ -97,7 +223,7 @@ def _runs_freely(fit: Fit) -> bool:
     return bool(fit.problem.recording.nu) and not fit.diverges
 
 
-def _simplified(fit: Fit, options: Options) -> tuple[Fit, dict[str, str]]:
+def _simplify(fit: Fit, options: Options) -> tuple[Fit, dict[str, str]]:
     """The fit with fewer offsets and terms, stable, and shrunk; and why, for each of these.
 
     Each step rests on a quadratic model of the loss or on a refit, and either can go astray. So a
@@ -117,15 +243,15 @@ def _simplified(fit: Fit, options: Options) -> tuple[Fit, dict[str, str]]:
 
     if not options.structure.keys() & {"b", "d"}:
         fit = take("offsets", choose_offsets(fit)[0], "those that the data show, by BIC")
-    simpler = choose_structure(coordinates.rebalanced(fit), inflation)
+    simpler = choose_structure(coordinates.rebalance(fit), inflation)
     fit = take("structure", simpler, "what the data show, by AIC")
     if is_free and options.stable is not False:
         fit, reasons["stable"] = _stable(fit, forced=bool(options.stable))
     if is_free and options.ridge is None and not 0 < fit.problem.pull < math.inf:
         return take(
-            "ridge", shrunk(fit, inflation), "for each term, by marginal likelihood"
+            "ridge", shrink(fit, inflation), "for each term, by marginal likelihood"
         ), reasons
-    return fit.continued(40), reasons
+    return fit.resume(40), reasons
 
 
 def _without_spurious_gain(fit: Fit) -> Fit:
@@ -134,8 +260,8 @@ def _without_spurious_gain(fit: Fit) -> Fit:
     if fit.run.growth <= 0 or fit.diverges:
         return fit
     plain = fit_from(problem.holding(K="zero"), *fit.unscaled)
-    flattery = len(problem.recording.lengths) * (1 + fit.run.growth) + fit.chance
-    return plain if plain.nll - fit.nll < flattery else fit
+    overfitting_allowance = len(problem.recording.lengths) * (1 + fit.run.growth) + fit.chance
+    return plain if plain.nll - fit.nll < overfitting_allowance else fit
 
 
 def _stable(fit: Fit, *, forced: bool) -> tuple[Fit, str]:
@@ -147,7 +273,8 @@ def _stable(fit: Fit, *, forced: bool) -> tuple[Fit, str]:
     needed = math.inf if forced else fit.nll + allowed
     bound = fit_from(fit.problem.but(barrier=fit.inflation), *fit.unscaled, steps=20)
     for rounds_left in reversed(range(4)):
-        before, bound = bound, bound.continued(10)
+        before = bound
+        bound = bound.resume(10)
         if bound.nll - rounds_left * (before.nll - bound.nll) > needed:
             break
     if forced or bound.nll < needed:

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from lpvjax.annotations import Loss, Tensor
+from lpvjax.core.annotations import Loss, Tensor
 from lpvjax.estimation.state_space.structure import Structure
 from lpvjax.models.lpvss import LPVSS
 
@@ -53,7 +53,8 @@ BUDGETS = {
 }
 
 # Orders up to this share one table, and no fit goes beyond the other unless asked to.
-LOW_ORDERS, MOST_STATES = 4, 10
+LOW_ORDERS = 4
+MOST_STATES = 10
 
 
 @dataclasses.dataclass(frozen=True)

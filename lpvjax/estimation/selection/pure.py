@@ -12,25 +12,29 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Int
 
-from lpvjax.data.checks import as_count, check_choice
+from lpvjax.core.checks import as_count, check_choice
+from lpvjax.core.devices import on_cpu
+from lpvjax.core.errors import DataError
 from lpvjax.data.record import Data, as_records
-from lpvjax.devices import on_cpu
-from lpvjax.errors import DataError
-from lpvjax.estimation.pem.autoregression import Errors
-from lpvjax.estimation.pem.losses import LAGS
-from lpvjax.estimation.selection import blended, judges
+from lpvjax.estimation.pem.losses import LAGS, Errors
+from lpvjax.estimation.selection import blended, predictors
 from lpvjax.estimation.selection.options import Options
 from lpvjax.estimation.selection.predictors import Predictors, best_predictors
-from lpvjax.estimation.selection.table import Table, fitted, joined
-from lpvjax.estimation.selection.task import Task, blended_task, predicting_task
+from lpvjax.estimation.selection.table import (
+    CandidateTable,
+    Task,
+    blended_task,
+    fit_table,
+    join_tables,
+    predicting_task,
+)
 from lpvjax.estimation.state_space.noise import EXPECTED_OFFSET, Predictor
-from lpvjax.estimation.state_space.offsets import with_fewest_offsets
+from lpvjax.estimation.state_space.refits import with_fewest_offsets
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.numerics.compiled import program
 from lpvjax.numerics.levenberg import Point, Status
-from lpvjax.numerics.loops import when
-from lpvjax.records.experiment import Experiment
-from lpvjax.records.screening import screened
+from lpvjax.numerics.trees import when
+from lpvjax.records.experiment import Experiment, screen_records
 
 # A batch has one shape, so a model without limits has these. A C float still holds them.
 _NO_LIMIT = 1e30
@@ -130,15 +134,16 @@ def _refuse(values: tuple, tangents: tuple) -> NoReturn:
 
 def _search(search: Search, data: Data) -> SearchResult:
     options = Options(search.nx, effort=search.effort)
-    experiment = screened([data])
+    experiment = screen_records([data])
     recording = experiment.recording(None, parallel=search.parallel, spare=False)
     _ = recording.vertices, recording.p_memory  # what is kept must not be traced within a branch
     task = predicting_task(recording, search.nx, options)
     task.problem.check()
     found = best_predictors(task, search.nx, options)
-    row, by_likelihood = found.best, jnp.array(True)
+    row = found.best
+    by_likelihood = jnp.array(True)
     if recording.nu:
-        is_trusted = judges.is_trusted(task, found)
+        is_trusted = predictors.is_trusted(task, found)
         trusted = row, by_likelihood
         row, by_likelihood = lax.cond(
             is_trusted, lambda: trusted, lambda: _contest(task, found, options)
@@ -149,17 +154,21 @@ def _search(search: Search, data: Data) -> SearchResult:
     return SearchResult(model, status)
 
 
-def _contest(predicting: Task, found: Predictors, options: Options) -> tuple[Table, Array]:
+def _contest(predicting: Task, found: Predictors, options: Options) -> tuple[CandidateTable, Array]:
     """The blended loss's winner, or else the best predictor; and whether it is the latter."""
     task = blended_task(predicting, options)
     field = blended.field_from(task, blended.usual_starts(task, [task.nx], options), options)
     final = blended.final(task, field, options)
-    winner = fitted(task, final.rows.take(final.scores.argmin()[None]), options.budget.last_steps)
-    wins = judges.likelihood_wins(predicting, found, judges.unexplained(task, winner.take(0)))
-    return joined(winner, found.table).take(wins.astype(int)), wins
+    winner = fit_table(
+        task, final.rows.take(final.scores.argmin()[None]), options.budget.last_steps
+    )
+    wins = predictors.likelihood_wins(
+        predicting, found, predictors.free_run_share(task, winner.take(0))
+    )
+    return join_tables(winner, found.table).take(wins.astype(int)), wins
 
 
-def _model(task: Task, row: Table, experiment: Experiment, by_likelihood: Array) -> LPVSS:
+def _model(task: Task, row: CandidateTable, experiment: Experiment, by_likelihood: Array) -> LPVSS:
     recording = task.problem.recording
     point = Predictor(task.problem, Point(row.theta, row.x0)).from_first_state().point
     point = when(by_likelihood, functools.partial(with_fewest_offsets, task.problem), point)

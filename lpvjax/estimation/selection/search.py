@@ -8,38 +8,46 @@
    likelihood's on held-out samples.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
 
 import numpy as np
 
-from lpvjax import progress
+from lpvjax.core import progress
+from lpvjax.core.errors import FitError, LPVError
+from lpvjax.data.excitation import still_signals
 from lpvjax.data.scores import Scores
-from lpvjax.errors import FitError
-from lpvjax.estimation.selection import blended, judges
+from lpvjax.estimation.selection import blended, predictors
 from lpvjax.estimation.selection.blended import Field, Final
 from lpvjax.estimation.selection.candidates import (
     Candidate,
     Selection,
     candidate,
     candidates,
+    on_everything,
     row_from,
 )
-from lpvjax.estimation.selection.chosen import on_everything
-from lpvjax.estimation.selection.high_orders import by_subspace, is_open, promising_order
 from lpvjax.estimation.selection.likelihood import by_likelihood
 from lpvjax.estimation.selection.options import LOW_ORDERS, MOST_STATES, OrderEvidence, Start
 from lpvjax.estimation.selection.subspace import HIGHEST_ORDER
-from lpvjax.estimation.selection.survey import Survey, own_start
-from lpvjax.estimation.selection.table import Table, joined, started
-from lpvjax.estimation.selection.task import Task, blended_task, predicting_task
-from lpvjax.estimation.selection.thorough import wider
+from lpvjax.estimation.selection.survey import Survey, make_survey, own_start
+from lpvjax.estimation.selection.table import (
+    CandidateTable,
+    Task,
+    blended_task,
+    join_tables,
+    predicting_task,
+    start_table,
+)
+from lpvjax.estimation.selection.wider import by_subspace, is_open, knots, promising_order, wider
 from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.fits import Fit
-from lpvjax.estimation.state_space.holdout import runs_of
+from lpvjax.estimation.state_space.refits import runs_of
+from lpvjax.models.bases import PiecewiseLinear
 from lpvjax.models.lpvss import LPVSS
-from lpvjax.records.folds import FOLDS, Holdout
+from lpvjax.records.recording import FOLDS, Holdout
 
 REASONS = dict.fromkeys(
     ("nx", "start", "pull", "structure", "offsets"), "the least error for the model's size"
@@ -68,14 +76,16 @@ def select(survey: Survey) -> Selection:
 
 def _why_likelihood(survey: Survey, rival: Callable[[], Selection]) -> str | None:
     """None if the blended loss decides."""
-    options, task, found = survey.options, survey.task, survey.predictors
+    options = survey.options
+    task = survey.task
+    found = survey.predictors
     is_white = bool(found.errors.is_white)
     if not is_white and (options.focus or options.stable):
         return None
-    is_trusted = (is_white and options.stable is not None) or judges.is_trusted(task, found)
-    if not (is_trusted or judges.likelihood_wins(task, found, rival().best.fit.unexplained)):
+    is_trusted = (is_white and options.stable is not None) or predictors.is_trusted(task, found)
+    if not (is_trusted or predictors.likelihood_wins(task, found, rival().best.fit.unexplained)):
         return None
-    if judges.is_unstable(task, found.best):
+    if predictors.is_unstable(task, found.best):
         return "the plant is unstable"
     if is_trusted:
         return "only noise is left"
@@ -132,7 +142,7 @@ def _first_field(survey: Survey) -> tuple[Task, Field]:
         starts = _from_predictor(survey, task)
         if isinstance(options.start, LPVSS):
             own = own_start(survey.task.problem, options.start, options)[1]
-            starts = joined(row_from(task, Start.OWN, own), starts)
+            starts = join_tables(row_from(task, Start.OWN, own), starts)
     elif survey.orders:
         task = blended_task(survey.orders.tasks[1], options)
         most = min(options.max_nx or LOW_ORDERS, LOW_ORDERS)
@@ -142,7 +152,7 @@ def _first_field(survey: Survey) -> tuple[Task, Field]:
         task = blended_task(survey.task, options)
         starts = blended.usual_starts(task, [survey.best.fit.problem.nx], options)
         if task.nx > LOW_ORDERS:
-            starts = joined(starts, _from_predictor(survey, task))
+            starts = join_tables(starts, _from_predictor(survey, task))
     progress.stage("a table of candidates")
     return task, blended.field_from(task, starts, options)
 
@@ -155,14 +165,14 @@ def _high_field(survey: Survey, nx: int) -> tuple[Task, Field]:
     if not is_surveyed:
         predicting = predicting_task(survey.task.problem.recording, nx, options)
     task = blended_task(predicting, options)
-    starts = started(task, Start.LONG, [nx])
+    starts = start_table(task, Start.LONG, [nx])
     if is_surveyed:
-        starts = joined(starts, _from_predictor(survey, task))
+        starts = join_tables(starts, _from_predictor(survey, task))
     return task, blended.field_from(task, starts, options)
 
 
-def _from_predictor(survey: Survey, task: Task) -> Table:
-    return row_from(task, Start.PREDICTOR, coordinates.balanced(survey.best.fit)[0])
+def _from_predictor(survey: Survey, task: Task) -> CandidateTable:
+    return row_from(task, Start.PREDICTOR, coordinates.balance_states(survey.best.fit)[0])
 
 
 def _evidence(fields: list[tuple[Task, Field]]) -> OrderEvidence:
@@ -186,15 +196,17 @@ def _selection(
     def expected(number: int) -> Scores:
         return holdout.scores(runs_of(holdout, folds_of(number), "simulation"), "simulation")
 
-    def losers(own: Task, rows: Table) -> list[Candidate]:
+    def losers(own: Task, rows: CandidateTable) -> list[Candidate]:
         return candidates(own, rows.take(rows.nll != final.winner.nll))
 
-    others, rivals = [], folds_of(winner)
+    others = []
+    rivals = folds_of(winner)
     for own, (_, ends, scores) in fields:
         others += losers(own, ends.take(np.argsort(scores, kind="stable")))
         hopeful = ends.take(blended.leaders(own, ends, scores, blended.HOPEFUL))
         rivals += [each.fit for each in losers(own, hopeful)]
-    recording, basis = survey.recording, task.problem.recording.basis
+    recording = survey.recording
+    basis = task.problem.recording.basis
     recording = recording if basis is recording.basis else recording.with_basis(basis)
     return Selection(
         fit=on_everything(best, recording, survey.options),
@@ -208,3 +220,58 @@ def _selection(
         time_invariant=expected(final.rows.size - 1 if blended.has_p(task) else winner),
         by_likelihood=False,
     )
+
+
+# Where errors are not white, knots are a way to fit the path that p took. Each scheduling function
+# must then take this share off the error.
+_PRICE_OF_A_FUNCTION = 0.1
+
+_KNOTS = (2, 3, 5)
+
+
+def select_with_basis(survey: Survey) -> Selection:
+    """Every basis that is tried is piecewise linear, and so stays level outside the range of p."""
+    first = select(survey)
+    if first.best.start == Start.UNREFINED:
+        return first
+    p = np.asarray(survey.recording.p)
+    options = survey.options.but(max_nx=min(survey.options.max_nx or LOW_ORDERS, LOW_ORDERS))
+    if first.by_likelihood or first.fit.problem.nx > LOW_ORDERS:
+        options = options.but(nx=first.fit.problem.nx)
+    choose = select if first.by_likelihood else by_blended_loss
+
+    def select_for(counts: np.ndarray) -> Selection | None:
+        progress.stage(f"a basis with {' and '.join(map(str, counts))} knots")
+        basis = PiecewiseLinear([knots(*pair) for pair in zip(p.T, counts, strict=True)])
+        try:
+            return choose(make_survey(survey.recording.with_basis(basis), options))
+        except LPVError:  # too many parameters for the data
+            return None
+
+    def score(selection: Selection) -> float:
+        terms = selection.fit.problem.recording.terms
+        return selection.score + _PRICE_OF_A_FUNCTION * terms * (not first.by_likelihood)
+
+    moves = np.ptp(p, axis=0) > 0
+    most = max(_KNOTS) * moves
+    # With a knot at each of its levels, nothing would tie the states of one to those of the next.
+    most[still_signals(survey.recording.records)] = max(len(survey.recording.records) - 1, 2)
+    best = first
+    counts = 2 * moves
+    for count in _KNOTS if moves.any() else ():
+        more = np.minimum(count, most)
+        if count > 2 and (more == counts).all():
+            break
+        found = select_for(more)
+        if found and score(found) < score(best):
+            best = found
+            counts = more
+        elif count > 2:
+            break
+    for signal in np.flatnonzero(moves):
+        fewer = counts * (np.arange(len(counts)) != signal)
+        if fewer.any() and (found := select_for(fewer)) and found.score < best.score:
+            best = found
+            counts = fewer
+    reasons = best.reasons | {"nx": first.reasons["nx"], "basis": "the least error for its size"}
+    return dataclasses.replace(best, reasons=reasons, orders=best.orders or first.orders)

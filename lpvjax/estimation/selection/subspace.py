@@ -12,18 +12,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from lpvjax.annotations import SameLibrary, Tensor
+from lpvjax.core.annotations import SameLibrary, Tensor
 from lpvjax.models.bases import with_constant
 from lpvjax.models.linear import Matrices
 from lpvjax.models.words import kron
-from lpvjax.numerics import ridge
+from lpvjax.numerics import algebra
 from lpvjax.records.chunks import Chunks, flat
 
 # Modes whose frequencies are Δω apart show as two only in a window of some 2π / Δω samples.
-_WINDOW, _LONG_WINDOW = 20, 128
-MOST_REGRESSORS, TUNING_ROUNDS = 600, 3
+_WINDOW = 20
+_LONG_WINDOW = 128
+MOST_REGRESSORS = 600
+TUNING_ROUNDS = 3
 
-_LEAST_STATES, HIGHEST_ORDER = 12, 40
+_LEAST_STATES = 12
+HIGHEST_ORDER = 40
 
 
 class Subspace(NamedTuple):
@@ -67,14 +70,14 @@ def model_of(subspace: Subspace, order: Array, nx: int, nu: int, ny: int) -> Mat
     to_state = jnp.concatenate([is_state, np.ones(nu + 1 + ny, dtype=bool)])
     to_output = to_state & (np.arange(columns) < columns - ny)
 
-    def regressed(is_used: Array) -> Array:
+    def regress(is_used: Array) -> Array:
         is_used = jnp.tile(is_used, inputs // columns)
         gram = jnp.where(is_used[:, None], subspace.gram[:inputs], 0.0)
         own = jnp.where(is_used[None], gram[:, :inputs], 0.0)
         own += jnp.diag(1e-6 * own.diagonal() + 1e-12)
-        return ridge.solve_definite(own, gram[:, inputs:]).reshape(-1, columns, nx + ny).mT
+        return algebra.solve_definite(own, gram[:, inputs:]).reshape(-1, columns, nx + ny).mT
 
-    of_state, of_output = lax.map(regressed, jnp.stack([to_state, to_output]))
+    of_state, of_output = lax.map(regress, jnp.stack([to_state, to_output]))
     ends = [nx, nx + nu, nx + nu + 1]
     A, B, b, K = jnp.split(of_state[:, :nx] * is_state[None, :, None], ends, axis=2)
     C, D, d, _ = jnp.split(of_output[:, nx:], ends, axis=2)
@@ -134,15 +137,15 @@ def _maps(joint: Array, layout: _Layout, is_used: Array, nx: int) -> tuple[Array
     is_regressor = is_used[term] & ~is_present_output
     outputs = slice(nu + 1, nu + 1 + ny)
     samples = joint[nu, nu]
-    moments = ridge.Moments(
+    moments = algebra.Moments(
         gram=jnp.where(is_regressor[:, None] & is_regressor[None], joint, 0.0),
         cross=jnp.where(is_regressor[:, None], joint[:, outputs], 0.0),
         energy=joint.diagonal()[outputs],
         samples=samples,
     )
     features = np.stack([np.maximum(lag - 1, 0), term > 0])
-    h = ridge.tune(moments, features, rounds=TUNING_ROUNDS)
-    weights = ridge.solve(moments, jnp.exp(h[0] + h[1:] @ features))
+    h = algebra.tune(moments, features, rounds=TUNING_ROUNDS)
+    weights = algebra.solve(moments, jnp.exp(h[0] + h[1:] @ features))
 
     mean = jnp.where(is_regressor, joint[:, nu], 0.0)[width:] / samples
     covariance = moments.gram[width:, width:] / samples - jnp.outer(mean, mean)

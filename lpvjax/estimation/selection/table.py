@@ -4,7 +4,9 @@ Under a trace the arrays are JAX's. Otherwise they are NumPy's: picking rows the
 """
 
 import dataclasses
+import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -12,25 +14,142 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from lpvjax.annotations import SameLibrary, Scalar, Tensor
-from lpvjax.data.checks import is_tracing, namespace
+from lpvjax.core.annotations import SameLibrary, Scalar, Tensor
+from lpvjax.core.checks import is_tracing, namespace
+from lpvjax.estimation.pem.information import WEAK_RIDGE
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT, AbstractPenalty, Objective, Prior
-from lpvjax.estimation.pem.rows import Row, fit_many
 from lpvjax.estimation.pem.sensitivity import Trajectory, probe, trajectory
-from lpvjax.estimation.selection.options import Start
-from lpvjax.estimation.selection.task import Task
-from lpvjax.estimation.state_space.problem import least_gain, stabilised
+from lpvjax.estimation.pem.solver import Row, fit_many
+from lpvjax.estimation.selection.options import Options, Start
+from lpvjax.estimation.selection.starts import Starts
+from lpvjax.estimation.state_space.problem import PULL, Problem, least_gain, stabilise
+from lpvjax.estimation.state_space.structure import has_entries, without_entries
+from lpvjax.models.linear import Matrices
 from lpvjax.models.predictor import AbstractPredictor
+from lpvjax.numerics.algebra import Columns
 from lpvjax.numerics.compiled import unoptimised
-from lpvjax.numerics.gram import Columns
 from lpvjax.numerics.levenberg import FIRST_DAMPING, Point, Status
-from lpvjax.numerics.loops import for_each
-from lpvjax.records.folds import FOLDS
+from lpvjax.numerics.trees import for_each, pack
+from lpvjax.records.chunks import Chunks
+from lpvjax.records.recording import FOLDS, Recording, fold_of_samples
+
+# What a model cannot describe does not average out. However long the record, its errors weigh
+# against the ridge and the barrier as about this many independent samples would.
+EFFECTIVE_SAMPLES = 200
+
+
+def predicting_problem(recording: Recording, nx: int, options: Options) -> Problem:
+    """The fit of the one-step errors. Fixed entries are left to the last fit."""
+    must_predict = options.focus == "prediction" or not recording.nu
+    return Problem(
+        recording,
+        nx,
+        without_entries(options.structure),
+        ridge=WEAK_RIDGE if options.ridge is None else options.ridge,
+        pull=(options.pull or 0.0) if must_predict else 0.0,
+        shared_order=nx,
+    )
+
+
+def blended_problem(predicting: Problem, options: Options) -> Problem:
+    """The fit of the free run and the one-step errors together, for a model that is stable."""
+    recording = predicting.recording
+    weight = max(len(recording) / EFFECTIVE_SAMPLES, 1.0)
+    is_bound = options.stable is not False and not has_entries(predicting.structure)
+    pull = PULL if options.pull is None else options.pull
+    if options.window:
+        recording = recording.in_windows(len(recording) / options.window)
+    return predicting.but(
+        recording=recording,
+        focus=options.focus or "both",
+        ridge=weight if options.ridge is None else options.ridge,
+        pull=pull if recording.terms > 1 else math.inf,
+        ridge_grows=options.ridge is None,
+        is_rough=True,
+        barrier=weight * is_bound,
+    )
+
+
+class Masks(NamedTuple):
+    """Of the entries of θ."""
+
+    free: Bool[np.ndarray, " n"]
+    least_order: Int[Tensor, " n"]  # of a model that has the entry
+    is_constant: Bool[Tensor, " n"]  # in p
+    is_output_offset: Bool[np.ndarray, " n"]
+    is_gain: Bool[np.ndarray, " n"]  # K
+    is_feedback: Bool[np.ndarray, " n"]  # A or K
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Masks":
+        row = np.arange(1, problem.nx + 1)[:, None]
+        orders = Matrices(np.maximum(row, row.T), row, row.T, 0, row, row, 0)  # type: ignore[arg-type]
+        term = np.arange(problem.recording.terms)[:, None, None]
+        pairs = zip(orders, problem.zeros, strict=True)
+        return cls(
+            free=problem.free,
+            least_order=pack([np.broadcast_to(order, M.shape) for order, M in pairs]),
+            is_constant=pack([np.broadcast_to(term == 0, M.shape) for M in problem.zeros]),
+            is_output_offset=problem.is_in("d"),
+            is_gain=problem.is_in("K"),
+            is_feedback=problem.is_in("A", "K"),
+        )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Task:
+    """A problem at the highest order of its table. Lower orders hold the spare states at zero."""
+
+    problem: Problem
+    starts: Starts
+
+    @cached_property
+    def objective(self) -> Objective:
+        return self.problem.objective()
+
+    @cached_property
+    def masks(self) -> Masks:
+        return Masks.of(self.problem)
+
+    @cached_property
+    def weights(self) -> Float[Tensor, "folds chunk time ny"]:
+        """Of the samples in each fold, and last of all the samples."""
+        recording = self.problem.recording
+        fold = fold_of_samples(recording)[:, None]
+        counts = [recording.seen & (fold != k) for k in range(FOLDS + 1)]
+        return namespace(fold).stack([self.chunks.lay_out(1.0 * seen, 0.0) for seen in counts])
+
+    @cached_property
+    def is_record(self) -> Bool[Tensor, " records"]:
+        """As against a spare one."""
+        return self.chunks.padded(np.ones(len(self.problem.recording.lengths), dtype=bool))
+
+    @property
+    def chunks(self) -> Chunks:
+        return self.objective.chunks
+
+    @property
+    def nx(self) -> int:
+        return self.problem.nx
+
+    @cached_property
+    def values(self) -> Scalar:
+        """How many outputs were measured."""
+        return 1.0 * self.problem.recording.seen.sum()
+
+
+def predicting_task(recording: Recording, nx: int, options: Options) -> Task:
+    return Task(predicting_problem(recording, nx, options), Starts(recording, nx))
+
+
+def blended_task(predicting: Task, options: Options) -> Task:
+    return Task(blended_problem(predicting.problem, options), predicting.starts)
+
 
 STARTS = list(Start)
 
 
-class Table(NamedTuple):
+class CandidateTable(NamedTuple):
     """Each array has a first axis of rows. Without that axis, it is a single row."""
 
     start: Int[SameLibrary, "*rows"]  # its place in `STARTS`
@@ -46,7 +165,7 @@ class Table(NamedTuple):
     status: Int[SameLibrary, "*rows"]
 
     @classmethod
-    def of(cls, task: Task, start: Start, theta: Tensor, orders: Sequence[Any]) -> "Table":
+    def of(cls, task: Task, start: Start, theta: Tensor, orders: Sequence[Any]) -> "CandidateTable":
         """Rows that are yet to be fitted, one for each θ and its order."""
         xp = namespace(theta, orders)
         order = xp.asarray(orders, dtype=int)
@@ -69,35 +188,35 @@ class Table(NamedTuple):
     def size(self) -> int:
         return len(self.order)
 
-    def take(self, rows: Any) -> "Table":
+    def take(self, rows: Any) -> "CandidateTable":
         """Those at these places, or the single one at a number."""
         xp = namespace(self, rows)
         return jax.tree.map(lambda array: xp.asarray(array)[rows], self)
 
-    def ranked(self) -> "Table":
+    def rank(self) -> "CandidateTable":
         """The lowest first. Rounding, which differs between devices, does not decide."""
         xp = namespace(self)
         return self.take(xp.argsort(xp.maximum(self.nll, self.nll.min() + 0.1), stable=True))
 
-    def limited_to(self, free: Tensor) -> "Table":
+    def limited_to(self, free: Tensor) -> "CandidateTable":
         """With the other entries that were free held at zero."""
         return self._replace(theta=self.theta * (free | ~self.free), free=free)
 
-    def reopened(self, free: Tensor) -> "Table":
+    def reopen(self, free: Tensor) -> "CandidateTable":
         """To go on from where they are, with other entries free."""
         status = np.full(self.size, Status.MAX_STEPS.value)
         return self._replace(free=free, damping=np.full(self.size, FIRST_DAMPING), status=status)
 
 
-def started(task: Task, start: Start, orders: Sequence[int]) -> Table:
-    return Table.of(task, start, task.starts.thetas(task.problem, start, orders), orders)
+def start_table(task: Task, start: Start, orders: Sequence[int]) -> CandidateTable:
+    return CandidateTable.of(task, start, task.starts.thetas(task.problem, start, orders), orders)
 
 
-def joined(*tables: Table) -> Table:
+def join_tables(*tables: CandidateTable) -> CandidateTable:
     return jax.tree.map(lambda *arrays: namespace(arrays).concat(arrays), *tables)
 
 
-def fitted(task: Task, table: Table, steps: Any) -> Table:
+def fit_table(task: Task, table: CandidateTable, steps: Any) -> CandidateTable:
     """After up to so many more steps, for each row that was still improving."""
     traced = is_tracing(task.chunks, table)
     xp = jnp if traced else np
@@ -123,42 +242,42 @@ def fitted(task: Task, table: Table, steps: Any) -> Table:
     moved = moved._replace(nll=xp.where(failed, np.inf, nll))
     places = np.arange(table.size)
     places[numbers] = table.size + np.arange(len(numbers))
-    return joined(table, moved).take(xp.where(steps > 0, places, np.arange(table.size)))
+    return join_tables(table, moved).take(xp.where(steps > 0, places, np.arange(table.size)))
 
 
-def parameters(task: Task, table: Table) -> Float[SameLibrary, "*rows"]:
+def parameters(task: Task, table: CandidateTable) -> Float[SameLibrary, "*rows"]:
     """How many of the unknowns are more than a choice of state basis."""
     basis = table.order * (table.order + task.problem.shifts)
     return 1.0 * table.free.sum(axis=-1) + table.order * task.is_record.sum() - basis
 
 
-def run(task: Task, row: Table) -> Trajectory:
+def run(task: Task, row: CandidateTable) -> Trajectory:
     """Of one row, along all the samples."""
     found = trajectory(task.objective.predictor.at(row.theta), row.x0, task.chunks)
     states, errors, growth = jax.device_get(found)
     return Trajectory(states, errors, growth - _lost_growth(task, row))
 
 
-def free_run(task: Task, row: Table) -> Trajectory:
+def free_run(task: Task, row: CandidateTable) -> Trajectory:
     return run(task, row._replace(theta=row.theta * ~task.masks.is_gain))
 
 
-def made_stable(task: Task, table: Table) -> Table:
+def made_stable(task: Task, table: CandidateTable) -> CandidateTable:
     """With A and K shrunk where the predictor needs that."""
 
-    def theta(row: Table) -> Tensor:
+    def theta(row: CandidateTable) -> Tensor:
         def run_from(point: Point) -> Trajectory:
             return run(task, row._replace(theta=point.theta))
 
         is_shrinkable = task.masks.is_feedback & row.free
-        return stabilised(run_from, Point(row.theta, row.x0), is_shrinkable, task.chunks).theta
+        return stabilise(run_from, Point(row.theta, row.x0), is_shrinkable, task.chunks).theta
 
     return table._replace(theta=for_each(theta, table))
 
 
-def _row(task: Task, row: Table, steps: Any) -> Row:
+def _row(task: Task, row: CandidateTable, steps: Any) -> Row:
     xp = namespace(task.chunks, row)
-    objective = _strengthened(task.objective, row.strength)
+    objective = _scale_restraint(task.objective, row.strength)
     chunks = dataclasses.replace(objective.chunks, weight=xp.asarray(task.weights)[row.fold])
     limit = GROWTH_LIMIT + _lost_growth(task, row)
     objective = dataclasses.replace(objective, chunks=chunks, growth_limit=limit)
@@ -170,7 +289,7 @@ def _row(task: Task, row: Table, steps: Any) -> Row:
     return Row(objective, start, Point(row.free, has_state), steps, least, row.damping)
 
 
-def _strengthened(objective: Objective, strength: Any) -> Objective:
+def _scale_restraint(objective: Objective, strength: Any) -> Objective:
     prior = objective.prior
     prior = prior._replace(
         precision=strength * prior.precision, x0_weight=strength * prior.x0_weight
@@ -181,7 +300,7 @@ def _strengthened(objective: Objective, strength: Any) -> Objective:
     return dataclasses.replace(objective, prior=prior, penalty=barrier)
 
 
-def _penalties_of(task: Task, row: Table) -> Tensor:
+def _penalties_of(task: Task, row: CandidateTable) -> Tensor:
     objective = task.objective
     point = Point(row.theta, row.x0)
     unit = _penalties(objective.predictor, objective.prior, objective.penalty, point)
@@ -195,7 +314,7 @@ def _penalties(
     return prior.cost(point) + (barrier.cost(predictor.at(point.theta), point.x0) if barrier else 0)
 
 
-def _lost_growth(task: Task, row: Table) -> Any:
+def _lost_growth(task: Task, row: CandidateTable) -> Any:
     """The probe's part in the spare states is gone after one sample."""
     kept = (np.arange(task.nx) < row.order) @ probe(task.nx) ** 2
     return namespace(kept).log(kept) / 2

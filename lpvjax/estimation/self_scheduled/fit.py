@@ -6,27 +6,30 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from lpvjax import progress as bar
-from lpvjax.annotations import FOCUSES, Focus
-from lpvjax.data.checks import as_count, check_choice, is_tracing
+from lpvjax.core import progress as bar
+from lpvjax.core.annotations import FOCUSES, Focus
+from lpvjax.core.checks import as_count, check_choice, is_tracing
+from lpvjax.core.devices import preferring_cpu
+from lpvjax.core.errors import DataError
+from lpvjax.core.threads import single_threaded_blas
 from lpvjax.data.record import Data, as_records
-from lpvjax.devices import preferring_cpu
-from lpvjax.errors import DataError
 from lpvjax.estimation.selection.options import Effort
 from lpvjax.estimation.self_scheduled import routes
-from lpvjax.estimation.self_scheduled.delivery import delivered, model_of
 from lpvjax.estimation.self_scheduled.growth import BUDGETS
-from lpvjax.estimation.self_scheduled.result import SelfScheduledFit, doubts_of
+from lpvjax.estimation.self_scheduled.result import (
+    SelfScheduledFit,
+    doubts_of,
+    make_result,
+    model_of,
+)
 from lpvjax.estimation.self_scheduled.search import guardedly
 from lpvjax.estimation.self_scheduled.starts import from_function, from_model
 from lpvjax.estimation.self_scheduled.training import STRESS, TrainingData
 from lpvjax.models.scheduled import Schedule
 from lpvjax.models.self_scheduled import SelfScheduled, as_schedule
 from lpvjax.records.checks import Checks, Delay
-from lpvjax.records.experiment import Experiment
-from lpvjax.records.screening import screened
+from lpvjax.records.experiment import Experiment, screen_records
 from lpvjax.records.trials import Fitter
-from lpvjax.threads import single_threaded_blas
 
 _TRIAL_STEPS = 20
 
@@ -87,13 +90,14 @@ def fit_self_scheduled(
     check_choice("effort", effort, BUDGETS)
     checks = Checks.of(robust, drift, delay)
     nx = None if nx is None else as_count("nx", nx, least=1)
-    lags, budget = as_count("lags", lags, least=0), BUDGETS[effort]
+    lags = as_count("lags", lags, least=0)
+    budget = BUDGETS[effort]
     if start is not None:
         _check_start(start, schedule, nx, lags)
         route = functools.partial(routes.given, starts=functools.partial(from_model, start))
     elif schedule is None:
         route = functools.partial(
-            routes.learned,
+            routes.learn_schedule,
             nx=nx,
             lags=lags,
             functions=as_count("functions", functions, least=1),
@@ -108,22 +112,22 @@ def fit_self_scheduled(
             "A schedule of the state needs a model that says what the state means: pass "
             "start=SelfScheduled(lpvss, schedule). For a schedule of past outputs, give lags."
         )
-    experiment = screened(
+    experiment = screen_records(
         as_records(data) if start is None else start._records(data), robust=robust
     )
     if start is not None:
         experiment = experiment.labelled_as(start).delayed(start._input_delay)
-    experiment = checks.timed(experiment, experiment.delays)
-    searches = _Searches(lambda records: route(routes.Task(records, focus, budget)), start)
-    shown = bar.shown("fit_self_scheduled", routes.STAGES, progress)
+    experiment = checks.with_delay(experiment, experiment.delays)
+    searches = _Searches(lambda records: route(routes.ScheduleTask(records, focus, budget)), start)
+    shown = bar.show("fit_self_scheduled", routes.STAGES, progress)
     with preferring_cpu(), single_threaded_blas(), shown:
-        experiment = checks.examined(experiment, Fitter(searches.quickly, _outputs)).experiment
+        experiment = checks.examine(experiment, Fitter(searches.quickly, _outputs)).experiment
         outcome = searches.of(experiment)
-        result = delivered(outcome, experiment, start)
-        is_brittle = outcome.training.is_brittle(outcome.iterate)
-    experiment = experiment.warned(*doubts_of(result, focus))
-    if is_brittle:
-        experiment = experiment.warned(
+        result = make_result(outcome, experiment, start)
+        diverges_easily = outcome.training.diverges_easily(outcome.iterate)
+    experiment = experiment.with_warnings(*doubts_of(result, focus))
+    if diverges_easily:
+        experiment = experiment.with_warnings(
             f"The free run diverges on an input {STRESS} times as strong as the recorded one. "
             "Use the model only well within the range of the training data."
         )
@@ -134,22 +138,25 @@ def fit_self_scheduled(
 class _Searches:
     """A search is dear. So none is repeated, and few are made just to judge the records by."""
 
-    search: Callable[[list[Data]], routes.Outcome]
+    search: Callable[[list[Data]], routes.SearchOutcome]
     start: SelfScheduled | None
-    made: list[tuple[Experiment, routes.Outcome]] = dataclasses.field(default_factory=list)
+    made: list[tuple[Experiment, routes.SearchOutcome]] = dataclasses.field(default_factory=list)
 
-    def of(self, experiment: Experiment) -> routes.Outcome:
+    def of(self, experiment: Experiment) -> routes.SearchOutcome:
         for searched, outcome in self.made:
             if searched.fits_as(experiment):
                 return outcome
         if self.made and _hardly_changes(*self.made[0], experiment):
             _, outcome = self.made[0]
-            units, focus = outcome.training.units, outcome.training.focus
+            units = outcome.training.units
+            focus = outcome.training.focus
             return outcome._replace(training=TrainingData(experiment.aligned[0], units, focus))
         self.made.append((experiment, self.search(experiment.aligned[0])))
         return self.made[-1][1]
 
-    def quickly(self, experiment: Experiment, before: routes.Outcome | None) -> routes.Outcome:
+    def quickly(
+        self, experiment: Experiment, before: routes.SearchOutcome | None
+    ) -> routes.SearchOutcome:
         """A few steps on from the model before, unless that may have learned a faulty stretch."""
         lacks_stretches = any(suspect.cause != "outlier" for suspect in experiment.suspects)
         if before is None or (lacks_stretches and len(self.made) == 1):
@@ -162,11 +169,12 @@ class _Searches:
         return before._replace(training=training, iterate=iterate)
 
 
-def _hardly_changes(searched: Experiment, outcome: routes.Outcome, other: Experiment) -> bool:
+def _hardly_changes(searched: Experiment, outcome: routes.SearchOutcome, other: Experiment) -> bool:
     """Whether the other only leaves out a few more samples, which the model fits about as well."""
     if not searched.but(suspects=other.suspects).fits_as(other):
         return False
-    seen, left = outcome.training.seen, ~np.isnan(other.y[other.kept])
+    seen = outcome.training.seen
+    left = ~np.isnan(other.y[other.kept])
     if (left & ~seen).any():
         return False
     dropped = seen & ~left
@@ -177,7 +185,7 @@ def _hardly_changes(searched: Experiment, outcome: routes.Outcome, other: Experi
     return bool((are_few & weigh_little).all())
 
 
-def _outputs(outcome: routes.Outcome) -> np.ndarray:
+def _outputs(outcome: routes.SearchOutcome) -> np.ndarray:
     return outcome.training.outputs(outcome.iterate)
 
 

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from lpvjax.annotations import Tensor
-from lpvjax.data.checks import namespace
+from lpvjax.core.annotations import Tensor
+from lpvjax.core.checks import namespace
 from lpvjax.models.linear import block_roles, frozen, roles
-from lpvjax.models.network import Network
 from lpvjax.models.predictor import AbstractPredictor, Sample, Vector
-from lpvjax.models.scheduled import ScheduledPredictor
+from lpvjax.models.scheduled import Network, ScheduledPredictor
 from lpvjax.numerics.recursion import Step, sensitivity_scan, times
 
 _LEAST_COLUMNS = 64
@@ -80,23 +79,27 @@ class Restricted(AbstractPredictor):
             both = times(by_state, X) + by_bias * regressor[None]
             return both[:nx], both[nx:]
 
-        def whitened(rows: Array) -> Array:
+        def whiten(rows: Array) -> Array:
             return jnp.concatenate([rows[:, :nx], times(W, rows[:, nx:])], axis=1)
 
-        by_state, by_bias, mu, signals = jax.vmap(_linearised, (None, 0, 0))(
+        by_state, by_bias, mu, signals = jax.vmap(_linearise, (None, 0, 0))(
             self.whole, states, samples
         )
         term, row, signal = _roles(self.whole)
         regressor = spread(mu, term) * spread(signals, signal)
-        along = whitened(by_state), spread(whitened(by_bias), row), regressor
+        along = whiten(by_state), spread(whiten(by_bias), row), regressor
         return sensitivity_scan(advance, X, along, begins, parallel=parallel)
 
 
-def _linearised(whole: ScheduledPredictor, state: Vector, sample: Sample) -> tuple[Array, ...]:
+def _linearise(whole: ScheduledPredictor, state: Vector, sample: Sample) -> tuple[Array, ...]:
     """The derivatives of [the next state; ŷ] by the state and by the biases; μ; and the signals."""
-    m, net, one = whole.linear.matrices, whole.schedule, jnp.ones(1)
-    (_, ny, nx), p = m.C.shape, whole.scheduling(state, sample)
-    mu, y_hat = jnp.append(one, p), whole.step_at(p, state, sample)[1]
+    m = whole.linear.matrices
+    net = whole.schedule
+    one = jnp.ones(1)
+    (_, ny, nx) = m.C.shape
+    p = whole.scheduling(state, sample)
+    mu = jnp.append(one, p)
+    y_hat = whole.step_at(p, state, sample)[1]
     by_state = jax.jacfwd(lambda state: jnp.concatenate(whole.step(state, sample)))(state)
 
     K = frozen(m.K, mu) * ~jnp.isnan(sample.y)[None]
@@ -109,20 +112,26 @@ def _linearised(whole: ScheduledPredictor, state: Vector, sample: Sample) -> tup
             return jnp.concatenate(whole.step_at(jnp.append(sample.p, own), state, sample))
 
         source = whole.source(state)
-        by_p, hidden = jax.jacfwd(step)(p[len(sample.p) :]), net.hidden(source, sample.u)
+        by_p = jax.jacfwd(step)(p[len(sample.p) :])
+        hidden = net.hidden(source, sample.u)
         by_bias += [times(by_p, net.output_weight) * (1 - hidden**2)[None], by_p]
         signals += [source.ravel(), sample.u, hidden]
     return by_state, jnp.concatenate(by_bias, axis=1), mu, jnp.concatenate(signals)
 
 
 def _roles(whole: ScheduledPredictor) -> Int[np.ndarray, "3 n"]:
-    """Where each parameter finds its term, its bias and its signal in those of `_linearised`."""
-    m, net = whole.linear.matrices, whole.schedule
+    """Where each parameter finds its term, its bias and its signal in those of `_linearise`."""
+    m = whole.linear.matrices
+    net = whole.schedule
     if not isinstance(net, Network):
         return roles(m)
-    (_, nx, nu), ny = m.B.shape, m.C.shape[1]
-    (width, inputs), functions = net.hidden_weight.shape, len(net.output_bias)
-    hidden, output, one = nx + ny, nx + ny + width, nx + nu + ny
+    (_, nx, nu) = m.B.shape
+    ny = m.C.shape[1]
+    (width, inputs) = net.hidden_weight.shape
+    functions = len(net.output_bias)
+    hidden = nx + ny
+    output = nx + ny + width
+    one = nx + nu + ny
     shapes = (1, width, inputs), (1, width, 1), (1, functions, width), (1, functions, 1)
     firsts = (hidden, one + 1), (hidden, one), (output, one + 1 + inputs), (output, one)
     return np.concat([roles(m), block_roles(shapes, firsts)], axis=1)

@@ -1,18 +1,33 @@
-"""What `fit_self_scheduled` returns."""
+"""What `fit_self_scheduled` returns, made from the last iterate."""
 
+import contextlib
 import dataclasses
+import functools
 from collections.abc import Iterator, Mapping
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from lpvjax.analysis.verdict import LIMITS
-from lpvjax.annotations import Focus
+from lpvjax.core.annotations import FOCUSES, Focus, Tensor
+from lpvjax.core.errors import FitError
 from lpvjax.data.faults import Fault
-from lpvjax.data.scores import Scores
-from lpvjax.estimation.pem.doubts import is_poor, poor_fits
-from lpvjax.estimation.selection.summary import laid_out
+from lpvjax.data.scaling import inverse
+from lpvjax.data.scores import Scores, is_uncorrelated
+from lpvjax.estimation.pem.reliability import is_poor, poor_fits, with_provenance
+from lpvjax.estimation.selection.result import format_summary
+from lpvjax.estimation.self_scheduled import routes
+from lpvjax.estimation.self_scheduled.starts import signal_names
+from lpvjax.estimation.self_scheduled.training import Iterate, TrainingData
+from lpvjax.estimation.state_space.problem import statistics
 from lpvjax.models.forecast import Forecasts
+from lpvjax.models.predictor import Sample
+from lpvjax.models.scheduled import ScheduledPredictor
 from lpvjax.models.self_scheduled import SelfScheduled
+from lpvjax.records.experiment import Experiment
 
 _OVERFIT = 3.0  # the ratio of held-out to training RMSE
 
@@ -64,14 +79,16 @@ class SelfScheduledFit(Forecasts):
             ],
             "Warnings": list(self.warnings),
         }
-        return laid_out(f"nx = {self.model.nx}, scheduled by {source}", sections)
+        return format_summary(f"nx = {self.model.nx}, scheduled by {source}", sections)
 
 
 def doubts_of(result: SelfScheduledFit, focus: Focus) -> Iterator[str]:
-    fitted, expected = getattr(result, focus), result.expected
+    fitted = getattr(result, focus)
+    expected = result.expected
     yield from poor_fits(fitted, "It is mostly noise, or it needs another schedule or more states.")
     for output in np.flatnonzero(~is_poor(fitted)):
-        name, ratio = fitted.names[output], expected.rmse[output] / fitted.rmse[output]
+        name = fitted.names[output]
+        ratio = expected.rmse[output] / fitted.rmse[output]
         if not expected.fit[output] >= LIMITS[focus][0]:
             yield (
                 f"Poor fit: the {focus} of {name} reaches {fitted.fit[output]:.0f} % on the "
@@ -83,3 +100,76 @@ def doubts_of(result: SelfScheduledFit, focus: Focus) -> Iterator[str]:
                 f"The error in {name} was {ratio:.1f} times larger on held-out samples: the model "
                 "may not carry over to new data. Use a longer record or a smaller model."
             )
+
+
+def model_of(
+    training: TrainingData, iterate: Iterate, experiment: Experiment, start: SelfScheduled | None
+) -> SelfScheduled:
+    """In the user's units, with what its run over the records shows."""
+    units = training.units
+    predictor = iterate.predictor
+    first = training.records[0]
+    states, errors, _ = training.run(iterate, "prediction")
+    p, outputs = map(np.asarray, _signals(predictor, states, Sample(training.u, training.p)))
+    p = inverse(units.frame.p).apply(p)
+    if not (abs(np.c_[states, p, errors]) < 1e100).all():
+        raise FitError(
+            "Every start diverged once it was scheduled by its own signals. "
+            "Try a bounded schedule, or another nx."
+        )
+    lpvss, schedule = units.unscaled(predictor)
+    names = signal_names(first, lpvss.np - first.np) if start is None else start.lpvss.p_names
+    labels = experiment.labels | {"p_names": names, "input_delay": experiment.delays.input_delay}
+    seen = statistics(units.frame, states[:, : lpvss.nx], errors, training.seen, p)
+    return SelfScheduled(
+        lpvss.replace(**labels, **seen),
+        schedule,
+        lags=units.lags,
+        measured=units.measured,
+        rest_output=inverse(units.frame.y).apply(outputs[:1])[0],
+    )
+
+
+def _rivals(
+    outcome: routes.SearchOutcome, experiment: Experiment, start: SelfScheduled | None
+) -> Iterator[SelfScheduled]:
+    for training, iterate in outcome.rivals:
+        with contextlib.suppress(FitError):
+            yield model_of(training, iterate, experiment, start)
+
+
+def make_result(
+    outcome: routes.SearchOutcome, experiment: Experiment, start: SelfScheduled | None
+) -> SelfScheduledFit:
+    training = outcome.training
+    iterate = outcome.iterate
+    errors = {kind: training.run(iterate, kind).errors for kind in FOCUSES}
+    model = with_provenance(
+        model_of(training, iterate, experiment, start),
+        experiment.measured,
+        training.focus,
+        functools.partial(_rivals, outcome, experiment, start),
+        is_white=bool(is_uncorrelated(errors["prediction"])),
+    )
+
+    def label(scores: Scores) -> Scores:
+        return dataclasses.replace(scores, names=model.y_names)
+
+    x0 = np.asarray(inverse(training.units.state).apply(iterate.x0))
+    return SelfScheduledFit(
+        model=model,
+        x0=np.asarray(experiment.initial_states(model, x0)),
+        simulation=label(training.recording.scores(errors["simulation"], "simulation")),
+        prediction=label(training.recording.scores(errors["prediction"], "prediction")),
+        held_out=label(outcome.held_out),
+        warnings=(),
+        expected=label(outcome.expected),
+        tried=outcome.tried,
+    )
+
+
+@eqx.filter_jit
+def _signals(predictor: ScheduledPredictor, states: Tensor, samples: Sample) -> tuple[Array, Array]:
+    """The scheduling signals and the outputs at these states."""
+    at = jnp.asarray(states), samples
+    return jax.vmap(predictor.scheduling)(*at), jax.vmap(predictor.step)(*at)[1]

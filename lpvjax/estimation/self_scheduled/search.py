@@ -7,8 +7,8 @@ import numpy as np
 from lpvjax.data.record import Data
 from lpvjax.estimation.self_scheduled.training import Iterate, TrainingData, entries_of
 from lpvjax.models.stateful import INITIAL_SAMPLES
+from lpvjax.numerics.algebra import steady_gain
 from lpvjax.numerics.levenberg import FIRST_DAMPING
-from lpvjax.numerics.riccati import steady_gain
 
 _ROUND = 10  # steps between two looks at the samples kept aside
 _GUESSES = 24  # at initial states, for all the records together
@@ -16,17 +16,19 @@ _NOISE_RATIOS = 1e-4, 1e-2, 1.0, 1e2, 1e5  # of the variance of each state to th
 
 # Errors build up if they are this many times those of the first samples. Beyond the second ratio,
 # the weights would spoil the normal equations.
-_BUILDS_UP, _MOST_RATIO = 3.0, 1e3
+_BUILDS_UP = 3.0
+_MOST_RATIO = 1e3
 
-_TAMING = 0.9, 0.75, 0.5, 0.0  # shares of A's terms in p, tried in turn on a brittle model
-_TAMINGS = 8
+_SHARES_KEPT = 0.9, 0.75, 0.5, 0.0  # shares of A's terms in p, tried in turn if it diverges
+_MOST_SHRINKINGS = 8
 
-_TRIAL_ROUNDS, _PATIENCE = 2, 3
+_TRIAL_ROUNDS = 2
+_PATIENCE = 3
 _PROGRESS = 0.998  # their error must fall to this share to renew the patience
 
 
-def raced(training: TrainingData, starts: Iterable[Iterate], rounds: int) -> Iterate:
-    """The start that does best in a short trial, converged. A brittle one is also tried guarded.
+def race(training: TrainingData, starts: Iterable[Iterate], rounds: int) -> Iterate:
+    """The start that does best in a short trial, converged. One that diverges is tried guarded.
 
     The predictor goes first: its loss is the smoother, and is finite where a free run is not.
     """
@@ -35,44 +37,50 @@ def raced(training: TrainingData, starts: Iterable[Iterate], rounds: int) -> Ite
         for guarded in (False, True):
             iterate = start._replace(guarded=guarded)
             iterate = _afresh(training.descend(iterate, _TRIAL_ROUNDS * _ROUND, "prediction"))
-            trials.append(converged(training, iterate, _TRIAL_ROUNDS))
-            if not training.is_brittle(trials[-1]):
+            trials.append(converge(training, iterate, _TRIAL_ROUNDS))
+            if not training.diverges_easily(trials[-1]):
                 break
-    return settled(training, min(trials, key=training.judged), rounds)
+    return finish_descent(training, min(trials, key=training.judge), rounds)
 
 
-def settled(training: TrainingData, iterate: Iterate, rounds: int) -> Iterate:
-    """Converged; or if that is brittle, the best of it and of its tamed forms.
+def finish_descent(training: TrainingData, iterate: Iterate, rounds: int) -> Iterate:
+    """Converged. If that diverges on a stronger input, it competes with shrunk forms of itself.
 
     A guarded descent ends where it first meets the limit. Stepping back lets it go on along it.
     """
-    ends = [converged(training, iterate, rounds)]
-    if not training.is_brittle(ends[0]):
+    ends = [converge(training, iterate, rounds)]
+    if not training.diverges_easily(ends[0]):
         return ends[0]
-    while len(ends) <= _TAMINGS and (tame := _tamed(training, ends[-1])) is not None:
-        ends.append(converged(training, tame, rounds))
-    return min(ends, key=training.judged)
+    while (
+        len(ends) <= _MOST_SHRINKINGS
+        and (shrunk := _shrink_p_terms(training, ends[-1])) is not None
+    ):
+        ends.append(converge(training, shrunk, rounds))
+    return min(ends, key=training.judge)
 
 
-def _tamed(training: TrainingData, iterate: Iterate) -> Iterate | None:
-    """With A's terms in p shrunk until it is not brittle."""
+def _shrink_p_terms(training: TrainingData, iterate: Iterate) -> Iterate | None:
+    """With A's terms in p shrunk until it no longer diverges on a stronger input."""
     shrinks = entries_of(iterate.predictor, "A", first_term=1)
-    thetas = (iterate.predictor.theta * np.where(shrinks, share, 1.0) for share in _TAMING)
+    thetas = (iterate.predictor.theta * np.where(shrinks, share, 1.0) for share in _SHARES_KEPT)
     iterates = (
         _afresh(iterate)._replace(predictor=iterate.predictor.at(t), guarded=True) for t in thetas
     )
-    return next((each for each in iterates if not training.is_brittle(each)), None)
+    return next((each for each in iterates if not training.diverges_easily(each)), None)
 
 
-def converged(training: TrainingData, iterate: Iterate, rounds: int) -> Iterate:
+def converge(training: TrainingData, iterate: Iterate, rounds: int) -> Iterate:
     """Descend while the error on the samples kept aside falls, and stay where it was least."""
-    best, least, idle = iterate, training.judged(iterate), 0
+    best = iterate
+    least = training.judge(iterate)
+    idle = 0
     for _ in range(rounds):
         iterate = training.descend(iterate, _ROUND)
-        error = training.judged(iterate)
+        error = training.judge(iterate)
         idle = 0 if error < _PROGRESS * least else idle + 1
         if error < least and keeps_predicting(training, best, iterate):
-            best, least = iterate, error
+            best = iterate
+            least = error
         if not iterate.is_moving or idle == _PATIENCE:
             break
     return best
@@ -91,13 +99,13 @@ def keeps_predicting(training: TrainingData, before: Iterate, after: Iterate) ->
 
 
 def guardedly(training: TrainingData, iterate: Iterate, steps: int) -> Iterate:
-    """Descend without turning brittle."""
+    """Reject a step that diverges at 1.25 times the input."""
     return training.descend(with_guard(training, iterate), steps)
 
 
 def with_guard(training: TrainingData, iterate: Iterate) -> Iterate:
-    """One that is brittle already cannot have a guard."""
-    guarded = training.focus == "simulation" and not training.is_brittle(iterate)
+    """One that diverges on a stronger input already cannot have a guard."""
+    guarded = training.focus == "simulation" and not training.diverges_easily(iterate)
     return iterate._replace(guarded=guarded)
 
 
@@ -106,21 +114,24 @@ def with_gain(training: TrainingData, iterate: Iterate) -> Iterate:
     if training.focus == "prediction":
         return iterate
     whole = training.without(False)
-    return whole.descend(_observed(whole, iterate), 2 * _ROUND, "prediction", only="K")
+    return whole.descend(_with_best_gain(whole, iterate), 2 * _ROUND, "prediction", only="K")
 
 
 @np.errstate(all="ignore")
-def _observed(training: TrainingData, iterate: Iterate) -> Iterate:
+def _with_best_gain(training: TrainingData, iterate: Iterate) -> Iterate:
     """With the K that predicts best: its own, none, or a Kalman gain of its mean dynamics.
 
     A descent from no K at all gets nowhere if the plant integrates.
     """
-    run, m = training.run(iterate, "simulation"), iterate.predictor.linear.matrices
+    run = training.run(iterate, "simulation")
+    m = iterate.predictor.linear.matrices
     used = iterate.predictor.at(1.0 * iterate.gain).linear.matrices.K[0].any(axis=1)
-    x, gains = run.states[:, : len(used)][:, used], [m.K[0][used], 0 * m.K[0][used]]
+    x = run.states[:, : len(used)][:, used]
+    gains = [m.K[0][used], 0 * m.K[0][used]]
     if (abs(np.c_[x, run.errors]) < 1e100).all():
         within = np.diff(np.concat([np.arange(len(r)) for r in training.records])) > 0
-        regressors, measured = np.c_[x, training.u, np.ones(len(x))], training.seen.all(axis=1)
+        regressors = np.c_[x, training.u, np.ones(len(x))]
+        measured = training.seen.all(axis=1)
         A = np.linalg.lstsq(regressors[:-1][within], x[1:][within])[0][: x.shape[1]].T
         C = np.linalg.lstsq(regressors[measured], (training.y - run.errors)[measured])[0][
             : len(A)
@@ -138,7 +149,7 @@ def _observed(training: TrainingData, iterate: Iterate) -> Iterate:
     return min(map(given, gains), key=error)
 
 
-def moved(iterate: Iterate, old: TrainingData, new: TrainingData) -> Iterate:
+def transfer(iterate: Iterate, old: TrainingData, new: TrainingData) -> Iterate:
     """With initial states for other records. Those that it lacks come from the first samples."""
     known = {_opening(record): x0 for record, x0 in zip(old.records, iterate.x0, strict=True)}
     lacking = [record for record in new.records if _opening(record) not in known]
@@ -147,7 +158,7 @@ def moved(iterate: Iterate, old: TrainingData, new: TrainingData) -> Iterate:
     return _afresh(iterate)._replace(x0=np.stack([known[_opening(r)] for r in new.records]))
 
 
-def pinned(training: TrainingData, iterate: Iterate) -> TrainingData:
+def weight_openings(training: TrainingData, iterate: Iterate) -> TrainingData:
     """With as much weight on each record's first samples as their small errors deserve.
 
     Where the errors of a free run build up, a free x0 would be bent to cancel them. A user's run
@@ -156,19 +167,17 @@ def pinned(training: TrainingData, iterate: Iterate) -> TrainingData:
     if training.focus == "prediction":
         return training
     ratio = (
-        training.judged(iterate, training.fitted)
+        training.judge(iterate, training.fitted)
         / _first_states(iterate, training, training.records)[1]
     )
     weight = min(ratio, _MOST_RATIO) ** 2
     return training.without(training.aside, weight) if ratio > _BUILDS_UP else training
 
 
-def restarted(training: TrainingData, iterate: Iterate) -> Iterate:
+def refit_initial_states(training: TrainingData, iterate: Iterate) -> Iterate:
     """With the initial states that suit all the samples, the first ones included."""
-    whole, x0s = (
-        training.without(False),
-        (iterate.x0, _first_states(iterate, training, training.records)[0]),
-    )
+    whole = training.without(False)
+    x0s = (iterate.x0, _first_states(iterate, training, training.records)[0])
     ends = (whole.descend(_afresh(iterate)._replace(x0=x0), _ROUND, only="x0") for x0 in x0s)
     return min(ends, key=lambda end: end.cost)
 
@@ -181,9 +190,10 @@ def _first_states(
 
     A single one may end in the wrong valley, as when the sensor is blind to a sign.
     """
-    guesses, states = max(1, _GUESSES // len(records)), training.run(iterate).states
+    guesses = max(1, _GUESSES // len(records))
+    states = training.run(iterate).states
     x0 = states[np.linspace(0, len(states) - 1, guesses).astype(int)]
-    copies = [_opened(record) for record in records for _ in range(guesses)]
+    copies = [_first_samples(record) for record in records for _ in range(guesses)]
     openings = TrainingData(copies, training.units, training.focus).without(False)
     iterate = _afresh(iterate)._replace(x0=np.tile(x0, (len(records), 1)), guarded=False)
     iterate = openings.descend(iterate, 2 * _ROUND, only="x0")
@@ -194,7 +204,7 @@ def _first_states(
     return iterate.x0[best], openings.error(errors, openings.seen & np.isin(owner, best)[:, None])
 
 
-def _opened(record: Data) -> Data:
+def _first_samples(record: Data) -> Data:
     """Up to where the initial state has been seen."""
     return record[: np.flatnonzero(~np.isnan(record.y).all(axis=1))[:INITIAL_SAMPLES][-1] + 1]
 

@@ -6,18 +6,16 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from lpvjax import progress
-from lpvjax.annotations import Focus
+from lpvjax.core import progress
+from lpvjax.core.annotations import Focus
+from lpvjax.core.errors import DataError, FitError
 from lpvjax.data.record import Data
-from lpvjax.errors import DataError, FitError
 from lpvjax.estimation.pem.information import WEAK_RIDGE
 from lpvjax.estimation.selection.options import LOW_ORDERS, Options
 from lpvjax.estimation.selection.search import select
 from lpvjax.estimation.selection.starts import Starts
-from lpvjax.estimation.selection.survey import surveyed
-from lpvjax.estimation.self_scheduled.splits import FOLDS, fold
-from lpvjax.estimation.self_scheduled.training import Iterate, entries_of
-from lpvjax.estimation.self_scheduled.units import Units
+from lpvjax.estimation.selection.survey import make_survey
+from lpvjax.estimation.self_scheduled.training import FOLDS, Iterate, Units, entries_of, fold_mask
 from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.coordinates import descent_from, fit_from
 from lpvjax.estimation.state_space.fits import Fit, fit_all
@@ -25,19 +23,20 @@ from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.models.linear import Matrices
 from lpvjax.models.lpvss import LPVSS, from_matrices
 from lpvjax.models.predictor import Sample
-from lpvjax.models.scheduled import Schedule, evaluated
+from lpvjax.models.scheduled import Schedule, evaluate_schedule
 from lpvjax.models.self_scheduled import SelfScheduled, along_run, count_functions
 from lpvjax.numerics.recursion import use_parallel
-from lpvjax.records.recording import Recording, filled
+from lpvjax.records.recording import Recording, fill_gaps
 
 MOST_STATES = 10
 
 # A linear model spends states on what is not linear. So its order is the least that comes this near
 # to the best, and two more are tried, since a resonance shows only with both its states.
-_NEAR, _PATIENCE = 1.1, 2
+_NEAR = 1.1
+_PATIENCE = 2
 
 
-class Linear(NamedTuple):
+class LinearStart(NamedTuple):
     """A model without self-scheduling, in the user's units but with white states."""
 
     matrices: Matrices
@@ -46,7 +45,7 @@ class Linear(NamedTuple):
 
 def from_model(model: SelfScheduled, records: list[Data]) -> tuple[Units, list[Iterate]]:
     """A start with any delay, for records that are aligned already."""
-    model = eqx.tree_at(lambda model: model.lpvss, model, model.lpvss._undelayed())
+    model = eqx.tree_at(lambda model: model.lpvss, model, model.lpvss._without_delays())
     x0 = np.stack([model._first_state(record) for record in records])
     runs = [
         along_run(model, first, Sample(r.u, r.p, r.y)) for r, first in zip(records, x0, strict=True)
@@ -63,18 +62,20 @@ def from_function(
     schedule: Schedule, lags: int, nx: int | None, records: list[Data]
 ) -> tuple[Units, list[Iterate]]:
     """The model that is scheduled by the measured outputs, and its mean, which cannot run away."""
-    first, scheduled = records[0], []
+    first = records[0]
+    scheduled = []
     names = signal_names(first, count_functions(schedule, (lags, first.ny), first.nu))
     for record in records:
         past = _past_outputs(record, lags)
-        own = jax.vmap(lambda past, u: evaluated(schedule, past, u))(past, record.u)
-        if not (finite := np.isfinite(own).all(axis=1)).all():
+        own = jax.vmap(lambda past, u: evaluate_schedule(schedule, past, u))(past, record.u)
+        finite = np.isfinite(own).all(axis=1)
+        if not finite.all():
             raise DataError(
                 f"The schedule is NaN or infinite at the measured outputs "
                 f"{past[finite.argmin()].tolist()}."
             )
         scheduled.append(record.with_signals(p=np.c_[record.p, own], p_names=names))
-    m, x0 = _identified(scheduled, nx)
+    m, x0 = _identify_linear(scheduled, nx)
     p = np.concat([record.p for record in scheduled])
     units = Units.of(records, np.ones((1, x0.shape[1])), p, lags)
     measured_only = np.arange(1 + len(names))[:, None, None] <= first.np
@@ -86,19 +87,22 @@ def from_function(
     return units, [_as_iterate(model, with_past(x0, records, lags), units) for model in models]
 
 
-def _identified(records: list[Data], nx: int | None) -> Linear:
+def _identify_linear(records: list[Data], nx: int | None) -> LinearStart:
     """As `identify` finds it. With the right schedule, no state is spent on what is not linear."""
     recording = Recording(records, None, parallel=use_parallel(None))
-    m, x0 = coordinates.balanced(select(surveyed(recording, Options(nx, focus="prediction"))).fit)
-    return Linear(m, np.asarray(x0))
+    m, x0 = coordinates.balance_states(
+        select(make_survey(recording, Options(nx, focus="prediction"))).fit
+    )
+    return LinearStart(m, np.asarray(x0))
 
 
-def linear_start(records: list[Data], nx: int | None, focus: Focus) -> Linear:
+def linear_start(records: list[Data], nx: int | None, focus: Focus) -> LinearStart:
     """Without `nx`, of the order that the last fifth of each record asks for."""
     whole = Recording(records, None, parallel=use_parallel(None))
-    aside = fold(records, FOLDS - 1)
+    aside = fold_mask(records, FOLDS - 1)
     recording = whole if nx else whole.hiding(aside)
-    source, focus = Starts(recording, nx or MOST_STATES), focus if whole.nu else "prediction"
+    source = Starts(recording, nx or MOST_STATES)
+    focus = focus if whole.nu else "prediction"
     fits: dict[int, Fit] = {}
     errors: dict[int, float] = {}
 
@@ -114,14 +118,15 @@ def linear_start(records: list[Data], nx: int | None, focus: Focus) -> Linear:
         elif order > least_order() + _PATIENCE or problem.values < 4 * problem.parameters:
             break
         progress.stage(f"linear, order {order}")
-        fit = fits[order] = _fitted(problem, source, fits.get(order - 1))
+        fit = fits[order] = _fit(problem, source, fits.get(order - 1))
         run = problem.but(recording=whole).run(fit.point)
         error = _relative_error(run.errors, aside & whole.seen)
         errors[order] = error if np.isfinite(fit.nll + run.errors).all() else np.inf
-    if not np.isfinite((best := fits[least_order()]).nll):
+    best = fits[least_order()]
+    if not np.isfinite(best.nll):
         raise FitError('No linear start is stable. Try focus="prediction", or another nx.')
-    m, x0 = coordinates.balanced(best)
-    return Linear(m, np.asarray(x0))
+    m, x0 = coordinates.balance_states(best)
+    return LinearStart(m, np.asarray(x0))
 
 
 @np.errstate(all="ignore")
@@ -131,13 +136,13 @@ def _relative_error(errors: np.ndarray, counts: np.ndarray) -> float:
     return float(np.sqrt(squares).mean()) + 1e-9
 
 
-def _fitted(problem: Problem, source: Starts, lower: Fit | None) -> Fit:
+def _fit(problem: Problem, source: Starts, lower: Fit | None) -> Fit:
     starts: list[tuple] = [(source.get(start, problem.nx),) for start in source.usual]
     if problem.focus == "simulation":
         predictors = [fit_from(problem.but(focus="prediction"), *m, steps=15) for m in starts]
         starts += [fit.unscaled for fit in predictors if np.isfinite(fit.nll)]
     if lower is not None and np.isfinite(lower.nll):
-        starts.append(coordinates.extended(*coordinates.balanced(lower), problem))
+        starts.append(coordinates.add_states(*coordinates.balance_states(lower), problem))
     fits = fit_all([descent_from(problem, *start) for start in starts])
     return min(fits, key=lambda fit: fit.nll)
 
@@ -160,4 +165,4 @@ def _as_iterate(model: SelfScheduled, x0: np.ndarray, units: Units) -> Iterate:
 def _past_outputs(record: Data, lags: int) -> np.ndarray:
     """(time, lags, ny), with missing samples interpolated and the first one held backwards."""
     earlier = np.arange(len(record))[:, None] - np.arange(1, lags + 1)
-    return filled(np.asarray(record.y), np.zeros(record.ny))[np.maximum(earlier, 0)]
+    return fill_gaps(np.asarray(record.y), np.zeros(record.ny))[np.maximum(earlier, 0)]

@@ -3,37 +3,38 @@
 import jax
 import numpy as np
 
-from lpvjax.annotations import Tensor
-from lpvjax.data.checks import is_traced, namespace
-from lpvjax.errors import FitError
-from lpvjax.estimation.state_space.contraction import barrier_cost, contractive
-from lpvjax.estimation.state_space.fits import Descent, Fit, fit_all, fitted
+from lpvjax.core.annotations import Tensor
+from lpvjax.core.checks import is_traced, namespace
+from lpvjax.core.errors import FitError
+from lpvjax.estimation.state_space.fits import Descent, Fit, descend_from, fit_all
+from lpvjax.estimation.state_space.penalties import barrier_cost, contractive
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.structure import has_entries
 from lpvjax.models.linear import Matrices
 from lpvjax.numerics.levenberg import NEAR_DAMPING, Point
-from lpvjax.numerics.vectors import packed
+from lpvjax.numerics.trees import pack
 
 # The Gramians are taken along this many windows of this length.
-_WINDOWS, _HORIZON = 16, 100
+_WINDOWS = 16
+_HORIZON = 100
 
 # An added state begins slow. A fast one adds little that D cannot, and the ridge removes it.
 _NEW_POLE = 0.9
 
 
-def transformed(
+def change_basis(
     m: Matrices, x0: Tensor, left: np.ndarray, right: np.ndarray
 ) -> tuple[Matrices, Tensor]:
     """The model in the state z = left x, where x = right z."""
     return m.in_basis(left, right), x0 @ left.T
 
 
-def shifted(m: Matrices, x0: Tensor, origin: Tensor) -> tuple[Matrices, Tensor]:
+def shift_origin(m: Matrices, x0: Tensor, origin: Tensor) -> tuple[Matrices, Tensor]:
     """The model in the state x − origin."""
     return m.about(origin), x0 - origin[None]
 
 
-def balanced(fit: Fit, nx: int | None = None) -> tuple[Matrices, Tensor]:
+def balance_states(fit: Fit, nx: int | None = None) -> tuple[Matrices, Tensor]:
     """The fit in the user's units, with white states in order of their effect on the output.
 
     Keeping only the first `nx` is balanced truncation, with Gramians taken along the records.
@@ -42,10 +43,12 @@ def balanced(fit: Fit, nx: int | None = None) -> tuple[Matrices, Tensor]:
     problem = fit.problem
     if has_entries(problem.structure):
         return fit.unscaled
-    m, x0, samples = problem.matrices(fit.point), fit.point.x0, len(problem.recording)
+    m = problem.matrices(fit.point)
+    x0 = fit.point.x0
+    samples = len(problem.recording)
     states = fit.run.states
     origin = states.mean(axis=0) * problem.shifts
-    m, x0 = shifted(m, x0, origin)
+    m, x0 = shift_origin(m, x0, origin)
     parts = (part - origin for part in np.array_split(states, problem.recording.parts))
     moment = sum(part.T @ part for part in parts) / samples
     horizon = min(_HORIZON, samples)
@@ -59,12 +62,12 @@ def balanced(fit: Fit, nx: int | None = None) -> tuple[Matrices, Tensor]:
     power, axes = np.linalg.eigh(moment)
     root = axes * np.sqrt(np.maximum(power, 1e-10 * power[-1] + 1e-30))
     right = root @ np.linalg.eigh(root.T @ observability.mean(axis=0) @ root)[1][:, ::-1]
-    m, x0 = transformed(m, x0, np.linalg.inv(right)[:nx], right[:, :nx])
+    m, x0 = change_basis(m, x0, np.linalg.inv(right)[:nx], right[:, :nx])
     unit_state = problem.but(nx=len(x0.T), state_size=None).frame
     return unit_state.unscaled(m), x0
 
 
-def extended(m: Matrices, x0: Tensor, larger: Problem) -> tuple[Matrices, Tensor]:
+def add_states(m: Matrices, x0: Tensor, larger: Problem) -> tuple[Matrices, Tensor]:
     """The same model with more states, which u and e drive but which have no effect yet."""
     padded = m.padded(larger.zeros)
     new = np.arange(x0.shape[1], larger.nx)
@@ -75,11 +78,13 @@ def extended(m: Matrices, x0: Tensor, larger: Problem) -> tuple[Matrices, Tensor
     return padded, np.pad(x0, [(0, 0), (0, len(new))])
 
 
-def rebalanced(fit: Fit) -> Fit:
+def rebalance(fit: Fit) -> Fit:
     """The same fit, with its derivatives, in the balanced basis."""
     if fit.problem.barrier:
         return fit  # the barrier ties the basis down
-    other = fitted(fit.problem, fit.problem.point(*balanced(fit)), 0, damping=fit.end.damping)
+    other = descend_from(
+        fit.problem, fit.problem.point(*balance_states(fit)), 0, damping=fit.end.damping
+    )
     return other.with_end(status=fit.end.status) if np.isfinite(other.nll) else fit
 
 
@@ -87,7 +92,7 @@ def descent_from(
     problem: Problem, m: Matrices, x0: Tensor | None = None, *, steps: int = 40
 ) -> Descent:
     """From a model in the user's units, which is first made stable."""
-    return Descent(problem, problem.stabilised(_start(problem, m, x0)), steps)
+    return Descent(problem, problem.stabilise(_start(problem, m, x0)), steps)
 
 
 def fit_from(
@@ -95,7 +100,7 @@ def fit_from(
 ) -> Fit:
     """That descent; or a bold one, if the model is `near` the minimum."""
     if near:
-        fit = fitted(problem, _start(problem, m, x0), steps, damping=NEAR_DAMPING)
+        fit = descend_from(problem, _start(problem, m, x0), steps, damping=NEAR_DAMPING)
         if np.isfinite(fit.nll):
             return fit
     return fit_all([descent_from(problem, m, x0, steps=steps)])[0]
@@ -117,7 +122,7 @@ def within_barrier(problem: Problem, point: Point) -> Point:
         return point
     samples = np.float64(len(problem.recording))
     m, left = jax.device_get(contractive(m, problem.vertices, samples))
-    return Point(packed(m), point.x0 @ left.T)
+    return Point(pack(m), point.x0 @ left.T)
 
 
 def start_from(problem: Problem, m: Matrices, x0: Tensor | None = None) -> Point:
@@ -129,19 +134,20 @@ def start_from(problem: Problem, m: Matrices, x0: Tensor | None = None) -> Point
     wanted = problem.point(m).theta[held]
 
     def mismatch(origin: np.ndarray) -> Tensor:
-        return packed(problem.frame.scaled(shifted(m, x0, origin)[0]))[held] - wanted
+        return pack(problem.frame.scaled(shift_origin(m, x0, origin)[0]))[held] - wanted
 
     xp = namespace(m, problem.frame)
     at_zero = mismatch(np.zeros(problem.nx))
     slopes = xp.stack([mismatch(unit) - at_zero for unit in np.eye(problem.nx)], axis=1)
-    return problem.point(*shifted(m, x0, xp.linalg.lstsq(slopes, -at_zero)[0]))
+    return problem.point(*shift_origin(m, x0, xp.linalg.lstsq(slopes, -at_zero)[0]))
 
 
 def matching_entries(problem: Problem, m: Matrices, x0: Tensor) -> tuple[Matrices, Tensor]:
     """The basis in which a model is nearest the entries that `problem` holds."""
     from scipy.optimize import least_squares
 
-    nx, rng = problem.nx, np.random.default_rng(0)
+    nx = problem.nx
+    rng = np.random.default_rng(0)
     # The held entries set the states' size, which can be far from that of white states.
     sizes = [
         (np.linalg.norm(np.nan_to_num(held)) / np.linalg.norm(M)) ** power
@@ -151,7 +157,7 @@ def matching_entries(problem: Problem, m: Matrices, x0: Tensor) -> tuple[Matrice
 
     def in_basis(T: np.ndarray) -> tuple[Matrices, Tensor]:
         left = T.reshape(nx, nx) * (sizes[0] if sizes else 1.0)
-        return transformed(m, x0, left, np.linalg.pinv(left))
+        return change_basis(m, x0, left, np.linalg.pinv(left))
 
     units = [np.linalg.norm(M) + 1e-100 for M in in_basis(np.eye(nx))[0]]
 
@@ -165,9 +171,9 @@ def matching_entries(problem: Problem, m: Matrices, x0: Tensor) -> tuple[Matrice
     return in_basis(min(matches, key=lambda match: match.cost).x)
 
 
-def sized(problem: Problem, m: Matrices, x0: Tensor | None = None) -> Problem:
+def scale_states(problem: Problem, m: Matrices, x0: Tensor | None = None) -> Problem:
     """The problem with each state scaled to about one, in the basis that `m` has."""
-    states = problem.run(problem.stabilised(problem.point(m, x0))).states
+    states = problem.run(problem.stabilise(problem.point(m, x0))).states
     xp = namespace(states)
     power = (states.T @ states).diagonal() / len(states) * problem.frame.x.size**2
     return problem.but(state_size=xp.sqrt(xp.where((power > 0) & xp.isfinite(power), power, 1.0)))
@@ -175,16 +181,17 @@ def sized(problem: Problem, m: Matrices, x0: Tensor | None = None) -> Problem:
 
 def starting_at(fit: Fit, x0: np.ndarray) -> Fit:
     """The fit with these initial states held, from the basis in which its own are nearest them."""
-    problem, (m, own) = fit.problem.but(barrier=0.0), fit.unscaled
+    problem = fit.problem.but(barrier=0.0)
+    (m, own) = fit.unscaled
     if not has_entries(problem.structure):
         centre = x0.mean(axis=0) * problem.shifts
-        m, own = shifted(m, own, np.mean(own, axis=0) * problem.shifts)
+        m, own = shift_origin(m, own, np.mean(own, axis=0) * problem.shifts)
         T = np.eye(problem.nx) + (np.linalg.pinv(own) @ (x0 - centre - own)).T
-        m = shifted(*transformed(m, own, T, np.linalg.pinv(T)), -centre)[0]
+        m = shift_origin(*change_basis(m, own, T, np.linalg.pinv(T)), -centre)[0]
         own = (own @ T.T) + centre
-    problem = sized(problem, m, x0)
+    problem = scale_states(problem, m, x0)
     steps = 0 if np.allclose(own, x0) else 100  # a change of basis alone keeps a certificate
-    held = fitted(problem, problem.stabilised(problem.point(m, x0)), steps, free_x0=False)
+    held = descend_from(problem, problem.stabilise(problem.point(m, x0)), steps, free_x0=False)
     held = held if steps or not np.isfinite(held.nll) else held.with_end(status=fit.end.status)
     if not np.isfinite(held.nll):
         raise FitError("No stable model starts at this x0. Check it, or leave it out.")

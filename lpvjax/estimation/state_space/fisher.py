@@ -6,12 +6,11 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from lpvjax.annotations import ArrayLike, Tensor
-from lpvjax.data.checks import is_traced
-from lpvjax.errors import DataError
+from lpvjax.core.annotations import ArrayLike, Tensor
+from lpvjax.core.checks import is_traced
+from lpvjax.core.errors import DataError
 from lpvjax.estimation.pem.losses import Weights
-from lpvjax.estimation.pem.normal_equations import normal_equations
-from lpvjax.estimation.pem.sensitivity import trajectory
+from lpvjax.estimation.pem.sensitivity import normal_equations, trajectory
 from lpvjax.models.delays import DelayedPredictor
 from lpvjax.models.error_filter import FilteredPredictor
 from lpvjax.models.linear import LinearPredictor, Matrices
@@ -19,8 +18,8 @@ from lpvjax.models.lpvss import LPVSS, check_state_space, matrices
 from lpvjax.models.predictor import AbstractPredictor, Sample
 from lpvjax.numerics.compiled import program
 from lpvjax.numerics.recursion import use_parallel
-from lpvjax.numerics.vectors import packed
-from lpvjax.records.chunks import chunked
+from lpvjax.numerics.trees import pack
+from lpvjax.records.chunks import make_chunks
 
 # The noise's share is a mean over at least so many samples, which gives it to about 1 %.
 _NOISE_SAMPLES = 2**15
@@ -77,21 +76,21 @@ def _information(model: LPVSS, u: Tensor, p: Tensor, x0: Tensor, parallel: bool)
     root = jnp.linalg.cholesky(model.noise_covariance)
     whitener = solve_triangular(root, jnp.eye(model.ny), lower=True)
     quiet = jnp.zeros((1, len(u), model.ny))
-    of_inputs = _summed(model, m, x0[: model.nx], Sample(u, functions, e=quiet), whitener, parallel)
+    of_inputs = _gram(model, m, x0[: model.nx], Sample(u, functions, e=quiet), whitener, parallel)
 
     # ψ is the sum of what u drives and what the noise drives, and those two are uncorrelated.
     draws = min(-(-_NOISE_SAMPLES // len(u)), _MOST_DRAWS)
     e = np.random.default_rng(0).normal(size=(draws, len(u), model.ny)) @ root.T
     no_offsets = m._replace(b=jnp.zeros_like(m.b), d=jnp.zeros_like(m.d))
     samples = Sample(np.zeros(u.shape), functions, e=e)
-    of_noise = _summed(model, no_offsets, np.zeros(model.nx), samples, whitener, parallel) / draws
+    of_noise = _gram(model, no_offsets, np.zeros(model.nx), samples, whitener, parallel) / draws
     zeros = Matrices(*(np.zeros(M.shape) for M in m))
-    is_offset = np.asarray(packed(zeros._replace(b=zeros.b + 1, d=zeros.d + 1)))
+    is_offset = np.asarray(pack(zeros._replace(b=zeros.b + 1, d=zeros.d + 1)))
     is_driven = np.pad(1 - is_offset, (0, len(of_noise) - len(is_offset)), constant_values=1)
     return of_inputs + np.outer(is_driven, is_driven) * of_noise
 
 
-def _summed(
+def _gram(
     model: LPVSS, m: Matrices, x0: Tensor, samples: Sample, whitener: Array, parallel: bool
 ) -> Float[Array, "parameters parameters"]:
     """JᵀJ of the solver, over one record for each draw of the innovations."""
@@ -106,6 +105,6 @@ def _summed(
 
     y = jax.vmap(outputs)(jnp.asarray(samples.e)).reshape(-1, model.ny)
     u, p = (jnp.tile(signal, (draws, 1)) for signal in (samples.u, samples.p))
-    chunks = chunked(u, p, y, [length] * draws, parallel=parallel, spare=False)
+    chunks = make_chunks(u, p, y, [length] * draws, parallel=parallel, spare=False)
     run = trajectory(predictor, jnp.tile(x0, (draws, 1)), chunks)
     return normal_equations(predictor, run, chunks, Weights(whitener), draws).hessian

@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpvjax.annotations import Scalar, Tensor
-from lpvjax.data.correlation import correlation_time
+from lpvjax.core.annotations import Scalar, Tensor
+from lpvjax.data.scores import correlation_time
 from lpvjax.estimation.pem.information import Information, information
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT, Objective, Prior
-from lpvjax.estimation.pem.rows import Row, fit_many
 from lpvjax.estimation.pem.sensitivity import Trajectory
-from lpvjax.estimation.pem.solver import cost_at
-from lpvjax.estimation.state_space.contraction import barrier_cost
+from lpvjax.estimation.pem.solver import Row, cost_at, fit_many
+from lpvjax.estimation.state_space.penalties import barrier_cost
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.models.linear import Matrices
 from lpvjax.models.stateful import INITIAL_SAMPLES
@@ -95,7 +94,8 @@ class Fit:
 
         The errors of a free run are not independent, and on a short record they are overfitted.
         """
-        values, parameters = self.problem.values, self.problem.parameters
+        values = self.problem.values
+        parameters = self.problem.parameters
         overfit = values / max(values - 2 * parameters, values / 4)
         free_run = self.problem.focus != "prediction"
         return overfit * correlation_time(np.asarray(self.run.errors)) if free_run else overfit
@@ -115,24 +115,24 @@ class Fit:
     def with_end(self, **changes: Any) -> "Fit":
         return Fit(self.problem, self.prior, self.end._replace(**changes))
 
-    def continued(self, steps: int, tolerance: Scalar | None = None) -> "Fit":
+    def resume(self, steps: int, tolerance: Scalar | None = None) -> "Fit":
         """Up to `steps` more steps, if it was stopped short; or else, to this `tolerance`."""
         if not steps or (self.end.status != Status.MAX_STEPS and tolerance is None):
             return self
         options = {"tolerance": tolerance, "damping": self.end.damping, "prior": self.prior}
-        more = fitted(self.problem, self.point, steps, **options)
+        more = descend_from(self.problem, self.point, steps, **options)
         return more.with_end(steps=self.end.steps + more.end.steps)
 
     def continued_in_windows(self, steps: int, window: int | None) -> "Fit":
         """The same on free runs of this length, if there is one, each from a state of its own."""
         if not window or not np.isfinite(self.nll):
-            return self.continued(steps)
+            return self.resume(steps)
         whole = self.problem.recording
         windows = whole.in_windows(len(whole) / window)
         start = self.point._replace(x0=self.run.states[windows.starts])
-        end = fitted(self.problem.but(recording=windows), start, steps).end
+        end = descend_from(self.problem.but(recording=windows), start, steps).end
         x0 = end.point.x0[np.searchsorted(windows.starts, whole.starts)]
-        fit = fitted(self.problem, end.point._replace(x0=x0), 0)
+        fit = descend_from(self.problem, end.point._replace(x0=x0), 0)
         return fit.with_end(steps=end.steps, status=end.status) if np.isfinite(fit.nll) else fit
 
 
@@ -157,7 +157,7 @@ def fit_all(descents: Sequence[Descent]) -> list[Fit]:
     pairs = zip(paddings, rows, strict=True)
     ends = fit_many([padding.padded(row) if padding else row for padding, row in pairs])
     return [
-        Fit(descent.problem, row.objective.prior, padding.cropped(end) if padding else end)
+        Fit(descent.problem, row.objective.prior, padding.crop(end) if padding else end)
         for descent, row, padding, end in zip(descents, rows, paddings, ends, strict=True)
     ]
 
@@ -167,7 +167,7 @@ def _row(descent: Descent) -> Row:
     free = problem.free if descent.free is None else descent.free
     objective = problem.objective(descent.prior)
     if descent.counts is not None:
-        weight = problem.chunks.laid_out(1.0 * (problem.recording.seen & descent.counts), 0.0)
+        weight = problem.chunks.lay_out(1.0 * (problem.recording.seen & descent.counts), 0.0)
         chunks = dataclasses.replace(objective.chunks, weight=weight)
         objective = dataclasses.replace(objective, chunks=chunks)
     return Row(
@@ -180,23 +180,23 @@ def _row(descent: Descent) -> Row:
     )
 
 
-def fitted(problem: Problem, start: Point, steps: int, **options: Any) -> Fit:
+def descend_from(problem: Problem, start: Point, steps: int, **options: Any) -> Fit:
     """One `Descent`."""
     return fit_all([Descent(problem, start, steps, **options)])[0]
 
 
 def with_initial_states(problem: Problem, start: Point) -> Fit:
     """The errors are affine in the initial states, so one undamped step finds them."""
-    return fitted(problem, start, 1, damping=1e-9, free=np.zeros_like(problem.free))
+    return descend_from(problem, start, 1, damping=1e-9, free=np.zeros_like(problem.free))
 
 
-def started(problem: Problem, m: Matrices) -> Point:
+def starting_point(problem: Problem, m: Matrices) -> Point:
     """A model in the user's units with rough initial states, at no pass over whole records."""
     heads = problem.but(recording=problem.recording.heads(INITIAL_SAMPLES), barrier=0.0, ridge=1e-3)
     return with_initial_states(heads, problem.point(m)).point
 
 
-def unfitted(problem: Problem, point: Point) -> Fit:
+def fit_at(problem: Problem, point: Point) -> Fit:
     """A point as it is, without the program of a descent and so without derivatives."""
     cost = cost_at(problem.objective(), point)
     status = Status.CONVERGED if np.isfinite(cost) else Status.FAILED

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 
 from lpvjax.analysis.residuals import Residuals
-from lpvjax.annotations import Tensor
-from lpvjax.estimation.pem.autoregression import Errors, autoregression, best_lags, innovations
+from lpvjax.core.annotations import Tensor
+from lpvjax.estimation.pem.losses import Errors, autoregression, best_lags, innovations
 from lpvjax.estimation.pem.sensitivity import Trajectory
-from lpvjax.estimation.state_space.coordinates import shifted
-from lpvjax.estimation.state_space.fits import Fit, fitted, with_initial_states
+from lpvjax.estimation.state_space.coordinates import shift_origin
+from lpvjax.estimation.state_space.fits import Fit, descend_from, with_initial_states
 from lpvjax.estimation.state_space.problem import Problem, statistics
 from lpvjax.estimation.state_space.structure import is_zero
 from lpvjax.estimation.state_space.whiteness import whiteness_of
 from lpvjax.models.error_filter import Filter
 from lpvjax.models.lpvss import LPVSS, from_matrices
+from lpvjax.numerics.algebra import steady_gain
 from lpvjax.numerics.levenberg import Point
-from lpvjax.numerics.riccati import steady_gain
-from lpvjax.numerics.vectors import packed
+from lpvjax.numerics.trees import pack
 from lpvjax.records.experiment import Experiment
 from lpvjax.records.recording import Recording
 
@@ -102,12 +102,13 @@ class Predictor:
         """Where the offsets allow it, the zero state is that in which the first record began."""
         if not self.problem.shifts:
             return self
-        m, x0 = shifted(self.problem.matrices(self.point), self.point.x0, self.point.x0[0])
-        return dataclasses.replace(self, point=Point(packed(m), x0))
+        m, x0 = shift_origin(self.problem.matrices(self.point), self.point.x0, self.point.x0[0])
+        return dataclasses.replace(self, point=Point(pack(m), x0))
 
     def model(self, experiment: Experiment) -> LPVSS:
         """Of the experiment's records, in the user's units, with what its run over them shows."""
-        problem, size = self.problem, self.problem.frame.y.size
+        problem = self.problem
+        size = self.problem.frame.y.size
         F = None if self.filter is None else self.filter * (size[:, None] / size[None])[None]
         names = experiment.labels["p_names"]
         labels: dict[str, Any] = experiment.labels | {"p_names": experiment.delays.p_names(names)}
@@ -118,7 +119,7 @@ class Predictor:
             error_filter=F,
             **labels,
         )
-        return undelayed._delayed(experiment.delays, names)
+        return undelayed._with_delays(experiment.delays, names)
 
 
 def plants(fits: Iterable[Fit], experiment: Experiment) -> list[LPVSS]:
@@ -173,7 +174,7 @@ def _with_gain(fit: Fit, lags: int | None, steps: int) -> Predictor:
     if problem.focus == "both" and not is_asked:
         problem = problem.holding(K="constant")
     problem, start, free = gain_problem(problem, fit.point)
-    point = fitted(problem, start, steps, free=free, free_x0=False).point
+    point = descend_from(problem, start, steps, free=free, free_x0=False).point
     with_gain = Predictor(problem, point, lags)
     radius = problem.radius(point, predictor=True, beyond=True)
     forgets = radius <= max(problem.radius(start, beyond=True), 1)
@@ -186,7 +187,8 @@ def with_stable_predictor(fit: Fit) -> Fit:
     With a free x0 the likelihood can gain a little from a predictor that does not forget. Such a K
     is moved just enough, or else made constant, or else dropped. The plant stays as it is.
     """
-    problem, m = fit.problem, fit.problem.matrices(fit.point)
+    problem = fit.problem
+    m = fit.problem.matrices(fit.point)
     samples = len(problem.recording)
 
     def is_stable(point: Point) -> bool:
@@ -202,7 +204,7 @@ def with_stable_predictor(fit: Fit) -> Fit:
     for K in (m.K, m.K * first, 0 * m.K):
         # A Kalman gain without noise is the least that brings every pole within the unit circle.
         K = K + first * radius * steady_gain((m.A[0] - K[0] @ m.C[0]) / radius, m.C[0], 1e-14)
-        trials.append(with_initial_states(problem, Point(packed(m._replace(K=K)), fit.point.x0)))
+        trials.append(with_initial_states(problem, Point(pack(m._replace(K=K)), fit.point.x0)))
     limit = fit.nll + problem.values * np.log(_PRICE_OF_FORGETTING)
     fitting = [trial for trial in trials if is_stable(trial.point) and trial.nll < limit]
     if not fitting and fit.run.growth >= 0:

@@ -10,34 +10,121 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from lpvjax.annotations import Loss, SameLibrary, Scalar, Tensor
-from lpvjax.data.checks import is_traced, is_tracing, namespace
+from lpvjax.core.annotations import Loss, SameLibrary, Scalar, Tensor
+from lpvjax.core.checks import is_traced, is_tracing, namespace
+from lpvjax.core.errors import DataError, option
 from lpvjax.data.scaling import Scale
 from lpvjax.data.scores import diverges
-from lpvjax.errors import DataError
+from lpvjax.estimation.pem import solver
 from lpvjax.estimation.pem.losses import NOISE_FLOOR
-from lpvjax.estimation.pem.normal_equations import can_sketch
-from lpvjax.estimation.pem.objective import GROWTH_LIMIT, Objective, Prior
-from lpvjax.estimation.pem.rest import Rest
-from lpvjax.estimation.pem.sensitivity import Trajectory
-from lpvjax.estimation.pem.solver import run_along
-from lpvjax.estimation.state_space.contraction import Contraction
-from lpvjax.estimation.state_space.frame import Frame
-from lpvjax.estimation.state_space.padding import Padding, padding_for, size
-from lpvjax.estimation.state_space.penalties import OwnPenalty, combined
-from lpvjax.estimation.state_space.structure import Structure, has_entries, held_values
+from lpvjax.estimation.pem.objective import GROWTH_LIMIT, Objective, Prior, Rest
+from lpvjax.estimation.pem.sensitivity import Trajectory, can_sketch, probe
+from lpvjax.estimation.pem.solver import Row, run_along
+from lpvjax.estimation.state_space.penalties import Contraction, OwnPenalty, combine
+from lpvjax.estimation.state_space.structure import Frame, Structure, has_entries, held_values
 from lpvjax.models.bases import with_constant
 from lpvjax.models.linear import LinearPredictor, Matrices
 from lpvjax.models.stateful import Restraint
 from lpvjax.models.words import check_memory
-from lpvjax.numerics.derivatives import undifferentiated
-from lpvjax.numerics.gram import Columns
-from lpvjax.numerics.levenberg import Point
-from lpvjax.numerics.loops import while_loop
-from lpvjax.numerics.vectors import packed, unpacked
+from lpvjax.numerics.algebra import Columns
+from lpvjax.numerics.derivatives import stop_tracers
+from lpvjax.numerics.levenberg import Minimum, Point, Quadratic
+from lpvjax.numerics.trees import pack, unpack, while_loop
 from lpvjax.records.chunks import Chunks
 from lpvjax.records.recording import Recording
-from lpvjax.spelling import option
+
+# With more added arithmetic in a step, the steps of a search take longer than a compilation.
+_SPARE_FLOPS = 6e8
+
+
+def size(terms: int, nx: int, nu: int, ny: int) -> int:
+    """That of θ, or a little more."""
+    return terms * (nx + ny) * (nx + nu + ny + 1)
+
+
+def padding_for(zeros: Matrices, values: int, shared: int = 0) -> "Padding | None":
+    """Pad to the `shared` order, or else to the next even one, when that is cheap."""
+    (terms, nx, nu) = zeros.B.shape
+    ny = zeros.C.shape[1]
+
+    def flops(order: int) -> int:
+        return values * size(terms, order, nu, ny) ** 2
+
+    even = nx + nx % 2
+    if shared >= nx and flops(shared) - flops(even) < _SPARE_FLOPS:
+        order = shared
+    else:
+        order = even if flops(even) - flops(nx) < _SPARE_FLOPS else nx
+    return Padding(zeros, Matrices.zeros(terms, order, nu, ny)) if order > nx else None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Padding:
+    """Fits and runs of the `own` order, by the programs of a `larger`."""
+
+    own: Matrices
+    larger: Matrices
+
+    def padded(self, row: Row) -> Row:
+        objective = row.objective
+        (nx, states) = self._orders
+        prior = objective.prior
+        directions = max(states * (states + 1) - len(prior.gauge), 0)
+        gauge = np.pad(self.widen(prior.gauge), [(0, directions), (0, 0)])
+        precision = self.widen(self.widen(prior.precision).T)
+        anchor = self.widen(prior.anchor)
+        centre = self.widen(prior.centre)
+        objective = dataclasses.replace(
+            objective,
+            predictor=LinearPredictor(self.larger),
+            prior=Prior(precision, prior.x0_weight, gauge, anchor, centre),
+            growth_limit=objective.growth_limit + self._lost_growth,
+        )
+        free = Point(self.widen(row.free.theta), (np.arange(states) < nx) & row.free.x0)
+        return row._replace(objective=objective, start=self._pad(row.start), free=free)
+
+    def crop(self, end: Minimum) -> Minimum:
+        nx = self._orders[0]
+        (hessian, gradient, border) = end.quadratic
+        own = self._places
+        columns = np.r_[own, len(gradient) + np.arange(nx), -1]
+        return end._replace(
+            point=Point(end.point.theta[own], end.point.x0[:, :nx]),
+            quadratic=Quadratic(hessian[np.ix_(own, own)], gradient[own], border[:, :nx, columns]),
+        )
+
+    def run_along(self, point: Point, chunks: Chunks) -> Trajectory:
+        theta, x0 = self._pad(point)
+        run = solver.run_along(LinearPredictor(unpack(self.larger, theta)), x0, chunks)
+        states = run.states[:, : self._orders[0]]
+        return Trajectory(states, run.errors, run.growth - self._lost_growth)
+
+    @property
+    def _orders(self) -> tuple[int, int]:
+        return self.own.A.shape[-1], self.larger.A.shape[-1]
+
+    @cached_property
+    def _places(self) -> Tensor:
+        """Of the own θ in the larger."""
+        places = unpack(self.larger, np.arange(len(pack(self.larger))))
+        return pack([M[tuple(map(slice, m.shape))] for M, m in zip(places, self.own, strict=True)])
+
+    @cached_property
+    def _lost_growth(self) -> float:
+        """The probe's part in the spare states is gone after one sample."""
+        nx, states = self._orders
+        return float(np.log(np.linalg.norm(probe(states)[:nx])))
+
+    def _pad(self, point: Point) -> Point:
+        nx, states = self._orders
+        return Point(self.widen(point.theta), np.pad(point.x0, [(0, 0), (0, states - nx)]))
+
+    def widen(self, array: Any) -> np.ndarray:
+        """Along its last axis, which is θ's."""
+        wide = np.zeros((*array.shape[:-1], sum(M.size for M in self.larger)), array.dtype)
+        wide[..., self._places] = array
+        return wide
+
 
 # The weight of the one-step errors in the loss "both". With more, the free run suffers.
 ONE_STEP_SHARE = 0.4
@@ -82,7 +169,7 @@ class Problem:
         samples = len(self.recording) * self.ridge_grows
         return Restraint(float(self.ridge), float(self.pull), float(self.barrier), samples)
 
-    def restrained(self, restraint: Restraint) -> "Problem":
+    def with_restraint(self, restraint: Restraint) -> "Problem":
         growth = len(self.recording) / restraint.samples if restraint.samples else 1.0
         return self.but(
             ridge=growth * restraint.ridge,
@@ -109,12 +196,12 @@ class Problem:
 
     @cached_property
     def free(self) -> np.ndarray:
-        return np.isnan(packed(self.held))
+        return np.isnan(pack(self.held))
 
     @cached_property
     def places(self) -> Matrices:
         """Where each entry of each matrix is in θ."""
-        return unpacked(self.zeros, np.arange(len(self.free)))
+        return unpack(self.zeros, np.arange(len(self.free)))
 
     @cached_property
     def shifts(self) -> bool:
@@ -125,12 +212,14 @@ class Problem:
     @cached_property
     def _centred(self) -> str:
         # Taking off a mean mixes parameters, so it is done only where all that it mixes are free.
-        u, p, y = self.shifts, not has_entries(self.structure), np.isnan(self.held.d[0]).all()
+        u = self.shifts
+        p = not has_entries(self.structure)
+        y = np.isnan(self.held.d[0]).all()
         return "u" * u + "p" * p + "y" * bool(y)
 
     @property
     def chunks(self) -> Chunks:
-        return self.recording.laid_out(self._centred)
+        return self.recording.lay_out(self._centred)
 
     @property
     def frame(self) -> Frame:
@@ -195,20 +284,22 @@ class Problem:
     def point(self, m: Matrices, x0: Tensor | None = None) -> Point:
         """From a model in the user's units, with the structure imposed."""
         x0 = np.zeros((len(self.recording.lengths), self.nx)) if x0 is None else x0
-        return Point(packed(self.frame.scaled(self._imposed(m))), self.frame.x.apply(x0))
+        return Point(pack(self.frame.scaled(self._impose(m))), self.frame.x.apply(x0))
 
     def matrices(self, point: Point) -> Matrices:
-        return unpacked(self.zeros, point.theta)
+        return unpack(self.zeros, point.theta)
 
     def unscaled(self, point: Point) -> tuple[Matrices, Tensor]:
-        m = self._imposed(self.frame.unscaled(self.matrices(point)))
+        m = self._impose(self.frame.unscaled(self.matrices(point)))
         return m, point.x0 * self.frame.x.size[None]
 
-    def _imposed(self, m: Matrices) -> Matrices:
-        xp, centre = namespace(m, self.frame), self.frame.p.centre
+    def _impose(self, m: Matrices) -> Matrices:
+        xp = namespace(m, self.frame)
+        centre = self.frame.p.centre
         result = []
         for M, held in zip(m, self.held, strict=True):
-            if not (free := np.isnan(held)).all():
+            free = np.isnan(held)
+            if not free.all():
                 # A term that is dropped leaves its value at the mean p behind in the constant term.
                 dropped = (xp.where(free[1:], 0.0, M[1:]) * centre[:, None, None]).sum(axis=0)
                 M = xp.where(
@@ -218,12 +309,12 @@ class Problem:
         return Matrices(*result)
 
     def without_gain(self, point: Point) -> Point:
-        return point._replace(theta=packed(self.matrices(point)._replace(K=self.zeros.K)))
+        return point._replace(theta=pack(self.matrices(point)._replace(K=self.zeros.K)))
 
     @property
     def prior(self) -> Prior:
         # What p adds straight to the output cannot build up in a state, and is not pulled.
-        pulled = np.isin(np.arange(len(self.free)), packed([M[1:] for M in self.places[:-1]]))
+        pulled = np.isin(np.arange(len(self.free)), pack([M[1:] for M in self.places[:-1]]))
         weights = self.free * (1 + pulled * (self.pull if self.pull < np.inf else 0.0))
         prior = Prior.ridge(self.ridge, weights, self.nx * (self.nx + 1))
         records = len(self.recording.lengths) if self.ridge_grows else 1
@@ -240,7 +331,7 @@ class Problem:
             LinearPredictor(self.zeros),
             self.chunks,
             prior,
-            combined(barrier, self.penalty, self.frame),
+            combine(barrier, self.penalty, self.frame),
             rest=self._rest,
             share=share if self._may_branch or share else None,
             is_sketched=self._is_sketched,
@@ -269,7 +360,7 @@ class Problem:
         if not self._may_branch:
             return None
         needed = self.free_with_constants
-        return Columns.of(self.padding.widened(needed) if self.padding else needed)
+        return Columns.of(self.padding.widen(needed) if self.padding else needed)
 
     @cached_property
     def _rest(self) -> Rest | None:
@@ -277,7 +368,8 @@ class Problem:
 
     def radius(self, point: Point, *, predictor: bool = False, beyond: bool = False) -> float:
         """The largest frozen pole of A, or of A − K C, where p was; and a little `beyond`."""
-        m, mu = self.matrices(point), with_constant(self.frame.p.apply(self.recording.landmarks))
+        m = self.matrices(point)
+        mu = with_constant(self.frame.p.apply(self.recording.landmarks))
         mu = np.concat([mu, self.vertices]) if beyond else mu
         A, K, C = (np.tensordot(mu, M, axes=1) for M in (m.A, m.K, m.C))
         A = A - K @ C if predictor else A
@@ -291,10 +383,12 @@ class Problem:
     @np.errstate(all="ignore")
     def outputs(self, point: Point) -> Float[np.ndarray, "time ny"]:
         """Also where y is missing: those of the free run, or of the predictor if that diverges."""
-        r, m, frame = self.recording, self.matrices(point), self.frame
+        r = self.recording
+        m = self.matrices(point)
+        frame = self.frame
         size = frame.y.size
         run = self.run(self.without_gain(point)) if r.nu else None
-        # Where p passes through an unstable stretch, a run explodes and may still end well.
+        # Where p passes through an unstable stretch, a run diverges and may still end well.
         if (
             run is None
             or run.growth >= GROWTH_LIMIT
@@ -305,7 +399,8 @@ class Problem:
             return r.y - np.asfortranarray(run.errors) * size
         outputs = np.empty_like(r.y)
         for block in (slice(first, first + _BLOCK) for first in range(0, len(r), _BLOCK)):
-            x, u = run.states[block], frame.u.apply(r.u[block])
+            x = run.states[block]
+            u = frame.u.apply(r.u[block])
             terms = zip(self.mu(block).T, m.C, m.D, m.d, strict=True)
             y_hat = sum(mu[:, None] * (x @ C.T + u @ D.T + d.T) for mu, C, D, d in terms)
             outputs[block] = y_hat * size + frame.y.centre
@@ -322,20 +417,21 @@ class Problem:
         There is a row for each entry of T and of c in x → x + T x + c. Those of c need free
         offsets, and fixed entries rule out all.
         """
-        nx, m = self.nx, self.matrices(point)
+        nx = self.nx
+        m = self.matrices(point)
         changes = np.eye(nx * (nx + 1)).reshape(-1, 1, nx, nx + 1) * (
             not has_entries(self.structure)
         )
         moves = basis_moves(m, changes[..., :nx], changes[..., nx:] * self.shifts) * self.free
         return moves / (np.linalg.norm(moves, axis=1, keepdims=True) + 1e-100)
 
-    def stabilised(self, point: Point) -> Point:
+    def stabilise(self, point: Point) -> Point:
         """With A − K C shrunk until the predictor is stable, and gains no more by it."""
-        return stabilised(self.run, point, self.is_in("A", "K") & self.free, self.chunks)
+        return stabilise(self.run, point, self.is_in("A", "K") & self.free, self.chunks)
 
     def is_in(self, *names: str) -> np.ndarray:
         """Whether each entry of θ is of one of these matrices."""
-        places = packed([getattr(self.places, name) for name in names])
+        places = pack([getattr(self.places, name) for name in names])
         return np.isin(np.arange(len(self.free)), places)
 
 
@@ -345,20 +441,20 @@ def least_gain(parameters: Scalar, values: Scalar) -> Scalar:
     return xp.maximum(xp.maximum(parameters / 200, 0.3), 1e-4 * xp.minimum(values, 3e4))
 
 
-def stabilised(
+def stabilise(
     run: Callable[[Point], Trajectory], point: Point, is_shrinkable: Tensor, chunks: Chunks
 ) -> Point:
     """With those entries shrunk until the run is stable, and gains no more by it."""
     traced = is_tracing(point, chunks)
     xp = jnp if traced else np
-    theta, x0 = undifferentiated(point)
+    theta, x0 = stop_tracers(point)
 
     def factors(k: Any) -> Tensor:
         return xp.where(is_shrinkable, xp.asarray(_SHRINKAGES)[k], 1.0)
 
     def attempt(state: tuple) -> tuple:
         k, best, least, _ = state
-        _, errors, growth = undifferentiated(run(Point(theta * factors(k), x0)))
+        _, errors, growth = stop_tracers(run(Point(theta * factors(k), x0)))
         errors = xp.asarray(errors).ravel()
         better = (xp.asarray(growth) < GROWTH_LIMIT) & (errors @ errors < 0.9 * least)
         least = xp.where(better, errors @ errors, least)
@@ -383,7 +479,8 @@ def statistics(
 ) -> dict[str, SameLibrary]:
     """What a model records of the run that it was fitted on, from scaled states and errors."""
     xp = namespace(frame, states, errors, p)
-    size, x_size = frame.y.size / xp.sqrt(seen.sum(axis=0)), frame.x.size
+    x_size = frame.x.size
+    size = frame.y.size / xp.sqrt(seen.sum(axis=0))
     floor = NOISE_FLOOR * xp.diag(frame.y.size**2)
     return {
         "noise_covariance": errors.T @ errors * xp.outer(size, size) + floor,

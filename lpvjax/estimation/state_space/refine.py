@@ -9,24 +9,23 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from lpvjax import progress as bar
-from lpvjax.annotations import LOSSES, Loss, SameLibrary, Scalar, Tensor
-from lpvjax.data.checks import as_count, as_number, check_choice, is_traced, is_tracing
+from lpvjax.core import progress as bar
+from lpvjax.core.annotations import LOSSES, Loss, SameLibrary, Scalar, Tensor
+from lpvjax.core.checks import as_count, as_number, check_choice, is_traced, is_tracing
+from lpvjax.core.errors import DataError, FitError, either, option, option_name
+from lpvjax.core.threads import single_threaded_blas
 from lpvjax.data.faults import Fault
 from lpvjax.data.record import Data
-from lpvjax.errors import DataError, FitError
-from lpvjax.estimation.pem.autoregression import as_lags
-from lpvjax.estimation.pem.losses import LAGS
+from lpvjax.estimation.pem.losses import LAGS, as_lags
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT
 from lpvjax.estimation.pem.reliability import with_provenance
 from lpvjax.estimation.pem.solver import differentiable
 from lpvjax.estimation.state_space import coordinates
-from lpvjax.estimation.state_space.fits import Fit, fitted, started
-from lpvjax.estimation.state_space.holdout import fold_models
+from lpvjax.estimation.state_space.fits import Fit, descend_from, starting_point
 from lpvjax.estimation.state_space.noise import Predictor, gain_problem, with_noise_model
-from lpvjax.estimation.state_space.offsets import choose_offsets
 from lpvjax.estimation.state_space.penalties import OwnPenalty, Penalty, in_best_basis
 from lpvjax.estimation.state_space.problem import PULL, Problem
+from lpvjax.estimation.state_space.refits import choose_offsets, fold_models
 from lpvjax.estimation.state_space.structure import (
     OFFSETS,
     Rules,
@@ -39,14 +38,11 @@ from lpvjax.estimation.state_space.structure import (
 from lpvjax.models.forecast import Forecasts
 from lpvjax.models.lpvss import LPVSS, matrices
 from lpvjax.models.stateful import Restraint
-from lpvjax.numerics.derivatives import undifferentiated
+from lpvjax.numerics.derivatives import stop_tracers
 from lpvjax.numerics.levenberg import Point, Status
 from lpvjax.records.checks import Checks, Delay
-from lpvjax.records.experiment import Beginning, Experiment
-from lpvjax.records.screening import screened
+from lpvjax.records.experiment import Beginning, Experiment, screen_records
 from lpvjax.records.trials import Fitter
-from lpvjax.spelling import either, named, option
-from lpvjax.threads import single_threaded_blas
 
 # New data that span less than this share of a start's range of p make a fit forget too much.
 _LEAST_OVERLAP = 0.5
@@ -165,8 +161,8 @@ def refine(
     if own is not None and not traced and not np.isfinite(own.at(matrices(model))):
         raise DataError("The penalty is not finite at the start.")
     checks = Checks.of(robust, drift, delay, traced=traced)
-    experiment = screened(given, robust=checks.robust).labelled_as(model)
-    experiment = checks.timed(experiment, model._delays).beginning(checks.beginning(x0))
+    experiment = screen_records(given, robust=checks.robust).labelled_as(model)
+    experiment = checks.with_delay(experiment, model._delays).beginning(checks.beginning(x0))
     rules = as_structure(structure, offsets)
     if stable and has_entries(rules):
         raise DataError("stable=True needs a free state basis, which fixed entries tie down.")
@@ -176,53 +172,55 @@ def refine(
     if traced and offsets_open:
         both = model.state_offset, model.output_offset
         has_offsets = not is_traced(both) and any(np.any(np.asarray(offset)) for offset in both)
-        rules, offsets_open = {**rules, **OFFSETS["all" if has_offsets else "none"]}, False
+        rules = {**rules, **OFFSETS["all" if has_offsets else "none"]}
+        offsets_open = False
     doubts = [] if traced else forgetting(model, experiment.records)
 
     def fit_to(experiment: Experiment, before: Fit | None) -> Fit:
         recording = experiment.recording(model.basis, parallel=parallel, spare=not traced)
         if before is not None:
             problem = before.problem.but(recording=recording)
-            start = problem.stabilised(started(problem, before.unscaled[0]))
-            return fitted(problem, start, max_steps, tolerance=tolerance)
+            start = problem.stabilise(starting_point(problem, before.unscaled[0]))
+            return descend_from(problem, start, max_steps, tolerance=tolerance)
         problem = Problem(recording, model.nx, rules, loss, penalty=own)
-        problem = _restrained(problem, restraint, ridge, stable)
+        problem = _with_restraint(problem, restraint, ridge, stable)
         problem.check()
         has_filter = _lags(error_lags, model, problem, traced) != 0
         problem = problem.but(is_filtered=loss == "prediction" and has_filter and not traced)
         m = matrices(jax.device_get(model))
         # The barrier and an earlier fit's ridge are for the states in their own units.
         if not (problem.barrier or restraint.samples):
-            problem = coordinates.sized(problem, m)
+            problem = coordinates.scale_states(problem, m)
         start = coordinates.within_barrier(problem, problem.point(m))
         unstable = not traced and not problem.run(start).growth < GROWTH_LIMIT
         if unstable:
             doubts.append(f"The start's {loss} is unstable, so its A and K were shrunk first.")
-        start = problem.stabilised(start) if max_steps or unstable else start
+        start = problem.stabilise(start) if max_steps or unstable else start
         if restraint.samples and not traced:
-            start = started(problem, problem.unscaled(start)[0])
-        fit = fitted(problem, start, max_steps, tolerance=tolerance)
+            start = starting_point(problem, problem.unscaled(start)[0])
+        fit = descend_from(problem, start, max_steps, tolerance=tolerance)
         if not traced and fit.end.status == Status.FAILED:
             raise FitError(f"The {loss} is unstable, and the entries held keep it so.")
         return fit
 
-    with single_threaded_blas(), bar.shown("refine", 1, False if traced else progress):
-        trial = checks.examined(experiment, Fitter(fit_to, Fit.outputs))
-        fit, experiment = trial.fit, trial.experiment
+    with single_threaded_blas(), bar.show("refine", 1, False if traced else progress):
+        trial = checks.examine(experiment, Fitter(fit_to, Fit.outputs))
+        fit = trial.fit
+        experiment = trial.experiment
         if offsets_open and (left := max_steps - fit.end.steps):
             simpler, level = choose_offsets(fit, min(left, 38))
             if level != "all":
                 simpler = simpler.with_end(steps=fit.end.steps + simpler.end.steps)
-                fit = simpler.continued(max_steps - simpler.end.steps, tolerance)
+                fit = simpler.resume(max_steps - simpler.end.steps, tolerance)
         lags = _lags(error_lags, model, fit.problem, traced)
-        result = _delivered(fit, model, experiment, lags, max_steps, tolerance)
+        result = _make_result(fit, model, experiment, lags, max_steps, tolerance)
     if not is_traced(result.status):
         endings = {
             Status.MAX_STEPS: [f"The fit was still improving after max_steps = {max_steps}."],
-            Status.STALLED: [stalled()],
+            Status.STALLED: [stall_message()],
         }
         doubts += endings.get(Status(int(result.status)), [])
-    return experiment.warned(*doubts).reported(result)
+    return experiment.with_warnings(*doubts).reported(result)
 
 
 def _dependence_on_p(model: LPVSS, restraint: Restraint) -> Structure:
@@ -236,11 +234,11 @@ def _dependence_on_p(model: LPVSS, restraint: Restraint) -> Structure:
     }
 
 
-def _restrained(
+def _with_restraint(
     problem: Problem, restraint: Restraint, ridge: Scalar | None, stable: bool | None
 ) -> Problem:
     """As the start's own fit was, but for what the user says."""
-    problem = problem.restrained(restraint)
+    problem = problem.with_restraint(restraint)
     if ridge is not None:
         problem = problem.but(ridge=ridge, ridge_grows=False)
     if "varying" in map(str, problem.structure.values()):
@@ -262,7 +260,7 @@ def _lags(given: int | None, start: LPVSS, problem: Problem, traced: bool) -> in
     return None if is_open and not traced else 0
 
 
-def _delivered(
+def _make_result(
     fit: Fit,
     start: LPVSS,
     experiment: Experiment,
@@ -283,7 +281,9 @@ def _delivered(
         predictor = with_noise_model(fit, lags, max_steps)
     elif problem.focus == "simulation":
         problem, point, free = gain_problem(problem, point)
-        gain = fitted(problem, point, max_steps, tolerance=tolerance, free=free, free_x0=False)
+        gain = descend_from(
+            problem, point, max_steps, tolerance=tolerance, free=free, free_x0=False
+        )
         point = differentiable(gain.objective, gain.end, Point(free, False), point)
         predictor = Predictor(problem, point, lags)
     model = predictor.model(experiment)
@@ -313,7 +313,7 @@ def _differentiable(fit: Fit, max_steps: int) -> Point:
     rebased = None
     if max_steps and is_restrained and not has_entries(problem.structure):
         rebased = functools.partial(in_best_basis, shifts=problem.shifts)
-        fit = fit.with_end(point=rebased(*undifferentiated((fit.objective, fit.point))))
+        fit = fit.with_end(point=rebased(*stop_tracers((fit.objective, fit.point))))
     held = problem.point(*fit.unscaled)
     return differentiable(fit.objective, fit.end, Point(problem.free, True), held, rebased)
 
@@ -327,12 +327,12 @@ def _with_noise_of(start: LPVSS, plant: Predictor) -> Predictor:
     return Predictor(problem, problem.point(m._replace(K=K), x0), lags)
 
 
-def stalled() -> str:
+def stall_message() -> str:
     return (
         "The fit stalled where every better model has an unstable predictor. It is not at a "
         "minimum, so its covariance and gradients are unreliable. If the plant is unstable, let K "
         f"be free and use {option('focus', 'prediction')}; if not, try "
-        f"{option('focus', 'simulation')}, a ridge or a lower {named('nx')}."
+        f"{option('focus', 'simulation')}, a ridge or a lower {option_name('nx')}."
     )
 
 

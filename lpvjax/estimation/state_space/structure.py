@@ -1,14 +1,47 @@
-"""Which entries of a model are estimated, and at what values the others are held."""
+"""The units of a state-space fit, and which of its entries are estimated."""
 
 from collections.abc import Mapping
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from lpvjax.annotations import ArrayLike
-from lpvjax.data.checks import as_real, check_choice
-from lpvjax.errors import DataError
+from lpvjax.core.annotations import ArrayLike
+from lpvjax.core.checks import as_real, check_choice, namespace
+from lpvjax.core.errors import DataError
+from lpvjax.data.scaling import Scale, basis_change, inverse
 from lpvjax.models.linear import Matrices
+
+
+class Frame(NamedTuple):
+    """The scales of the three signals and of the state, whose centre is zero."""
+
+    u: Scale
+    p: Scale
+    y: Scale
+    x: Scale
+
+    def scaled(self, m: Matrices) -> Matrices:
+        """The model that acts on the scaled signals as `m` does on the raw ones."""
+        xp = namespace(self, m)
+        change = basis_change(self.p)
+        A, B, C, D, K, b, d = (xp.tensordot(change, M, axes=(0, 0)) for M in m)
+        constant_term = xp.eye(len(A))[0, :, None, None]
+        d = d + D @ self.u.centre[:, None] - constant_term * self.y.centre[None, :, None]
+        b = b + B @ self.u.centre[:, None]
+        u, y, x = (scale.size[None, None, :] for scale in (self.u, self.y, self.x))
+        return Matrices(
+            A=A * x / x.mT,
+            B=B * u / x.mT,
+            C=C * x / y.mT,
+            D=D * u / y.mT,
+            K=K * y / x.mT,
+            b=b / x.mT,
+            d=d / y.mT,
+        )
+
+    def unscaled(self, m: Matrices) -> Matrices:
+        return Frame(*map(inverse, self)).scaled(m)
+
 
 # A matrix's name in `Matrices` → "varying", "constant", "zero", or values with NaN where free.
 # A matrix that is not named varies, and `identify` may choose to simplify it.
@@ -83,13 +116,15 @@ def held_values(structure: Structure, like: Matrices) -> Matrices:
     """The held entries in the user's units, and NaN for those to estimate."""
 
     def values(name: str, shape: tuple[int, ...]) -> np.ndarray:
-        rule, held = structure.get(name, "varying"), np.zeros(shape)
+        rule = structure.get(name, "varying")
+        held = np.zeros(shape)
         if isinstance(rule, str):
             held[: {"varying": None, "constant": 1, "zero": 0}[rule]] = np.nan
         elif rule.shape == shape:
             held[:] = rule
         elif rule.shape == shape[1:]:
-            held[0], held[1:] = rule, 0 * rule
+            held[0] = rule
+            held[1:] = 0 * rule
         else:
             shape, given = (s[:-1] if name in "bd" else s for s in (shape, rule.shape))
             raise DataError(

@@ -1,4 +1,8 @@
-"""The covariance of a fitted model's parameters, and confidence bands from it."""
+"""The covariance of a fitted model's parameters, and confidence bands from it.
+
+A change of state basis that depends on p leaves every frozen model as it is. Along a moving p it
+makes the state jump. Two such jumps are the extremes that a plant is likely to have.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -8,21 +12,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from lpvjax.analysis.response import on_unit_circle, points_of, response, response_changes
-from lpvjax.annotations import LOSSES, ArrayLike, Loss, Tensor
-from lpvjax.data.checks import check_choice
+from lpvjax.core.annotations import LOSSES, ArrayLike, Loss, Tensor
+from lpvjax.core.checks import check_choice
+from lpvjax.core.errors import FitError, warn
 from lpvjax.data.excitation import still_signals
 from lpvjax.data.record import Data
-from lpvjax.errors import FitError, warn
 from lpvjax.estimation.pem.information import deviations
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT
 from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.fits import with_initial_states
 from lpvjax.estimation.state_space.problem import Problem, basis_moves
 from lpvjax.estimation.state_space.structure import PUBLIC_NAMES, Rules, as_structure, structure_of
-from lpvjax.estimation.state_space.switching import extreme_outputs
 from lpvjax.models.forecast import Band, deviations_for
 from lpvjax.models.linear import Matrices
 from lpvjax.models.lpvss import LPVSS, check_state_space, from_matrices, matrices
@@ -30,8 +33,59 @@ from lpvjax.models.predictor import Sample
 from lpvjax.numerics.compiled import program
 from lpvjax.numerics.levenberg import Point
 from lpvjax.numerics.recursion import use_parallel
-from lpvjax.records.experiment import Beginning, Experiment
-from lpvjax.records.screening import screened
+from lpvjax.records.experiment import Beginning, Experiment, screen_records
+
+Square = Float[np.ndarray, "time nx nx"]
+
+
+@np.errstate(all="ignore")
+def extreme_outputs(
+    model: LPVSS, u: Tensor, p: Tensor, x0: Tensor, signals: Sequence[int]
+) -> Float[np.ndarray, "2 time ny"]:
+    """If these scheduling signals act at the output, and if they act at the input.
+
+    In the first, u excites the state alike at every p. In the second, y does not jump with p.
+    """
+    model = model._with_delay_states()
+    p = np.asarray(p)
+    moved = p.copy()
+    moved[:-1, signals] = p[1:, signals]
+    now, then = (
+        Matrices(*(np.tensordot(np.asarray(model.mu(q)), M, axes=1) for M in matrices(model)))
+        for q in (p, moved)
+    )
+    if max(np.abs(np.linalg.eigvals(m.A)).max() for m in (now, then)) >= 1:
+        return np.multiply.outer([-np.inf, np.inf], np.ones((len(p), model.ny)))
+    reach = _transport(*(_gramian(m.A, m.B) for m in (now, then)))
+    here, there = (np.linalg.solve(np.eye(model.nx) - m.A, m.b) for m in (now, then))
+    sight = _transport(*(np.linalg.inv(_gramian(m.A.mT, m.C.mT)) for m in (now, then)))
+    undo = np.linalg.pinv(then.C)
+    jumps = np.stack([reach, sight + undo @ (now.C - then.C @ sight)], axis=1)
+    shifts = np.stack([there - reach @ here, undo @ (now.d - then.d)], axis=1)
+
+    x = np.tile(np.asarray(x0)[:, None], (2, 1, 1))
+    outputs = []
+    for t, inputs in enumerate(np.asarray(u)[..., None]):
+        outputs.append(now.C[t] @ x + now.D[t] @ inputs + now.d[t])
+        x = jumps[t] @ (now.A[t] @ x + now.B[t] @ inputs + now.b[t]) + shifts[t]
+    return np.stack(outputs, axis=1)[..., 0]
+
+
+def _gramian(A: Square, B: np.ndarray) -> Square:
+    """Σ Aᵏ B Bᵀ Aᵏᵀ by doubling, and made definite."""
+    total = B @ B.mT
+    for _ in range(24):
+        total = total + A @ total @ A.mT
+        A = A @ A
+    return total + (1e-8 * total + 1e-100) * np.eye(A.shape[-1])
+
+
+def _transport(old: Square, new: Square) -> Square:
+    """The root E of new old⁻¹, for which E old Eᵀ = new in any state basis."""
+    root = np.linalg.cholesky(old)
+    inverse = np.linalg.inv(root)
+    power, axes = np.linalg.eigh(inverse @ new @ inverse.mT)
+    return root @ (axes * np.sqrt(np.abs(power))[:, None]) @ axes.mT @ inverse
 
 
 class _DefaultLoss(str):
@@ -114,7 +168,7 @@ class Uncertainty:
         x0 = self.model._x0(x0)
         reach = deviations_for(level)
         centre, variance = jax.device_get(
-            _output_variance(self.model, self._deviations, x0, self.model._expanded(samples))
+            _output_variance(self.model, self._deviations, x0, self.model._expand(samples))
         )
         low, _, high = _around(centre, reach * np.sqrt(variance))
         if not (self._still and np.ptp(samples.p[:, self._still], axis=0).any()):
@@ -144,12 +198,14 @@ class Uncertainty:
             >>> found.frequency_band([0, 0], [0.1, 1, 3])[0].low.shape
             (1, 3, 2, 2)
         """
-        mu, z = points_of(self.model, p), on_unit_circle(self.model, omega)
+        mu = points_of(self.model, p)
+        z = on_unit_circle(self.model, omega)
         reach = deviations_for(level)
         G = np.asarray(response(self.model, mu, z))
         phase = np.unwrap(np.angle(G), axis=1)
         back = np.exp(-1j * phase)
-        along, across = np.zeros(G.shape), np.zeros(G.shape)
+        along = np.zeros(G.shape)
+        across = np.zeros(G.shape)
         for change in response_changes(self.model, mu, z, self._deviations):
             along += (back * change).real ** 2
             across += (back * change).imag ** 2
@@ -214,7 +270,7 @@ def uncertainty(
     check_choice("focus", focus, LOSSES)
     if model.p_limits is not None:
         given = [record.with_signals(p=model._held(record.p)) for record in given]
-    experiment = screened(given).but(delays=model._delays).beginning(x0)
+    experiment = screen_records(given).but(delays=model._delays).beginning(x0)
     return uncertainty_of(model, experiment, focus, structure)
 
 
@@ -226,7 +282,7 @@ def uncertainty_of(
     rules = {**structure_of(m), **as_structure(structure, None)}
     problem = Problem(recording, model.nx, rules, focus)
     problem.check()
-    problem = coordinates.sized(problem, m)
+    problem = coordinates.scale_states(problem, m)
     fit = with_initial_states(problem, problem.point(m))
     if not np.isfinite(fit.nll):
         raise FitError(f"The model's {focus} is unstable on this record, so it has no covariance.")
@@ -244,12 +300,12 @@ def uncertainty_of(
         theta = theta - basis_moves(problem.matrices(fit.point), no_turn, x0[:, None, :, None])
 
     # The units change by an affine map, whose linear part is read off with steps of size one.
-    def unscaled(theta: np.ndarray) -> Matrices:
+    def in_user_units(theta: np.ndarray) -> Matrices:
         return problem.unscaled(Point(theta, fit.point.x0))[0]
 
     sizes = np.abs(theta).max(axis=1)[:, None, None, None] + 1e-300
-    moved = [unscaled(row / size.item()) for row, size in zip(theta, sizes, strict=True)]
+    moved = [in_user_units(row / size.item()) for row, size in zip(theta, sizes, strict=True)]
     changes = jax.tree.map(
-        lambda zero, *M: (np.stack(M) - zero) * sizes, unscaled(0 * theta[0]), *moved
+        lambda zero, *M: (np.stack(M) - zero) * sizes, in_user_units(0 * theta[0]), *moved
     )
     return Uncertainty(model, changes, still_signals(experiment.records))

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from lpvjax.annotations import SameLibrary, Tensor
-from lpvjax.data.correlation import bound
+from lpvjax.core.annotations import SameLibrary, Tensor
+from lpvjax.data.scores import bound
 from lpvjax.estimation.pem.losses import NOISE_FLOOR
 from lpvjax.models.bases import with_constant
 from lpvjax.models.words import kron
@@ -35,7 +35,7 @@ class Whiteness(NamedTuple):
 
 def whiteness_of(chunks: Chunks, errors: Float[np.ndarray, "time ny"]) -> Whiteness:
     """Of scaled errors along the records end to end, with NaN where they do not count."""
-    laid_out = chunks.laid_out(errors, np.nan)
+    laid_out = chunks.lay_out(errors, np.nan)
     if chunks.samples_in_use > _JUDGED_SAMPLES:
         laid_out = flat(laid_out)[:_JUDGED_SAMPLES]
         chunks = chunks.head(_JUDGED_SAMPLES)
@@ -58,7 +58,7 @@ def whiteness(chunks: Chunks, errors: Float[Tensor, "chunk time ny"]) -> Whitene
     limit = jnp.nanquantile(jnp.abs(errors), 0.95, axis=0, keepdims=True)
     errors = jnp.clip(errors, -limit, limit)
     sizes = jnp.nan_to_num(jnp.abs(errors) - _mean(jnp.abs(errors)))
-    white, nearly = _uncorrelated(chunks, _whitened(jnp.nan_to_num(errors)), sizes) | is_exact
+    white, nearly = _are_uncorrelated(chunks, _whiten(jnp.nan_to_num(errors)), sizes) | is_exact
     return Whiteness(white, nearly, has_heavy_tails=kurtosis.mean() > _HEAVY_TAILS)
 
 
@@ -66,12 +66,12 @@ def _mean(signal: Tensor) -> Float[Array, "1 n"]:
     return jnp.nanmean(signal, axis=0, keepdims=True)
 
 
-def _whitened(errors: Array) -> Array:
+def _whiten(errors: Array) -> Array:
     power, axes = jnp.linalg.eigh(errors.T @ errors)
     return errors @ (axes / jnp.sqrt(jnp.maximum(power, 1e-10 * power[-1] + 1e-300))[None])
 
 
-def _uncorrelated(chunks: Chunks, errors: Array, sizes: Array) -> Bool[Array, " rates"]:
+def _are_uncorrelated(chunks: Chunks, errors: Array, sizes: Array) -> Bool[Array, " rates"]:
     """By the largest of all the scores, by their sum of squares, and by that of the sizes."""
     ny = errors.shape[1]
     known = flat(jnp.concatenate([chunks.samples.u, chunks.samples.p], axis=2))

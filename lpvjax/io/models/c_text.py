@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from lpvjax._version import __version__
-from lpvjax.annotations import ArrayLike
-from lpvjax.data.checks import check_choice
-from lpvjax.errors import DataError
-from lpvjax.files import PathLike, check_output, make_folder, parsing, write_together
+from lpvjax.core.annotations import ArrayLike
+from lpvjax.core.checks import check_choice
+from lpvjax.core.errors import DataError
+from lpvjax.core.files import PathLike, check_output, make_folder, parsing, write_together
+from lpvjax.core.version import __version__
 from lpvjax.models.state_space import AbstractStateSpace
 
 # Only a file that opens with this is ever replaced.
@@ -37,7 +37,7 @@ def check_options(name: str, precision: str) -> None:
         raise DataError(f"{name}.h is a header of the C library. Choose another name.")
 
 
-def rendered(
+def render(
     template: str, fields: Mapping[str, Any], name: str, precision: str, suffixes: str = "hc"
 ) -> dict[str, str]:
     """The header and the source, by their file names."""
@@ -50,7 +50,7 @@ def rendered(
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
-    templates.filters |= {"quoted": _quoted, "rows": functools.partial(_rows, precision)}
+    templates.filters |= {"quoted": _quote, "rows": functools.partial(_rows, precision)}
     templates.globals |= {
         "banner": f"{_MARK} {__version__}. Exporting again replaces this file. */",
         "name": name,
@@ -108,6 +108,6 @@ def region_lines(model: AbstractStateSpace) -> list[str]:
     return lines
 
 
-def _quoted(name: str) -> str:
+def _quote(name: str) -> str:
     """A name for a comment: on one line, and with no `*/`, `/*` or trigraph left in it."""
     return re.sub(r"(?<=\*)/|(?<=/)\*|(?<=\?)\?", lambda c: rf"\x{ord(c[0]):x}", repr(name))

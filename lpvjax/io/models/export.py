@@ -7,20 +7,16 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from lpvjax.annotations import ArrayLike
+from lpvjax.control.certificate import frozen_law
 from lpvjax.control.controller import Controller
 from lpvjax.control.tracker import Tracker
-from lpvjax.control.trials import frozen_law
-from lpvjax.errors import DataError
-from lpvjax.extras import optional_import
-from lpvjax.files import PathLike, write_atomically
-from lpvjax.io.models.c_code import model_texts
-from lpvjax.io.models.c_control import controller_texts, tracker_texts
+from lpvjax.core.annotations import ArrayLike
+from lpvjax.core.errors import DataError, optional_import
+from lpvjax.core.files import PathLike, write_atomically
+from lpvjax.io.models.c_code import controller_texts, model_texts, tracker_texts
 from lpvjax.io.models.c_text import check_options, write_sources
-from lpvjax.io.models.equations import equations_of
+from lpvjax.io.models.equations import casadi_function, equations_of, mat_bytes
 from lpvjax.io.models.fmu import write_fmu
-from lpvjax.io.models.matlab import mat_bytes
-from lpvjax.io.models.symbolic import casadi_function
 from lpvjax.models.input_output import LPVIO
 from lpvjax.models.linear import plant
 from lpvjax.models.linear_form import as_lpvss
@@ -143,14 +139,16 @@ def to_nlsys(model: LPVSS | LPVIO) -> "control.NonlinearIOSystem":
     """
     control = optional_import("control", "control", "This export needs python-control")
     model = as_lpvss(model)._with_delay_states()
-    undelayed = model._undelayed()
-    terms, past = np.asarray(plant(matrices(model))), max(model.p_lags) * model.np
+    undelayed = model._without_delays()
+    terms = np.asarray(plant(matrices(model)))
+    past = max(model.p_lags) * model.np
 
     def evaluate(
         rows: slice, t: float, state: np.ndarray, inputs: np.ndarray, params: object
     ) -> np.ndarray:
         u, p = np.split(np.asarray(inputs, dtype=float), [model.nu])
-        x, history = state[: model.nx], np.r_[p, state[model.nx :]]
+        x = state[: model.nx]
+        history = np.r_[p, state[model.nx :]]
         p = history.reshape(max(model.p_lags) + 1, model.np)[list(model.p_lags)].ravel()
         functions = np.asarray(undelayed._functions(p[None]))[0]
         x, y = np.split(np.r_[1.0, functions] @ (terms @ np.r_[x, u, 1.0]), [model.nx])
@@ -197,11 +195,11 @@ def vertices(model: LPVSS | LPVIO, *, low: Corner = None, high: Corner = None) -
     grid, mu = model_enclosure(model, box)
     terms = {name: np.asarray(M) for name, M in from_matrices(matrices(model)).items()}
 
-    def combined(weights: np.ndarray) -> LPVSS:
+    def combine(weights: np.ndarray) -> LPVSS:
         arrays = {name: np.tensordot(weights, M, axes=1) for name, M in terms.items()}
         return model.replace(**arrays, basis=None, p_range=None, p_names=(), p_lags=None)
 
-    return [Vertex(p, weights, combined(weights)) for p, weights in zip(grid, mu, strict=True)]
+    return [Vertex(p, weights, combine(weights)) for p, weights in zip(grid, mu, strict=True)]
 
 
 def to_mat(model: LPVSS | LPVIO, path: PathLike) -> None:

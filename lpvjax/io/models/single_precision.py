@@ -1,15 +1,24 @@
-"""Whether a model survives C's float, and a state basis in which it does if its own will not."""
+"""Whether a model, a filter or a controller survives C's float, by a run in both precisions."""
 
 import contextlib
+from collections.abc import Callable
+from typing import Any
 
+import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from lpvjax.errors import DataError, quietly, warn
-from lpvjax.estimation.state_space.coordinates import transformed
+from lpvjax.control import tracking
+from lpvjax.control.controller import Controller, Scenario, closed_loop
+from lpvjax.control.tracker import Tracker
+from lpvjax.core.errors import DataError, quietly, warn
+from lpvjax.core.threads import enable_x64
+from lpvjax.estimation.state_space.coordinates import change_basis
 from lpvjax.io.models.equations import Equations
 from lpvjax.models.linear import Matrices
 from lpvjax.models.lpvss import from_matrices, matrices
+from lpvjax.models.predictor import Sample
 from lpvjax.models.self_scheduled import SelfScheduled
 
 # The most that float may stray from double, as a share of an output's peak.
@@ -32,7 +41,8 @@ def for_float(equations: Equations) -> Equations:
         return equations
     if equations.network is None:
         m = _with_white_states(m, u, mu)
-        if (better := _rounding(m, u, mu)) <= _TOLERANCE:
+        better = _rounding(m, u, mu)
+        if better <= _TOLERANCE:
             warn(
                 f"In float, the model's own states would be off by {error:.2g} of the output's "
                 "peak. The C code has others, so it begins from its reset, and takes no x0."
@@ -48,11 +58,13 @@ def for_float(equations: Equations) -> Equations:
 
 def _experiment(equations: Equations) -> tuple[np.ndarray, np.ndarray]:
     """u and μ: steps of every length, within the ranges that the model was fitted on."""
-    model, lpvss = equations.model, equations.lpvss
+    model = equations.model
+    lpvss = equations.lpvss
     rng = np.random.default_rng(0)
     time = np.arange(_SAMPLES)
     shares = np.mean([rng.uniform(size=(_SAMPLES, model.nu))[time // hold] for hold in _HOLDS], 0)
-    low, high = np.full(model.nu, -1.0), np.ones(model.nu)
+    low = np.full(model.nu, -1.0)
+    high = np.ones(model.nu)
     if model._provenance:
         low, high = model._provenance.coverage().u_range[:, 0]
     u = low + (high - low) * shares
@@ -113,4 +125,72 @@ def _with_white_states(m: Matrices, u: np.ndarray, mu: np.ndarray) -> Matrices:
     """Slow poles make past outputs nearly equal. Uncorrelated states keep their differences."""
     _, sizes, axes = np.linalg.svd(_run(m, u, mu, np.float64)[0], full_matrices=False)
     sizes = np.maximum(sizes, 1e-10 * sizes[0]) / len(u) ** 0.5
-    return transformed(m, sizes, axes / sizes[:, None], axes.T * sizes)[0]
+    return change_basis(m, sizes, axes / sizes[:, None], axes.T * sizes)[0]
+
+
+# The most that float may move an estimate, in its own deviations.
+_FILTER_TOLERANCE = 0.1
+
+# The most that it may move an output of the loop, as a share of that output's span.
+_LOOP_TOLERANCE = 1e-3
+
+_JUMPS = 8
+_LONGEST_HOLD = 20_000
+
+
+def float_error(tracker: Tracker) -> float:
+    """Along a part of the training data. A filter from a file has that figure in their place."""
+    if not isinstance(tracker._example, Sample):
+        return float(tracker._example)
+    arguments = tracker._filter, tracker._fresh, tracker._example, False
+    (_, exact), (_, rounded) = _in_both(tracking.run_tracker, *arguments)
+    tracked = list(tracker._dynamics.tracked)
+    errors = np.c_[rounded.y_hat - exact.y_hat, (rounded.p - exact.p)[:, tracked]]
+    error = abs(errors / np.c_[exact.y_deviation, exact.p_deviation[:, tracked]]).max()
+    return float(np.nan_to_num(error, nan=np.inf, posinf=np.inf))
+
+
+def check_tracker(tracker: Tracker) -> None:
+    error = float_error(tracker)
+    if error > _FILTER_TOLERANCE:
+        raise DataError(
+            f"In float, this filter is off by {error:.2g} standard deviations in a test run. "
+            "Export it in double."
+        )
+
+
+def check_controller(controller: Controller) -> None:
+    """In a loop with the model, while p and the reference jump."""
+    model = controller.model
+    certificate = controller.certificate
+    rng = np.random.default_rng(0)
+    p = rng.uniform(certificate.low, certificate.high, (_JUMPS, model.np))
+    C, d = (np.tensordot(np.asarray(model.mu(p)), M, 1) for M in (model.C, model.output_offset))
+    x = controller._law.sizes[: model.nx] * rng.normal(size=(_JUMPS, model.nx))
+    reference = d + np.einsum("tyx,tx->ty", C, x)
+    hold = min(int(2 * certificate.settling_time / (model.dt or 1)), _LONGEST_HOLD)
+    held = (
+        np.tile(controller._law.usual_d, (_JUMPS, 1)),
+        np.zeros((_JUMPS, len(controller.u_names))),
+    )
+    scenario = Scenario(*(np.repeat(signal, hold, axis=0) for signal in (reference, p, *held)))
+    # The limits could keep an unstable plant from these references.
+    unlimited = controller._law.without_limits()
+    (_, exact), (_, rounded) = _in_both(closed_loop, unlimited, model, scenario)
+    error = (abs(rounded - exact).max(axis=0) / np.ptp(exact, axis=0)).max()
+    if not error <= _LOOP_TOLERANCE:
+        raise DataError(
+            f"In float, this controller's loop is off by {np.nan_to_num(error, nan=np.inf):.2g} of "
+            "the output's span in a test run. Export it in double."
+        )
+
+
+def _in_both(run: Callable, *arguments: Any) -> list[Any]:
+    """The result in double, and then in float."""
+    results = []
+    for real in (np.float64, np.float32):
+        arrays, rest = eqx.partition(arguments, eqx.is_inexact_array)
+        arrays = jax.tree.map(lambda array, real=real: np.asarray(array, real), arrays)
+        with enable_x64(real is np.float64):
+            results.append(jax.device_get(eqx.filter_jit(run)(*eqx.combine(arrays, rest))))
+    return results

@@ -15,9 +15,9 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from lpvjax.errors import DataError
+from lpvjax.core.errors import DataError
+from lpvjax.core.threads import enable_x64
 from lpvjax.io.models.c_text import literal
-from lpvjax.threads import enable_x64
 
 # {f} is the suffix of a function of floats.
 _FUNCTIONS = (
@@ -89,7 +89,7 @@ def statements(
     ]
     with enable_x64(True):  # or else every coefficient would be rounded
         traced = jax.make_jaxpr(function)(*map(np.zeros, inputs.values()))
-        results = _evaluated(traced, arguments)
+        results = _evaluate(traced, arguments)
     _symbol.cache_clear()
     assignments = [
         (f"{name}[{i}]", value)
@@ -131,7 +131,7 @@ def _in_order(values: list) -> list[Symbol]:
     return list(ordered)
 
 
-def _evaluated(program: Any, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
+def _evaluate(program: Any, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
     jaxpr = getattr(program, "jaxpr", program)
     constants = map(np.asarray, getattr(program, "consts", ()))
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
@@ -140,7 +140,7 @@ def _evaluated(program: Any, arguments: Sequence[np.ndarray]) -> list[np.ndarray
         return np.asarray(variable.val) if isinstance(variable, Literal) else known[variable]
 
     for equation in jaxpr.eqns:
-        results = _applied(equation, [read(variable) for variable in equation.invars])
+        results = _apply(equation, [read(variable) for variable in equation.invars])
         for variable, result in zip(equation.outvars, results, strict=True):
             array = result if isinstance(result, np.ndarray) else _objects(result)
             is_symbolic = array.dtype == object and any(isinstance(v, Symbol) for v in array.flat)
@@ -148,27 +148,29 @@ def _evaluated(program: Any, arguments: Sequence[np.ndarray]) -> list[np.ndarray
     return [read(variable) for variable in jaxpr.outvars]
 
 
-def _applied(equation: Any, operands: list[np.ndarray]) -> Sequence[Any]:
+def _apply(equation: Any, operands: list[np.ndarray]) -> Sequence[Any]:
     """The results of one of JAX's primitive operations."""
-    name, options = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    options = equation.params
     result = equation.outvars[0].aval
     if name in ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"):
-        return _evaluated(options.get("jaxpr") or options["call_jaxpr"], operands)
-    if (moved := _rearranged(name, options, operands, result.shape)) is not None:
+        return _evaluate(options.get("jaxpr") or options["call_jaxpr"], operands)
+    moved = _rearrange(name, options, operands, result.shape)
+    if moved is not None:
         return [moved]
     if all(operand.dtype != object for operand in operands):
         return _bound(equation, operands)
     if name in _MOVES:
-        return _moved(equation, operands)
+        return _move(equation, operands)
     if name in _REDUCTIONS:
-        return [_reduced(*_REDUCTIONS[name], operands[0], options["axes"])]
+        return [_reduce(*_REDUCTIONS[name], operands[0], options["axes"])]
     if name == "dot_general":
         return [_product(operands[0], operands[1], *options["dimension_numbers"])]
     if name == "integer_pow":
         return [_elementwise("pow", operands[0], float(options["y"]))]
     kind = equation.invars[0].aval.dtype.kind
     if name == "convert_element_type":
-        return [_converted(operands[0], kind, result.dtype.kind)]
+        return [_convert(operands[0], kind, result.dtype.kind)]
     if name == "round" and options["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN:
         name = "round_to_even"
     if name == "clamp":
@@ -181,7 +183,7 @@ def _applied(equation: Any, operands: list[np.ndarray]) -> Sequence[Any]:
     return [_elementwise("trunc", values) if name == "div" and kind != "f" else values]
 
 
-def _converted(values: np.ndarray, kind: str, to: str) -> np.ndarray:
+def _convert(values: np.ndarray, kind: str, to: str) -> np.ndarray:
     """Between NumPy's kinds of type."""
     if to == "b":
         return _elementwise("ne", values, 0.0)
@@ -199,7 +201,7 @@ def _unknown(what: str) -> DataError:
     )
 
 
-def _rearranged(
+def _rearrange(
     name: str, options: dict[str, Any], operands: list[np.ndarray], shape: tuple[int, ...]
 ) -> np.ndarray | None:
     """The commonest moves in NumPy, since JAX would compile each of them."""
@@ -228,7 +230,7 @@ def _bound(equation: Any, operands: Sequence[np.ndarray]) -> list[np.ndarray]:
     return list(map(np.asarray, results if equation.primitive.multiple_results else [results]))
 
 
-def _moved(equation: Any, operands: list[np.ndarray]) -> list[Any]:
+def _move(equation: Any, operands: list[np.ndarray]) -> list[Any]:
     """JAX moves the places of the values in a table, and those are then looked up."""
     which = _MOVES[equation.primitive.name]
     moving = operands[which]
@@ -246,7 +248,7 @@ def _moved(equation: Any, operands: list[np.ndarray]) -> list[Any]:
     return [table[result.astype(int)] for result in _bound(equation, places)]
 
 
-def _reduced(name: str, neutral: Any, array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+def _reduce(name: str, neutral: Any, array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
     array = np.moveaxis(array, axes, range(len(axes)))
     rest = array.shape[len(axes) :]
     parts = array.reshape(math.prod(array.shape[: len(axes)]), *rest)
@@ -265,15 +267,15 @@ def _product(left: np.ndarray, right: np.ndarray, summed: tuple, shared: tuple) 
     left = np.expand_dims(sides[0], [first + of_left + k for k in range(of_right)])
     right = np.expand_dims(sides[1], [first + k for k in range(of_left)])
     terms = _elementwise("mul", left, right)
-    return _reduced("add", 0.0, terms, range(first + of_left + of_right, terms.ndim))
+    return _reduce("add", 0.0, terms, range(first + of_left + of_right, terms.ndim))
 
 
 def _elementwise(name: str, *operands: Any) -> np.ndarray:
-    apply = np.frompyfunc(functools.partial(_simplified, name), len(operands), 1)
+    apply = np.frompyfunc(functools.partial(_simplify, name), len(operands), 1)
     return _objects(apply(*map(_objects, operands)))
 
 
-def _simplified(name: str, *operands: Any) -> Any:
+def _simplify(name: str, *operands: Any) -> Any:
     """Without the zeros and ones that fill a Jacobian."""
     match name, *operands:
         case ("mul", 0, _) | ("mul", _, 0) | ("div", 0, _):
@@ -283,7 +285,7 @@ def _simplified(name: str, *operands: Any) -> Any:
         case "add" | "add_any" | "sub", x, 0:
             return x
         case "pow", x, 2:
-            return _simplified("mul", x, x)
+            return _simplify("mul", x, x)
         case "min", *pair if math.inf in pair:
             return pair[pair[0] == math.inf]
         case "max", *pair if -math.inf in pair:

@@ -1,23 +1,108 @@
-"""The samples of a text table, parsed by pandas a block at a time.
+"""From lines of text to rows of cells, and to columns that pandas parses a block at a time.
 
 One regular expression passes the lines that can only be samples. The few others are split and
 judged one by one, and handed on in a plain form if they are samples too.
 """
 
 import collections
+import csv
 import io
+import itertools
 import re
+import statistics
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpvjax.io.tables.cells import DASHES, LONGEST_STAMP, as_numbers
-from lpvjax.io.tables.layout import Layout, Row
-from lpvjax.io.tables.lines import next_row
+from lpvjax.core.errors import DataError
+from lpvjax.io.tables.cells import DASHES, LONGEST_STAMP, as_numbers, sort_of
+from lpvjax.io.tables.layout import COMMENT, HEAD, Layout, TextRow, first_typical
 from lpvjax.io.tables.samples import SUMMARY, samples
 from lpvjax.io.tables.table import Column
+
+# Spaces part cells, except in quotes, between a date and its time, and before a name's unit.
+_SPACED_CELL = re.compile(
+    r'"([^"]*)"|(\d+[-/.]\d+[-/.]\d+ \d+:\S+(?: [AP]M)?'
+    r"|[^\s(\[]+ (?:\([^)]{0,80}\)|\[[^\]]{0,80}\])|\S+)"
+)
+# Some exports put a tab before a cell, so that a spreadsheet leaves it as text.
+_PADDING = re.compile(r'(?<=[,;|])("?)\t')
+
+
+def delimiter_of(lines: Iterable[str]) -> str:
+    """A tab, semicolon or bar that parts values wins, since a comma may be a decimal mark."""
+    filled = (line for line in lines if line.strip() and not COMMENT.match(line))
+    head = [_PADDING.sub(r"\1", line) for line in itertools.islice(filled, HEAD)]
+
+    def split(lines: list[str], delimiter: str) -> list[TextRow]:
+        try:
+            return list(rows("", lines, delimiter))
+        except DataError:
+            return []
+
+    tables = filter(None, (split(head, delimiter) for delimiter in "\t;|, "))
+    typical = head[max((t[first_typical(t)].number - 1 for t in tables), default=0) :]
+
+    def share_of_values(delimiter: str) -> float:
+        table = [row.cells for row in split(typical, delimiter)]
+        if not table or statistics.median_high(map(len, table)) < 2:
+            return 0.0
+        # The small constant ranks a split into text above no split at all.
+        return 1e-9 + statistics.fmean(sort_of(cell) == "value" for row in table for cell in row)
+
+    shares = {delimiter: share_of_values(delimiter) for delimiter in "\t;|, "}
+    for delimiter in "\t;|":
+        if shares[delimiter] > 1e-6:
+            return delimiter
+    words = (cell for row in split(typical, " ") for cell in row.cells)
+    if shares[","] and any("," in word and sort_of(word) == "text" for word in words):
+        return ","
+    return max(",\t;| ", key=shares.__getitem__)
+
+
+def rows(source: str, lines: Iterable[str], delimiter: str) -> Iterator[TextRow]:
+    """Rows are numbered by the line on which they start."""
+    lines = iter(lines)
+    number = 1
+    for line in lines:
+        row, count = next_row(source, number, line, lines, delimiter)
+        yield row
+        number += count
+
+
+def next_row(
+    source: str, number: int, line: str, later: Iterable[str], delimiter: str
+) -> tuple[TextRow, int]:
+    """The row that starts with `line`, and how many lines it takes: a quote may go on `later`."""
+    comment = COMMENT.match(line)
+    if comment:
+        line = line[comment.end() :]
+        later = ()
+    count = 1
+    if delimiter == " ":
+        cells = [quoted or bare for quoted, bare in _SPACED_CELL.findall(line)]
+    elif '"' not in line:
+        cells = line.split(delimiter)
+    else:
+        onward = itertools.chain([line], later)
+        reader = csv.reader(onward, delimiter=delimiter, skipinitialspace=True)
+        try:
+            cells = next(reader)
+            count = reader.line_num
+        except csv.Error as error:
+            raise DataError(f"{source}, row {number}: a quote is never closed.") from error
+        if count > 1 and any(_holds_samples(cell, delimiter) for cell in cells):
+            raise DataError(f"{source}, row {number}: a quote is not closed on its row.")
+    return TextRow(number, list(map(str.strip, cells)), bool(comment), count), count
+
+
+def _holds_samples(cell: str, delimiter: str) -> bool:
+    """Whether a stray quote has swallowed the rows after it."""
+    later = (line.split(delimiter) for line in cell.split("\n")[1:])
+    return any(sum(sort_of(part) == "value" for part in parts) > 1 for parts in later)
+
 
 BLOCK = 3_000_000  # characters; fewer cost time, and more cost memory
 
@@ -52,7 +137,8 @@ def columns(
     undated = [at for at in positions if at not in dated]
     kept = {at: [np.empty(0)] for at in undated if unparsed}
     # A bytearray grows in place, where joining pieces would take twice the memory.
-    numbers, values = bytearray(), {at: bytearray() for at in undated if not unparsed}
+    numbers = bytearray()
+    values = {at: bytearray() for at in undated if not unparsed}
     stamps = {at: [np.empty(0, "S1")] for at in positions if at in dated}
     options = {
         "usecols": [*values, *kept, *stamps],
@@ -101,7 +187,8 @@ def _parse(text: str, delimiter: str, width: int, **options: Any) -> Any:
     # The parser ends a cell at a NUL, and its separator must be one byte.
     text = f"{delimiter.join(map(str, range(width)))}\n{text}".replace("\0", "\ufffd")
     if not delimiter.isascii():
-        text, delimiter = text.replace(delimiter, "\x1f"), "\x1f"
+        text = text.replace(delimiter, "\x1f")
+        delimiter = "\x1f"
     # Skipping spaces takes time. A quote needs it, and a padded NaN is only quicker with it.
     is_padded = " " in text and ('"' in text or f"{delimiter} " in text[:4096])
     return pd.read_csv(
@@ -117,21 +204,27 @@ def _parse(text: str, delimiter: str, width: int, **options: Any) -> Any:
     )
 
 
-def _items(blocks: Iterator[str], layout: Layout, delimiter: str) -> Iterator[Row | _Run]:
+def _items(blocks: Iterator[str], layout: Layout, delimiter: str) -> Iterator[TextRow | _Run]:
     """From the first sample on: runs of regular lines, and the rows between them."""
     blank_lines = re.compile(rf"[\s{re.escape(delimiter)}]*\n")
     # `at` is always just behind a line break, from which the search starts.
-    block, at, number, irregular = "", 0, 1, _irregular("\n", layout, delimiter)
+    block = ""
+    at = 0
+    number = 1
+    irregular = _irregular("\n", layout, delimiter)
 
     def lines() -> Iterator[str]:
         nonlocal block, at, irregular
         while True:
             if at == len(block):
-                if (following := next(blocks, None)) is None:
+                following = next(blocks, None)
+                if following is None:
                     return
-                block, at = "\n" + following, 1
+                block = "\n" + following
+                at = 1
                 irregular = _irregular(following, layout, delimiter)
-            start, at = at, block.index("\n", at) + 1
+            start = at
+            at = block.index("\n", at) + 1
             yield block[start:at]
 
     later = lines()
@@ -142,11 +235,15 @@ def _items(blocks: Iterator[str], layout: Layout, delimiter: str) -> Iterator[Ro
         row, count = next_row(layout.source, number, line, later, delimiter)
         yield row
         number += count
-        if blanks := blank_lines.match(block, at):
-            at, number = blanks.end(), number + blanks[0].count("\n")
+        blanks = blank_lines.match(block, at)
+        if blanks:
+            at = blanks.end()
+            number = number + blanks[0].count("\n")
         # The end of the block is no regular line, so something is always found.
-        if (found := irregular.search(block, at - 1)) and found.end() > at:
-            text, at = block[at : found.end()], found.end()
+        found = irregular.search(block, at - 1)
+        if found and found.end() > at:
+            text = block[at : found.end()]
+            at = found.end()
             run = _Run(number, _count_lines(text), text)
             yield run
             number += run.lines
@@ -159,7 +256,8 @@ def _count_lines(text: str) -> int:
 
 def _irregular(block: str, layout: Layout, delimiter: str) -> re.Pattern[str]:
     """Finds the break before a line of the block that `samples` might drop, refuse or warn of."""
-    width, mark = len(layout.names), re.escape(delimiter)
+    width = len(layout.names)
+    mark = re.escape(delimiter)
     repeats = [re.escape(str(row.cells[row.indent]).partition("\n")[0]) for row in layout.heading]
     word = r"[^\d+\-.,]" if layout.begins_with_a_value else "|".join(["[#%]", SUMMARY, *repeats])
     blank = rf'(?:[^\S\n]|["{mark}])*+\n'
@@ -197,17 +295,18 @@ def _common_width(block: str, delimiter: str) -> int:
     return line.count(delimiter.encode()) + 1 if is_plain else 0
 
 
-def _batches(items: Iterable[Row | _Run], delimiter: str) -> Iterator[list[_Run]]:
+def _batches(items: Iterable[TextRow | _Run], delimiter: str) -> Iterator[list[_Run]]:
     batch: list[_Run] = []
     size = 0
     for item in items:
-        if isinstance(item, Row):
+        if isinstance(item, TextRow):
             cells = ('"' + cell.replace('"', '""').replace("\n", " ") + '"' for cell in item.cells)
             item = _Run(item.number, 1, delimiter.join(cells) + "\n")
         batch.append(item)
         size += len(item.text)
         if size > BLOCK // 2:
             yield batch
-            batch, size = [], 0
+            batch = []
+            size = 0
     if batch:
         yield batch

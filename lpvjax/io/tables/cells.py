@@ -94,7 +94,8 @@ def as_numbers(
         mark = decimal or decimal_mark(column.cells) or _undecided_mark(column, seen)
         parsed = [number(cell, mark) for cell in column.cells]
         if None in parsed:
-            is_formula = as_text(column.cells[index := parsed.index(None)]).startswith("=")
+            index = parsed.index(None)
+            is_formula = as_text(column.cells[index]).startswith("=")
             column.refuse(index, _FORMULA if is_formula else f"is not a number. {_CORRECT}")
         values = np.array(parsed, dtype=float)
     if np.isinf(values).any():

@@ -12,10 +12,9 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from lpvjax import progress
-from lpvjax.errors import DataError, warn
-from lpvjax.extras import optional_import
-from lpvjax.files import check_size, parsing
+from lpvjax.core import progress
+from lpvjax.core.errors import DataError, optional_import, warn
+from lpvjax.core.files import check_size, parsing
 from lpvjax.io.tables.arrays import settings_of
 from lpvjax.io.tables.table import Column, Request, Table
 
@@ -31,7 +30,7 @@ _CHAINED_LIST = re.compile(rb"##DL\0{4}.{16}(?!\0{8})", re.DOTALL)
 def mdf_table(path: Path, request: Request) -> Table:
     """Channels by their name, or as `group2/name` where several groups have that name."""
     asammdf = optional_import("asammdf", "mdf", f"Reading {path} needs asammdf")
-    with _opened(asammdf, path) as file:
+    with _open_mdf(asammdf, path) as file:
         lengths = [group.channel_group.cycles_nr for group in file.groups]
         channels = {
             (group, index): channel
@@ -55,15 +54,15 @@ def mdf_table(path: Path, request: Request) -> Table:
         master = place[0], masters.get(place[0], -1)
         clock = None
         if master in channels and getattr(channels[master], "sync_type", _TIME) == _TIME:
-            clock = Column.counted(path, names[master], signal.timestamps, unit="s")
-        return Column.counted(
+            clock = Column.with_row_numbers(path, names[master], signal.timestamps, unit="s")
+        return Column.with_row_numbers(
             path, names[place], cells, unit=signal.unit, clock=clock, may_be_integers=is_integer
         )
 
     def fetch(positions: Sequence[int]) -> list[Column]:
         places = [list(channels)[at] for at in positions]
         check_size(path, sum(8 * lengths[group] for group, _ in places), request.limit)
-        with _opened(asammdf, path) as file:
+        with _open_mdf(asammdf, path) as file:
             wanted = [(None, *place) for place in places]
             signals = file.select(wanted, raw=True)
             return list(map(column, places, signals))
@@ -100,14 +99,15 @@ def _physical(signal: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 @contextlib.contextmanager
-def _opened(asammdf: ModuleType, path: Path) -> Iterator[Any]:
+def _open_mdf(asammdf: ModuleType, path: Path) -> Iterator[Any]:
     with parsing(path, "an MDF file"), _mdf_stream(path) as stream:
         try:
             file = asammdf.MDF(stream)
         except Exception as error:
             # The half-made reader holds a temporary file, and its destructor prints a traceback.
             for frame, _ in traceback.walk_tb(error.__traceback__):
-                if "_tempfile" in getattr(reader := frame.f_locals.get("self"), "__dict__", ()):
+                reader = frame.f_locals.get("self")
+                if "_tempfile" in getattr(reader, "__dict__", ()):
                     vars(reader)["_tempfile"].close()
                     vars(reader)["_closed"] = True
             raise
@@ -135,7 +135,8 @@ def tdms_table(path: Path, request: Request) -> Table:
     """Channels as `group/name`. A waveform has its time, and any other channel has none."""
     import nptdms
 
-    columns, settings = list[Column](), list[Column]()
+    columns = list[Column]()
+    settings = list[Column]()
     with parsing(path, "a TDMS file"), path.open("rb") as stream:
         file = nptdms.TdmsFile.read_metadata(stream)
         channels = [one for group in file.groups() for one in group.channels() if len(one)]
@@ -159,7 +160,9 @@ def tdms_table(path: Path, request: Request) -> Table:
                 late = 0 if starts[at] is None else (starts[at] - origin) / np.timedelta64(1, "s")
                 unit = str(channel.properties.get("unit_string", ""))
                 clock = _waveform_time(path, channel, late)
-                columns.append(Column.counted(path, names[at], channel[:], unit=unit, clock=clock))
+                columns.append(
+                    Column.with_row_numbers(path, names[at], channel[:], unit=unit, clock=clock)
+                )
         return columns
 
     return Table(str(path), names, fetch, settings=settings)
@@ -167,8 +170,9 @@ def tdms_table(path: Path, request: Request) -> Table:
 
 def _waveform_time(path: Path, channel: Any, late: float) -> Column | None:
     properties = channel.properties
-    if not (step := properties.get("wf_increment")):
+    step = properties.get("wf_increment")
+    if not step:
         return None
     time = late + properties.get("wf_start_offset", 0.0) + step * np.arange(len(channel))
     unit = str(properties.get("wf_xunit_string", "s"))
-    return Column.counted(path, f"the time of {channel.name}", time, unit=unit)
+    return Column.with_row_numbers(path, f"the time of {channel.name}", time, unit=unit)

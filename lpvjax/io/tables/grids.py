@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lpvjax.core.errors import DataError
 from lpvjax.data.record import SECONDS
-from lpvjax.errors import DataError
-from lpvjax.io.tables import motion, sampling
+from lpvjax.io.tables import sampling
 from lpvjax.io.tables.clocks import Clock
-from lpvjax.io.tables.motion import Motion
-from lpvjax.io.tables.sampling import LONGEST_BRIDGE, Series
+from lpvjax.io.tables.sampling import LONGEST_BRIDGE, Motion, Series
 from lpvjax.io.tables.table import Column
 
 # Pauses that come more often than this are the rhythm of the log, and leave nothing to fit.
@@ -59,11 +58,12 @@ def from_step(
         return Grid(series, dt, unit, None, [], {})
     if dt is None:
         raise DataError("Resampling needs time or dt.")
-    time, step = dt * np.arange(len(series[0])), dt if resample is True else float(resample)
-    motions = list(map(motion.motion_of, signals, series))
+    time = dt * np.arange(len(series[0]))
+    step = dt if resample is True else float(resample)
+    motions = list(map(sampling.motion_of, signals, series))
     doubts = _doubts(signals, series, motions)
     series = [
-        motion.resampled(time, values, how, dt=dt, step=step, span=(0, time[-1]))
+        sampling.resample_by_motion(time, values, how, dt=dt, step=step, span=(0, time[-1]))
         for values, how in zip(series, motions, strict=True)
     ]
     return Grid(series, step, unit, step * np.arange(len(series[0])), doubts, {})
@@ -110,7 +110,8 @@ def from_clocks(
 
 
 def _as_they_are(series: list[Series], clock: Clock, find_pauses: bool) -> Grid:
-    time, dt = clock.instants, clock.dt
+    time = clock.instants
+    dt = clock.dt
     ends = (np.flatnonzero(np.diff(time) > LONGEST_BRIDGE * dt) + 1).tolist()
     if not find_pauses or _SHORTEST_PART * (len(ends) + 1) > len(time):
         ends = []
@@ -137,15 +138,17 @@ def _are_alike(clocks: Sequence[Clock]) -> bool:
 def _doubts(
     signals: Sequence[Column], series: list[np.ndarray], motions: list[Motion]
 ) -> list[str]:
-    return [doubt for doubts in map(motion.doubts_of, signals, series, motions) for doubt in doubts]
+    return [
+        doubt for doubts in map(sampling.doubts_of, signals, series, motions) for doubt in doubts
+    ]
 
 
 def _channel(signal: Column, values: Series, clock: Clock, lead: Clock) -> _Channel:
     is_irregular = not (_are_alike([clock, lead]) or sampling.is_even(clock.instants, clock.dt))
-    how = motion.motion_of(signal, values, is_irregular=is_irregular)
+    how = sampling.motion_of(signal, values, is_irregular=is_irregular)
     factor = SECONDS[clock.unit] / SECONDS[lead.unit]
     is_slow = factor * clock.dt > _SLOW * lead.dt
-    is_on_change = (is_irregular or is_slow) and motion.is_logged_on_change(
+    is_on_change = (is_irregular or is_slow) and sampling.is_logged_on_change(
         values, how, clock.column.name, is_slow=is_slow
     )
     instants = factor * clock.instants + round(clock.origin - lead.origin, 6)
@@ -172,7 +175,8 @@ def _shared_span(channels: Sequence[_Channel], lead: Clock, in_turn: bool) -> tu
 
 
 def _on_grid(channel: _Channel, step: float, span: tuple[float, float]) -> Series:
-    time, values = channel.clock.instants, channel.values
+    time = channel.clock.instants
+    values = channel.values
     # Where the span reaches past a channel's samples, the nearest of them stands.
     beyond = (int(span[0] < time[0]), int(span[1] > time[-1]))
     time = np.pad(time, beyond, constant_values=span)
@@ -180,4 +184,6 @@ def _on_grid(channel: _Channel, step: float, span: tuple[float, float]) -> Serie
     if channel.is_on_change:
         instants = sampling.grid_over(span[1] - span[0], step, 1)
         return sampling.held_at(instants, time - span[0], values, step)
-    return motion.resampled(time, values, channel.motion, dt=channel.clock.dt, step=step, span=span)
+    return sampling.resample_by_motion(
+        time, values, channel.motion, dt=channel.clock.dt, step=step, span=span
+    )

@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpvjax.errors import DataError, warn
+from lpvjax.core.errors import DataError, option_name, warn
 from lpvjax.io.tables.cells import DASHES, decimal_mark, is_stamp, sort_of
-from lpvjax.io.tables.table import Column, Request, Table, matches, unnamed
-from lpvjax.spelling import named
+from lpvjax.io.tables.table import Column, Request, Table, default_name, matches
 
 HEAD = 1000  # rows that the layout is judged from
 _TYPICAL = 200  # of those, the most that show what a sample looks like
@@ -24,7 +23,7 @@ COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|#+$)|%(?= \w))[#\s]*")
 _QUANTITY = re.compile(r"(\S*[\d.]) ?([^\W\d]*)")
 
 
-class Row(NamedTuple):
+class TextRow(NamedTuple):
     """A row's number, counted from 1, and its cells. An empty cell is an empty string."""
 
     number: int
@@ -63,9 +62,9 @@ class Layout:
     decimal: str | None
     settings: list[Column]
     has_header: bool
-    heading: list[Row]  # the row of the names, and those between it and the samples
+    heading: list[TextRow]  # the row of the names, and those between it and the samples
     is_header_given: bool
-    first_samples: list[Row]
+    first_samples: list[TextRow]
 
     @property
     def least(self) -> int:
@@ -86,7 +85,7 @@ class Layout:
         return Column(self.source, self.names[position], cells, [row.number for row in rows])
 
     @functools.cached_property
-    def _dated_samples(self) -> list[Row]:
+    def _dated_samples(self) -> list[TextRow]:
         whole = (row for row in self.first_samples if len(row.cells) >= len(self.names))
         return [row for row in whole if is_stamp(row.cells[self.dated[0]])]
 
@@ -96,11 +95,11 @@ class Layout:
         first = min(self.numeric, default=-1)
         return first == 0 or (first > 0 and all(r.indent >= first for r in self.first_samples))
 
-    def needed(self, positions: Sequence[int]) -> list[int]:
+    def positions_needed(self, positions: Sequence[int]) -> list[int]:
         """The columns to read for those that are wanted."""
         return list(positions)
 
-    def completed(self, columns: list[Column], positions: Sequence[int]) -> list[Column]:
+    def complete(self, columns: list[Column], positions: Sequence[int]) -> list[Column]:
         """The wanted columns, from those that were `needed`."""
         return columns
 
@@ -108,14 +107,14 @@ class Layout:
         """`read` takes positions, and whether text among the numbers may stay as it is."""
 
         def fetch(positions: Sequence[int], unparsed: bool = False) -> list[Column]:
-            columns = read(self.needed(positions), unparsed)
+            columns = read(self.positions_needed(positions), unparsed)
             if self.worded and not unparsed:
                 warn(
                     f"{self.source}: rows {self.worded[0]} to {self.worded[-1]} have words where "
                     "the others have numbers, and were read as samples. If they are settings, "
                     "start them with #."
                 )
-            return self.completed(columns, positions)
+            return self.complete(columns, positions)
 
         note = note if self.has_header else "It has no header, so give the columns by number."
         return Table(
@@ -130,10 +129,11 @@ class Layout:
         )
 
 
-def detect(source: str, rows: Iterator[Row], request: Request) -> Layout:
+def detect(source: str, rows: Iterator[TextRow], request: Request) -> Layout:
     """The wanted names help to tell the header from a title."""
-    header, before = request.header, collections.deque[Row](maxlen=HEAD)
-    head: list[Row] = []
+    header = request.header
+    before = collections.deque[TextRow](maxlen=HEAD)
+    head: list[TextRow] = []
     for row in rows:
         if not row.is_blank:
             (before if row.number < (header or 0) else head).append(row)
@@ -141,7 +141,8 @@ def detect(source: str, rows: Iterator[Row], request: Request) -> Layout:
             break
     head = _first_table(head) if header else head
     samples = [row for row in head if not row.is_comment]
-    if not (typical := samples[first_typical(samples) :]):
+    typical = samples[first_typical(samples) :]
+    if not typical:
         raise DataError(f"{source} holds no table.")
     indent = _nested_indent([*before, *head], typical)
     head, typical = ([row for row in rows if row.indent >= indent] for rows in (head, typical))
@@ -162,13 +163,13 @@ def detect(source: str, rows: Iterator[Row], request: Request) -> Layout:
     units = next((row.cells for row in below if list(map(_label, row.cells)) != labels), [])
     return Layout(
         source,
-        names=[label or unnamed(position) for position, label in enumerate(labels)],
+        names=[label or default_name(position) for position, label in enumerate(labels)],
         units=[*map(_label, units), *[""] * len(labels)],
         start=above[-1].number + above[-1].lines if above else 1,
         numeric=numeric,
         dated=[at for at in numeric if any(map(is_stamp, columns[at]))],
         texts=[at for at, n in enumerate(sorts[: len(labels)]) if n["text"] > n["value"]],
-        worded=_worded(body, numeric),
+        worded=_rows_with_words(body, numeric),
         indent=indent,
         decimal=decimal_mark(cell for row in typical for cell in row.cells),
         settings=list(_settings(source, [*before, *above], title, labels, numeric)),
@@ -179,7 +180,7 @@ def detect(source: str, rows: Iterator[Row], request: Request) -> Layout:
     )
 
 
-def first_typical(rows: Sequence[Row]) -> int:
+def first_typical(rows: Sequence[TextRow]) -> int:
     """Where the rows start that show what a sample looks like.
 
     Titles come first, so this is the latter half, or what is under the last header in that half.
@@ -192,7 +193,7 @@ def first_typical(rows: Sequence[Row]) -> int:
     return least
 
 
-def _first_table(head: list[Row]) -> list[Row]:
+def _first_table(head: list[TextRow]) -> list[TextRow]:
     """Without any later table under other names, and what leads up to it."""
     values = (at for at, row in enumerate(head[1:], 1) if _is_values(row))
     first = next(values, len(head))
@@ -206,7 +207,9 @@ def _first_table(head: list[Row]) -> list[Row]:
     return head
 
 
-def _check_only_table(source: str, above: list[Row], title: Row, wanted: Sequence[str]) -> None:
+def _check_only_table(
+    source: str, above: list[TextRow], title: TextRow, wanted: Sequence[str]
+) -> None:
     """What looks like a preamble may be a narrower table with the wanted columns."""
     for at, row in enumerate(above):
         labels = [_label(cell) for cell in row.cells]
@@ -219,16 +222,16 @@ def _check_only_table(source: str, above: list[Row], title: Row, wanted: Sequenc
 def two_tables(source: str, first: int, second: int) -> str:
     return (
         f"{source} seems to hold two tables, with their names in the rows {first} and {second}. "
-        f"Set {named('header')} to the row of the one to read."
+        f"Set {option_name('header')} to the row of the one to read."
     )
 
 
-def _is_values(row: Row) -> bool:
+def _is_values(row: TextRow) -> bool:
     sorts = collections.Counter(map(sort_of, row.cells))
     return sorts["value"] > max(sorts["text"], 1)
 
 
-def _nested_indent(rows: list[Row], typical: list[Row]) -> int:
+def _nested_indent(rows: list[TextRow], typical: list[TextRow]) -> int:
     """A nested table has a header for each level, each indented more than the one above."""
     indent = statistics.mode(row.indent for row in typical)
     for outer, inner, first in zip(rows, rows[1:], rows[2:], strict=False):
@@ -238,13 +241,13 @@ def _nested_indent(rows: list[Row], typical: list[Row]) -> int:
     return 0
 
 
-def _sorts(row: Row, positions: list[int]) -> collections.Counter[str]:
+def _sorts(row: TextRow, positions: list[int]) -> collections.Counter[str]:
     return collections.Counter(sort_of(row.cells[at]) for at in positions if at < len(row.cells))
 
 
 def _above_samples(
-    head: list[Row], numeric: list[int], led_by_text: bool, header: int | None
-) -> list[Row]:
+    head: list[TextRow], numeric: list[int], led_by_text: bool, header: int | None
+) -> list[TextRow]:
     """Up to the last row of labels. A row that mixes text and values may be a faulty sample."""
     if not numeric:
         return head[:1]
@@ -269,7 +272,7 @@ def _above_samples(
     return head[:end]
 
 
-def _numbers_channels(rows: list[Row], numeric: list[int]) -> bool:
+def _numbers_channels(rows: list[TextRow], numeric: list[int]) -> bool:
     """Whether the first row counts 1, 2, 3, … and shows two more signs of being no sample."""
     filled = [str(cell) for cell in rows[0].cells if cell != ""]
     if len(rows) < 3 or filled != [str(n + 1) for n in range(len(filled))]:
@@ -280,11 +283,11 @@ def _numbers_channels(rows: list[Row], numeric: list[int]) -> bool:
     return has_holes + is_set_off + (len(filled) > 2) >= 2
 
 
-def _header(above: list[Row], numeric: list[int], wanted: Sequence[str]) -> Row | None:
+def _header(above: list[TextRow], numeric: list[int], wanted: Sequence[str]) -> TextRow | None:
     """The row with the wanted names; or else the first under the settings to label every column."""
     settled = max((row.number for row in above if _sorts(row, numeric)["value"]), default=0)
 
-    def merit(row: Row) -> tuple[bool, int, int, bool, bool, bool]:
+    def merit(row: TextRow) -> tuple[bool, int, int, bool, bool, bool]:
         labels = [_label(cell) for cell in row.cells]
         # A name may be a number, but so may a setting's value in a short row.
         is_full = len(row.cells) > max(numeric, default=0)
@@ -301,7 +304,7 @@ def _header(above: list[Row], numeric: list[int], wanted: Sequence[str]) -> Row 
     return best
 
 
-def _check_first_row(source: str, body: list[Row], numeric: list[int]) -> None:
+def _check_first_row(source: str, body: list[TextRow], numeric: list[int]) -> None:
     """Names that are numbers, such as 0, 1, 2, look like a sample."""
     if len(body) < 2:
         return
@@ -315,7 +318,7 @@ def _check_first_row(source: str, body: list[Row], numeric: list[int]) -> None:
         )
 
 
-def _worded(body: list[Row], numeric: list[int]) -> list[int]:
+def _rows_with_words(body: list[TextRow], numeric: list[int]) -> list[int]:
     """The first rows, if each has a word of its own among numbers. One may be a faulty sample."""
     rows = list(itertools.takewhile(lambda row: _sorts(row, numeric)["text"], body))
     words = {tuple(cell for cell in row.cells if sort_of(cell) == "text") for row in rows}
@@ -323,7 +326,7 @@ def _worded(body: list[Row], numeric: list[int]) -> list[int]:
 
 
 def _settings(
-    source: str, rows: list[Row], title: Row | None, labels: list[str], numeric: list[int]
+    source: str, rows: list[TextRow], title: TextRow | None, labels: list[str], numeric: list[int]
 ) -> Iterator[Column]:
     """Numbers above the samples: after their name, or under one that heads no samples."""
     for row in rows:

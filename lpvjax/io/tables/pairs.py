@@ -14,8 +14,8 @@ import numpy as np
 
 from lpvjax.io.tables.cells import decimal_mark, is_stamp, number, sort_of
 from lpvjax.io.tables.clocks import stated_unit
-from lpvjax.io.tables.layout import HEAD, Layout, Row, detect
-from lpvjax.io.tables.table import Column, Request, fold, matches, unnamed
+from lpvjax.io.tables.layout import HEAD, Layout, TextRow, detect
+from lpvjax.io.tables.table import Column, Request, default_name, fold, matches
 
 _NAME = re.compile(r"(channel|signal|symbol|variable)?name|channel|signal")
 
@@ -27,10 +27,10 @@ class PairedLayout(Layout):
     timers: list[int]
     own_settings: list[list[Column]]
 
-    def needed(self, positions: Sequence[int]) -> list[int]:
+    def positions_needed(self, positions: Sequence[int]) -> list[int]:
         return [*positions, *(self.timers[at] for at in positions)]
 
-    def completed(self, columns: list[Column], positions: Sequence[int]) -> list[Column]:
+    def complete(self, columns: list[Column], positions: Sequence[int]) -> list[Column]:
         """Each channel with its time. A slower one has fewer samples, and empty cells below."""
         count = len(positions)
         channels = []
@@ -43,14 +43,16 @@ class PairedLayout(Layout):
         return channels
 
 
-def layout_of(source: str, rows: Iterator[Row], request: Request) -> Layout:
+def layout_of(source: str, rows: Iterator[TextRow], request: Request) -> Layout:
     """The layout of channels in pairs if the table has it, and otherwise the usual one."""
     head = list(itertools.islice((row for row in rows if not row.is_blank), HEAD))
     filled = [row for row in head if not row.is_comment]
-    return _paired(source, filled, request) or detect(source, itertools.chain(head, rows), request)
+    return _paired_layout(source, filled, request) or detect(
+        source, itertools.chain(head, rows), request
+    )
 
 
-def _paired(source: str, rows: list[Row], request: Request) -> PairedLayout | None:
+def _paired_layout(source: str, rows: list[TextRow], request: Request) -> PairedLayout | None:
     are_samples = (_is_sample(row) and _is_sample(below) for row, below in itertools.pairwise(rows))
     first = next((at for at, found in enumerate(are_samples) if found), 0)
     if first == 0:
@@ -63,17 +65,20 @@ def _paired(source: str, rows: list[Row], request: Request) -> PairedLayout | No
     width = max(at for at, cell in enumerate(title.cells) if cell != "") + 1
     width = max(width, starts[-1] + 2)
     timers = [max(start for start in starts if start <= at) for at in range(width)]
-    names = [_cell(title, at) or unnamed(at) for at in range(width)]
+    names = [_cell(title, at) or default_name(at) for at in range(width)]
     decimal = decimal_mark(cell for row in body for cell in row.cells)
     settings = [_settings(source, block, timer, at) for at, timer in enumerate(timers)]
-    unit_row = next((row for row in block if fold(_cell(row, 0)) in ("unit", "units")), Row(0, []))
+    unit_row = next(
+        (row for row in block if fold(_cell(row, 0)) in ("unit", "units")), TextRow(0, [])
+    )
     units = [_cell(unit_row, at) for at in range(width)]
     for start in starts:
         names[start] = f"time of {names[start + 1]}"
         stamps = [_cell(row, start) for row in body[:2]]
         units[start] = _unit_of_time(stamps, settings[start + 1], request.decimal or decimal or ".")
     # One logger counts all its times in one unit.
-    if len(known := {units[start] for start in starts} - {""}) == 1:
+    known = {units[start] for start in starts} - {""}
+    if len(known) == 1:
         for start in starts:
             units[start] = min(known)
     return PairedLayout(
@@ -97,15 +102,15 @@ def _paired(source: str, rows: list[Row], request: Request) -> PairedLayout | No
     )
 
 
-def _cell(row: Row, position: int) -> str:
+def _cell(row: TextRow, position: int) -> str:
     return str(row.cells[position]) if position < len(row.cells) else ""
 
 
-def _is_sample(row: Row) -> bool:
+def _is_sample(row: TextRow) -> bool:
     return sort_of(row.cells[0]) == "value" and len(row.cells) > 1
 
 
-def _starts(row: Row) -> list[int]:
+def _starts(row: TextRow) -> list[int]:
     """Where a setting's name stands: first in the row, and again before each further channel."""
     key = row.cells[0]
     if sort_of(key) != "text":
@@ -117,7 +122,9 @@ def _starts(row: Row) -> list[int]:
     return starts
 
 
-def _title(block: list[Row], starts: list[int], sample: Row, request: Request) -> Row | None:
+def _title(
+    block: list[TextRow], starts: list[int], sample: TextRow, request: Request
+) -> TextRow | None:
     """The row that names the channels, or None if these rows are not their settings."""
     named = [row for row in block if _NAME.fullmatch(fold(_cell(row, 0)))]
     numbers = [row for row in block if sort_of(_cell(row, 1)) == "value"]
@@ -138,14 +145,14 @@ def _title(block: list[Row], starts: list[int], sample: Row, request: Request) -
     if request.header is not None:
         return next((row for row in block if row.number == request.header), None)
 
-    def names_found(row: Row) -> int:
+    def names_found(row: TextRow) -> int:
         names = [str(cell) for at, cell in enumerate(row.cells) if at not in starts]
         return sum(bool(matches(key, names)) for key in request.names if sort_of(key) == "text")
 
     return max([*named, *block], key=names_found)
 
 
-def _settings(source: str, block: list[Row], timer: int, position: int) -> list[Column]:
+def _settings(source: str, block: list[TextRow], timer: int, position: int) -> list[Column]:
     return [
         Column(source, _cell(row, timer), np.array([_cell(row, position)], object), [row.number])
         for row in block

@@ -2,24 +2,106 @@
 
 import functools
 import inspect
-from collections.abc import Iterable, Iterator
+import re
+import zipfile
+from collections.abc import Callable, Iterable, Iterator
 from numbers import Real
-from pathlib import PurePath
+from pathlib import Path, PurePath
 from types import SimpleNamespace
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, cast
 
 import numpy as np
 from jaxtyping import Float
 
-from lpvjax import progress
-from lpvjax.data.checks import as_count, as_sample_time, check_choice
+from lpvjax.core import progress
+from lpvjax.core.checks import as_count, as_sample_time, check_choice
+from lpvjax.core.errors import DataError, warn
+from lpvjax.core.files import SIZE_LIMIT, PathLike, check_input, check_size, parsing
 from lpvjax.data.record import SECONDS, Data
-from lpvjax.errors import DataError, warn
-from lpvjax.files import SIZE_LIMIT
-from lpvjax.io.tables import clocks, grids, motion, sampling
+from lpvjax.io.tables import clocks, grids, sampling, tags
+from lpvjax.io.tables.arrays import frame_table, hdf5_table, npz_table, parquet_table
 from lpvjax.io.tables.cells import as_numbers
-from lpvjax.io.tables.formats import Source, open_table
-from lpvjax.io.tables.table import Column, Key, Request, Table, as_keys, matches, named
+from lpvjax.io.tables.channels import mdf_table, tdms_table
+from lpvjax.io.tables.matlab import mat_table
+from lpvjax.io.tables.table import Column, Key, Request, Table, as_keys, columns_named, matches
+from lpvjax.io.tables.text import text_table
+from lpvjax.io.tables.workbook import workbook_table
+
+if TYPE_CHECKING:
+    import pandas
+    import polars
+
+Source: TypeAlias = "PathLike | pandas.DataFrame | polars.DataFrame | polars.LazyFrame"
+
+# Patterns for the start of a file. Each goes on to a byte that a text table cannot have there.
+_READ: dict[bytes, Callable[[Path, Request], Table]] = {
+    rb"MATLAB.{118}(\x00[\x01\x02]IM|[\x01\x02]\x00MI)": mat_table,
+    rb"(.{512}|.{1024}|.{2048})?\x89HDF\r\n\x1a\n": hdf5_table,
+    rb"PAR1[\x00-\x08\x15\x16]": parquet_table,
+    rb"(MDF     |UnFinMF )\d\.\d.{0,60}\x00": mdf_table,
+    rb"TDSm.\x00": tdms_table,
+}
+_AS_CSV = "Export it as CSV"
+_UNREAD = {
+    rb"\xd0\xcf\x11\xe0": "an old .xls workbook or one with a password. Save it as .xlsx or CSV",
+    rb"PK\x03\x04.{26}mimetypeapplication/vnd.oasis": f"an OpenDocument file. {_AS_CSV}",
+    rb"\x93NUMPY": "a single NumPy array. Save it with numpy.savez",
+    rb"# Created by Octave": "in Octave's own format. Save it with -v7",
+    rb"\x80([\x02\x03][c}\]]|[\x04\x05]\x95)": f"a pickle, which is never loaded. {_AS_CSV}",
+    rb"ARROW1\x00": "an Arrow or Feather file. Open it with pandas or polars, and pass the frame",
+    rb"SQLite format 3\x00": "an SQLite database. Query it with pandas, and pass the frame",
+    rb"CDF[\x01\x02\x05]": "a classic netCDF file. Save it as netCDF-4, which is HDF5",
+    rb"TDSh.\x00": "the index of a TDMS file. Give the .tdms file beside it",
+    rb"RIFF.{4}WAVE": "a WAV file. Open it with scipy.io.wavfile, and pass the arrays to Data",
+    rb"LOGG\x90\x00": "a BLF log of raw bus frames. Decode it to MDF or CSV",
+    rb"#ROSBAG V": f"a ROS bag. {_AS_CSV}",
+    rb"\x89MCAP": f"an MCAP recording. {_AS_CSV}",
+    rb"ULog\x01": f"a ULog flight log. {_AS_CSV}",
+    rb"\x28\xb5\x2f\xfd": "packed with Zstandard. Unpack it",
+    rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar[\x00 ]": "a 7z, RAR or tar archive. Unpack it",
+    rb"%PDF-\d": "a PDF document, not a table",
+    rb"\x89PNG|\xff\xd8\xff": "a picture, not a table",
+    rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table[ >])": f"XML or HTML. {_AS_CSV}",
+}
+_JSON = "JSON. Open it with pandas.read_json, and pass the frame"
+
+
+def open_table(source: Source, request: Request) -> Table:
+    table = frame_table(source)
+    table = table or _file_table(check_input(cast(PathLike, source), request.limit), request)
+    return tags.arrange_by_tag(table, request)
+
+
+def _file_table(path: Path, request: Request) -> Table:
+    with path.open("rb") as file:
+        start = file.read(4096)
+    for mark, read in _READ.items():
+        if re.match(mark, start, re.DOTALL):
+            return read(path, request)
+    for mark, what in _UNREAD.items():
+        if re.match(mark, start, re.DOTALL):
+            raise DataError(f"{path} is {what}.")
+    # A text table may start with a line of JSON, and version 4 of .mat has no mark at all.
+    if path.suffix.lower() in (".json", ".jsonl", ".ndjson") and start.lstrip()[:1] in b"[{":
+        raise DataError(f"{path} is {_JSON}.")
+    if start.startswith(b"PK\x03\x04"):
+        return _archive_table(path, request)
+    return (mat_table if path.suffix.lower() == ".mat" else text_table)(path, request)
+
+
+def _archive_table(path: Path, request: Request) -> Table:
+    with parsing(path, "an .xlsx or .npz file"), zipfile.ZipFile(path) as archive:
+        # zipfile never unpacks more than a member's stated size, so that size can be trusted.
+        check_size(path, sum(member.file_size for member in archive.infolist()), request.limit)
+        members = archive.namelist()
+    if "xl/workbook.bin" in members:
+        raise DataError(f"{path} is a binary .xlsb workbook. Save it as .xlsx or CSV.")
+    if any(name.startswith("xl/") for name in members):
+        return workbook_table(path, request)
+    if all(name.endswith(".npy") for name in members):
+        return npz_table(path)
+    raise DataError(f"{path} is an archive, but not .xlsx or .npz. Unpack it, or save as CSV.")
+
 
 Keys = Key | Iterable[Key] | None
 
@@ -107,7 +189,8 @@ def read(
         >>> len(data), data.dt, data.y_names
         (3, 0.5, ('speed',))
     """
-    if not (y := as_keys("y", y)):
+    y = as_keys("y", y)
+    if not y:
         raise DataError("y names no column: a record needs an output.")
     signals = read_signals(**locals())
     if signals.time is None or not signals.dt or sampling.is_even(signals.time, signals.dt):
@@ -123,10 +206,11 @@ def read_signals(
     call.apply_defaults()
     options = SimpleNamespace(**call.arguments)
     roles = {role: as_keys(role, given[role]) for role in "upy" if role in given}
-    dt, times = _number_or_name(options.dt), as_keys("time", options.time)
+    dt = _number_or_name(options.dt)
+    times = as_keys("time", options.time)
     request = _request(options, roles, times, dt)
     title = f"Reading {PurePath(source).name if isinstance(source, str | PurePath) else 'a frame'}"
-    with progress.shown(title, 100, False if quiet else None):
+    with progress.show(title, 100, False if quiet else None):
         table = open_table(source, request)
         columns, time_columns, dt_columns = _fetch(table, roles, times, dt)
         numbers = functools.partial(_numbers, decimal=options.decimal, seen=table.decimal)
@@ -134,7 +218,7 @@ def read_signals(
         timed_by = _timed_by(signals, time_columns, own=dt is None)
         series = list(map(numbers, signals))
         for at in _to_unwrap(options.unwrap, signals):
-            series[at] = motion.unwrapped(signals[at], series[at])
+            series[at] = sampling.unwrap_column(signals[at], series[at])
         unit = options.time_unit or "s"
         if isinstance(dt, str):
             dt = _only_value(dt, np.concatenate(list(map(numbers, dt_columns))))
@@ -153,7 +237,8 @@ def read_signals(
     # A warning would be drawn over by the progress bar.
     for doubt in grid.doubts:
         warn(f"{table.source}: {doubt}")
-    length, rest = len(grid.series[0]), iter(grid.series)
+    length = len(grid.series[0])
+    rest = iter(grid.series)
     return Signals(
         {role: _matrix([next(rest) for _ in group], length) for role, group in columns.items()},
         {role: tuple(column.name for column in group) for role, group in columns.items()},
@@ -178,7 +263,8 @@ def _request(
         raise DataError("Give time or dt, not both. To change the sample time, set resample.")
     if resample is not False and not (isinstance(resample, Real) and 0 < float(resample) < np.inf):
         raise DataError(f"resample must be True, False or a positive step, not {resample!r}.")
-    if not (wanted := [key for keys in roles.values() for key in keys]):
+    wanted = [key for keys in roles.values() for key in keys]
+    if not wanted:
         raise DataError(f"Name at least one column for {' or '.join(roles)}.")
     return Request(
         wanted=[*wanted, *([dt] if isinstance(dt, str) else times), *by_tag],
@@ -212,7 +298,7 @@ def _fetch(
     signals = {role: columns[role] for role in roles}
     if isinstance(dt, str):
         own = [one for group in signals.values() for column in group for one in column.settings]
-        settings = named(dt, own) or settings
+        settings = columns_named(dt, own) or settings
     return signals, columns["time"], settings or columns["dt"]
 
 
@@ -239,7 +325,8 @@ def _timed_by(signals: list[Column], times: list[Column], *, own: bool) -> list[
 def _to_unwrap(keys: Keys, signals: list[Column]) -> Iterator[int]:
     names = [signal.name for signal in signals]
     for key in as_keys("unwrap", keys):
-        if not (found := matches(str(key), names)):
+        found = matches(str(key), names)
+        if not found:
             raise DataError(f"To be unwrapped, {key!r} must be one of the signals read: {names}.")
         yield from found
 

@@ -5,9 +5,9 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
-from lpvjax.errors import DataError, warn
+from lpvjax.core.errors import DataError, warn
 from lpvjax.io.tables.cells import sort_of
-from lpvjax.io.tables.layout import HEAD, Layout, Row, two_tables
+from lpvjax.io.tables.layout import HEAD, Layout, TextRow, two_tables
 
 SUMMARY = r"(?i:(?:grand )?(?:totals?|sum|mean|average))"
 _LONGEST_FOOTER = 10  # rows
@@ -16,16 +16,18 @@ Sure = TypeVar("Sure")
 
 
 def samples(
-    layout: Layout, items: Iterable[Row | Sure], *, spaced: bool = False
-) -> Iterator[Row | Sure]:
-    """Rows with one cell a name. An item that is no `Row` is known to be samples, and passes.
+    layout: Layout, items: Iterable[TextRow | Sure], *, spaced: bool = False
+) -> Iterator[TextRow | Sure]:
+    """Rows with one cell a name. An item that is no `TextRow` is known to be samples, and passes.
 
     `spaced` rows cannot have empty cells, so one that lacks a cell may have shifted columns.
     """
-    source, width, least = layout.source, len(layout.names), layout.least
+    source = layout.source
+    width = len(layout.names)
+    least = layout.least
     short = []
     for row in _without_footer(layout, _of_one_table(layout, items)):
-        if not isinstance(row, Row):
+        if not isinstance(row, TextRow):
             yield row
             continue
         count = len(row.cells)
@@ -37,7 +39,7 @@ def samples(
             )
         if count < least:
             short.append(row.number)
-        yield Row(row.number, row.cells[:width] + [""] * (width - count))
+        yield TextRow(row.number, row.cells[:width] + [""] * (width - count))
     if short:
         warn(
             f"{source}: {len(short)} rows end early, first row {short[0]}. "
@@ -45,13 +47,13 @@ def samples(
         )
 
 
-def _of_one_table(layout: Layout, items: Iterable[Row | Sure]) -> Iterator[Row | Sure]:
+def _of_one_table(layout: Layout, items: Iterable[TextRow | Sure]) -> Iterator[TextRow | Sure]:
     """A header may come again, under titles of its own. Other names begin another table."""
-    heading = [_filled(row) for row in layout.heading]
-    titles: list[Row] = []
+    heading = [_filled_cells(row) for row in layout.heading]
+    titles: list[TextRow] = []
     for row in items:
-        if isinstance(row, Row) and heading:
-            if _filled(row) in heading:
+        if isinstance(row, TextRow) and heading:
+            if _filled_cells(row) in heading:
                 titles.clear()
                 continue
             is_title = layout.begins_with_a_value and _is_worded(row)
@@ -71,26 +73,26 @@ def _of_one_table(layout: Layout, items: Iterable[Row | Sure]) -> Iterator[Row |
     yield from titles
 
 
-def _filled(row: Row) -> list[str]:
+def _filled_cells(row: TextRow) -> list[str]:
     return [str(cell) for cell in row.cells if cell != ""]
 
 
-def _is_worded(row: Row) -> bool:
+def _is_worded(row: TextRow) -> bool:
     return not row.is_blank and sort_of(row.cells[row.indent]) == "text"
 
 
-def _may_be_names(row: Row, layout: Layout) -> bool:
+def _may_be_names(row: TextRow, layout: Layout) -> bool:
     """A faulty sample repeats one word, and an outer level is indented less."""
-    cells = _filled(row)
+    cells = _filled_cells(row)
     is_level = not row.is_comment and row.indent == layout.heading[0].indent
     return is_level and row.is_labels and len(set(cells)) == len(cells)
 
 
-def _without_footer(layout: Layout, items: Iterable[Row | Sure]) -> Iterator[Row | Sure]:
-    held = collections.deque[Row]()
+def _without_footer(layout: Layout, items: Iterable[TextRow | Sure]) -> Iterator[TextRow | Sure]:
+    held = collections.deque[TextRow]()
     begun = False
     for row in items:
-        if isinstance(row, Row):
+        if isinstance(row, TextRow):
             if row.is_comment or row.is_blank or row.indent < layout.indent:
                 continue
             if begun and _is_footer(row, layout):
@@ -107,7 +109,7 @@ def _without_footer(layout: Layout, items: Iterable[Row | Sure]) -> Iterator[Row
         warn(f"{layout.source}: what follows from {where} was left out as a footer.")
 
 
-def _is_footer(row: Row, layout: Layout) -> bool:
+def _is_footer(row: TextRow, layout: Layout) -> bool:
     """Totals, or a remark that does not have the shape of a sample with a faulty cell."""
     if re.fullmatch(rf"{SUMMARY}\W*", str(row.cells[0])):
         return True

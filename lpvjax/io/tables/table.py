@@ -9,7 +9,7 @@ from typing import Any, NoReturn, SupportsIndex
 
 import numpy as np
 
-from lpvjax.errors import DataError
+from lpvjax.core.errors import DataError
 
 Key = str | int
 
@@ -66,7 +66,9 @@ class Column:
     dated_beside: "tuple[Column, Column] | None" = None
 
     @classmethod
-    def counted(cls, source: object, name: str, cells: np.ndarray, **more: Any) -> "Column":
+    def with_row_numbers(
+        cls, source: object, name: str, cells: np.ndarray, **more: Any
+    ) -> "Column":
         return cls(str(source), name, cells, range(1, len(cells) + 1), **more)
 
     def part(self, rows: slice | np.ndarray) -> "Column":
@@ -108,7 +110,7 @@ class Table:
         return cls(str(path), names, lambda at: [columns[i] for i in at], note=note, **more)
 
     def setting(self, key: Key) -> list[Column]:
-        return named(key, self.settings)
+        return columns_named(key, self.settings)
 
     def unparsed(self, positions: Sequence[int]) -> list[Column]:
         return (self.fetch_unparsed or self.fetch)(positions)
@@ -183,12 +185,13 @@ def matches(key: str, names: Sequence[str]) -> list[int]:
         lambda name: is_word and "/" in name and _path(key) in _path(name),
     ]
     for fits in readings:
-        if found := [position for position, name in enumerate(names) if fits(name)]:
+        found = [position for position, name in enumerate(names) if fits(name)]
+        if found:
             return found
     return []
 
 
-def named(key: Key, columns: Sequence[Column]) -> list[Column]:
+def columns_named(key: Key, columns: Sequence[Column]) -> list[Column]:
     return [columns[at] for at in matches(str(key), [column.name for column in columns])]
 
 
@@ -215,5 +218,5 @@ def fold(text: str) -> str:
     return re.sub(r"[\s_]+|(?<=\w)-(?=\w)", "", unicodedata.normalize("NFKC", text).casefold())
 
 
-def unnamed(position: int) -> str:
+def default_name(position: int) -> str:
     return f"column{position}"

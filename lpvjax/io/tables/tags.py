@@ -6,11 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lpvjax.errors import DataError, warn
+from lpvjax.core.errors import DataError, either, warn
 from lpvjax.io.tables.cells import sort_of
-from lpvjax.io.tables.stamps import holds_stamps
+from lpvjax.io.tables.clocks import holds_stamps
 from lpvjax.io.tables.table import Column, Request, Table, as_text, bare, matches
-from lpvjax.spelling import either
 
 _WIDEST = 40  # columns; a table with more has one for each signal
 _MOST_LISTED = 20  # tags
@@ -40,7 +39,8 @@ class _Tags:
         except TypeError:  # A frame's cells may be lists.
             self.codes, distinct = pd.factorize(pd.Series(column.cells).map(str))
         if len(distinct) > max(_MOST_NOTES, len(self.codes) / 2):
-            self.codes, distinct = np.full_like(self.codes, -1), []
+            self.codes = np.full_like(self.codes, -1)
+            distinct = []
         spelt = np.array([_spelling(cell) for cell in distinct], object)
         merged, names = pd.factorize(spelt)  # " a" and "a" are one tag
         self.codes = np.append(merged, -1)[self.codes]
@@ -88,7 +88,7 @@ class _Tags:
         return listed + (f" and {rest} more" if rest > 0 else "")
 
 
-def arranged(table: Table, request: Request) -> Table:
+def arrange_by_tag(table: Table, request: Request) -> Table:
     """A column for each tag if the wanted signals are tags, and otherwise the table as it is."""
     if table.is_by_tag:
         return table
@@ -97,7 +97,7 @@ def arranged(table: Table, request: Request) -> Table:
     if len(table.names) > _WIDEST:
         return table
     if any(table.has(key) for key in request.signals):
-        return _watched(_qualified(table, request), request)
+        return _warn_if_mixed(_with_row_labels(table, request), request)
     if not table.texts:
         return table
     return _by_found_columns(table, request)
@@ -117,15 +117,15 @@ def _by_found_columns(table: Table, request: Request) -> Table:
     texts = {at: _Tags(columns[at]) for at in table.texts}
     texts = {at: tags for at, tags in texts.items() if len(tags.names) <= len(tags.codes) / 2}
 
-    def found(at: int) -> int:
+    def count_matches(at: int) -> int:
         return sum(bool(matches(str(key), texts[at].names)) for key in request.signals)
 
-    best = max(texts, key=found, default=None)
-    if best is None or not found(best):
+    best = max(texts, key=count_matches, default=None)
+    if best is None or not count_matches(best):
         mixed = [tags for tags in texts.values() if tags.mixes(is_likely=False)]
         notes = [f"The tags in {tags.column.name!r} are {tags}." for tags in mixed[:2]]
         return dataclasses.replace(table, note=" ".join([*notes, table.note]))
-    rivals = [at for at in texts if found(at) == found(best)]
+    rivals = [at for at in texts if count_matches(at) == count_matches(best)]
     if any(not np.array_equal(texts[at].codes, texts[best].codes) for at in rivals):
         names = [table.names[at] for at in rivals]
         raise DataError(f"{table.source}: the tags may be those in any of {names}. {_how()}")
@@ -245,7 +245,7 @@ def _with_labels(signal: Column, labels: list[_Tags]) -> Column:
     return signal
 
 
-def _qualified(table: Table, request: Request) -> Table:
+def _with_row_labels(table: Table, request: Request) -> Table:
     """A table with a column for each signal, in which a row may name its source or its quality."""
     signals = {at for key in request.signals if table.has(key) for at in table.find(key)}
     kinds = [_SOURCE, _QUALITY, _UNIT] if len(signals) == 1 else [_SOURCE, _QUALITY]
@@ -273,7 +273,7 @@ def _qualified(table: Table, request: Request) -> Table:
     return dataclasses.replace(table, fetch=fetch, fetch_unparsed=None)
 
 
-def _watched(table: Table, request: Request) -> Table:
+def _warn_if_mixed(table: Table, request: Request) -> Table:
     """The table, with a warning if the one wanted signal is the values of several tags."""
     wanted = {at for key in request.signals if table.has(key) for at in table.find(key)}
     texts = [at for at in table.texts if at not in wanted]

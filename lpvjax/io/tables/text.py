@@ -12,11 +12,11 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from lpvjax import progress
-from lpvjax.errors import DataError
-from lpvjax.files import check_size, parsing
+from lpvjax.core import progress
+from lpvjax.core.errors import DataError
+from lpvjax.core.files import check_size, parsing
 from lpvjax.io.tables import bulk
-from lpvjax.io.tables.lines import delimiter_of, rows
+from lpvjax.io.tables.bulk import delimiter_of, rows
 from lpvjax.io.tables.pairs import layout_of
 from lpvjax.io.tables.table import Column, Request, Table
 
@@ -28,7 +28,8 @@ _PACKED: dict[bytes, Callable[..., Any]] = {
 # A few names among digits are too little to tell other code pages from these.
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
-_HEAD_BLOCK, _LONGEST_LINE = 1 << 17, 1 << 21  # characters
+_HEAD_BLOCK = 1 << 17
+_LONGEST_LINE = 1 << 21  # characters
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from lpvjax import progress
-from lpvjax.errors import DataError, ignoring_library_warnings
-from lpvjax.files import check_size, parsing
+from lpvjax.core import progress
+from lpvjax.core.errors import DataError, ignoring_library_warnings
+from lpvjax.core.files import check_size, parsing
 from lpvjax.io.tables import tags
-from lpvjax.io.tables.layout import COMMENT, Row
+from lpvjax.io.tables.layout import COMMENT, TextRow
 from lpvjax.io.tables.pairs import layout_of
 from lpvjax.io.tables.samples import samples
 from lpvjax.io.tables.table import Column, Request, Table
@@ -23,7 +23,8 @@ _FIRST_DATE = 1000  # days; a smaller number in the style of a time is a duratio
 
 def workbook_table(path: Path, request: Request) -> Table:
     """The table on the sheet that was named, or on the only one that has the wanted columns."""
-    book, sheet = _book(path, formulas=False), request.sheet
+    book = _book(path, formulas=False)
+    sheet = request.sheet
     pages = book.worksheets
     titles = [page.title for page in pages]
 
@@ -32,7 +33,9 @@ def workbook_table(path: Path, request: Request) -> Table:
         layout = layout_of(f"{path}, sheet {page.title!r}", iter(rows), request)
 
         def fetch(positions: Sequence[int], _unparsed: bool) -> list[Column]:
-            kept: list[Row] = list(samples(layout, (r for r in rows if r.number >= layout.start)))
+            kept: list[TextRow] = list(
+                samples(layout, (r for r in rows if r.number >= layout.start))
+            )
             numbers = np.array([row.number for row in kept])
             return [
                 layout.column(at, np.array([row.cells[at] for row in kept], object), numbers)
@@ -40,7 +43,7 @@ def workbook_table(path: Path, request: Request) -> Table:
             ]
 
         found = layout.table(fetch, f"The sheets are {titles}." if len(titles) > 1 else "")
-        found = tags.arranged(found, request)
+        found = tags.arrange_by_tag(found, request)
         for key in request.signals if found.is_by_tag else request.wanted:
             if not found.setting(key):
                 found.find(key, several=True)
@@ -52,7 +55,8 @@ def workbook_table(path: Path, request: Request) -> Table:
         if str(sheet).isdecimal() and int(sheet) < len(pages):
             return table(pages[int(sheet)])
         raise DataError(f"{path} has no sheet {sheet!r}. Its sheets are {titles}.")
-    tables, failures = {}, []
+    tables = {}
+    failures = []
     for page in pages:
         try:
             tables[page.title] = table(page)
@@ -76,21 +80,26 @@ def _book(path: Path, *, formulas: bool) -> Any:
     return book
 
 
-def _rows(path: Path, page: Any, limit: int) -> list[Row]:
-    rows: dict[int, Row] = {}
-    width, unsaved, timed = 0, set(), dict[str, bool]()
+def _rows(path: Path, page: Any, limit: int) -> list[TextRow]:
+    rows: dict[int, TextRow] = {}
+    width = 0
+    unsaved = set()
+    timed = dict[str, bool]()
     with _reading(path):
-        for number, cells in _numbered(page):
+        for number, cells in _numbered_rows(page):
             width = max(width, len(cells))
             check_size(path, 8 * width * len(rows), limit)
             values = [_value(cell, page.parent.epoch, timed) for cell in cells]
-            if comment := COMMENT.match(str(values[0])):
+            comment = COMMENT.match(str(values[0]))
+            if comment:
                 values[0] = values[0][comment.end() :]
-            rows[number] = Row(number, values, bool(comment))
+            rows[number] = TextRow(number, values, bool(comment))
             if "" in values:
                 unsaved |= {(number, at) for at, cell in enumerate(cells) if _is_unsaved(cell)}
         # Such a cell is a formula that was never calculated, or else it has only a style.
-        for number, cells in _numbered(_book(path, formulas=True)[page.title]) if unsaved else ():
+        for number, cells in (
+            _numbered_rows(_book(path, formulas=True)[page.title]) if unsaved else ()
+        ):
             for at, cell in enumerate(cells):
                 if cell.data_type == "f" and (number, at) in unsaved:
                     rows[number].cells[at] = cell.value if isinstance(cell.value, str) else "=…"
@@ -100,7 +109,7 @@ def _rows(path: Path, page: Any, limit: int) -> list[Row]:
     return list(rows.values())
 
 
-def _numbered(page: Any) -> Iterator[tuple[int, Sequence[Any]]]:
+def _numbered_rows(page: Any) -> Iterator[tuple[int, Sequence[Any]]]:
     # The size that a sheet states for itself is often wrong, so it serves only to show progress.
     stated = page.max_row or 1 << 20
     page.reset_dimensions()
@@ -122,7 +131,8 @@ def _value(cell: Any, epoch: datetime.datetime, timed: dict[str, bool]) -> Any:
         return (value or "").strip()
     if cell.data_type != "n" or not cell.has_style or abs(value) > 2e6:
         return value
-    if (style := cell.number_format) not in timed:
+    style = cell.number_format
+    if style not in timed:
         from openpyxl.styles.numbers import is_date_format
 
         timed[style] = is_date_format(style)

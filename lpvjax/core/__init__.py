@@ -1,0 +1,1 @@
+"""What every layer needs: types, errors, checks, files, devices and threads."""

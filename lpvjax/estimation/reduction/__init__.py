@@ -1,1 +1,0 @@
-"""Lower the order of a model."""

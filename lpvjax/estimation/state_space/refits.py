@@ -1,0 +1,190 @@
+"""A state-space fit again: with fewer offsets, without a fold, or with disturbances on y.
+
+Each record has a w(0) of its own. Left to itself, a fit spends a pole near 1 on such a disturbance,
+and lets u drive it a little. That ruins the gain, and leaves no trend in the errors to show it.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lpvjax.core import progress
+from lpvjax.estimation.pem.information import information, inverse
+from lpvjax.estimation.state_space import coordinates
+from lpvjax.estimation.state_space.coordinates import fit_from, start_from
+from lpvjax.estimation.state_space.fits import Descent, Fit, fit_all
+from lpvjax.estimation.state_space.noise import plants
+from lpvjax.estimation.state_space.problem import Problem
+from lpvjax.estimation.state_space.structure import OFFSETS
+from lpvjax.estimation.state_space.whiteness import whiteness_of
+from lpvjax.models.linear import Matrices
+from lpvjax.models.lpvss import LPVSS
+from lpvjax.numerics.levenberg import NEAR_DAMPING, Point
+from lpvjax.numerics.trees import pack
+from lpvjax.records.checks import Disturbance, bends, slow_poles, trend
+from lpvjax.records.experiment import Experiment
+from lpvjax.records.recording import FOLDS, Holdout, Recording
+
+_FIRST_STEPS = 8
+_MOST_STEPS = 38
+
+# A simpler fit that is still moving, and within this share of the error, may yet catch up.
+_WORTH_MORE_STEPS = 0.2
+
+
+def choose_offsets(fit: Fit, steps: int = _MOST_STEPS) -> tuple[Fit, str]:
+    """The fit with the fewest offsets that BIC allows, and the key in `OFFSETS` for them.
+
+    Each refit takes at most `steps` steps.
+    """
+    problem = fit.problem
+    price = _price(problem) * fit.inflation
+
+    def criterion(fit: Fit) -> float:
+        return fit.nll + price * fit.problem.parameters
+
+    def refit_folds(level: str, start: Fit = fit) -> Fit:
+        simpler = problem.holding(**OFFSETS[level])
+        found = fit_from(simpler, *start.unscaled, steps=min(steps, _FIRST_STEPS), near=True)
+        if 0 < criterion(found) - criterion(fit) < _WORTH_MORE_STEPS * problem.values:
+            return found.resume(steps - found.end.steps)
+        return found
+
+    none = refit_folds("none")
+    fits = {"all": fit, "none": none}
+    promising = _gain_from_constants(none) > price * problem.recording.ny / 2
+    if promising or criterion(none) > criterion(fit):
+        fits["output"] = output = refit_folds("output")
+        if criterion(output) < min(criterion(none), criterion(fit)):  # perhaps by a better minimum
+            fits["none"] = refit_folds("none", output)
+    level = min(fits, key=lambda level: criterion(fits[level]))
+    return fits[level], level
+
+
+def with_fewest_offsets(problem: Problem, point: Point) -> Point:
+    """That choice under a trace, with the levels side by side. It gives a point of `problem`."""
+    m, x0 = problem.unscaled(point)
+    levels = [problem.holding(**rules) for rules in OFFSETS.values()]
+    starts = [start_from(level, m, x0) for level in levels]
+    fits = fit_all([Descent(*pair, _MOST_STEPS) for pair in zip(levels, starts, strict=True)])
+    criteria = jnp.array([fit.end.cost + _price(problem) * fit.problem.parameters for fit in fits])
+    best = jnp.nan_to_num(criteria, nan=jnp.inf).argmin()
+    points = [problem.point(*fit.unscaled) for fit in fits]
+    return jax.tree.map(lambda *arrays: jnp.stack(arrays)[best], *points)
+
+
+def _price(problem: Problem) -> float:
+    """Of a parameter, in nats."""
+    return math.log(problem.values) / 2
+
+
+def _gain_from_constants(fit: Fit) -> float:
+    """What the quadratic model of the loss promises for a constant on each output."""
+    if not np.isfinite(fit.nll):
+        return 0.0
+    free = fit.problem.free_with_constants
+    found = information(fit.end, fit.prior, free, fit.problem.gauge(fit.point))
+    return found.gradient @ inverse(found.hessian) @ found.gradient / 2
+
+
+def refit_folds(holdout: Holdout, fit: Fit) -> list[Fit]:
+    """Each fold goes on from the fit to all the data. That suits a minimum beyond doubt."""
+    if fit.problem.recording is not holdout.recording:
+        fit = fit_from(fit.problem.but(recording=holdout.recording), fit.unscaled[0], near=True)
+    descent = Descent(fit.problem, fit.point, 10, damping=NEAR_DAMPING, prior=fit.prior)
+    if fit.diverges:  # no predictor can then cross a stretch without y
+        return fit_all([descent._replace(counts=holdout.fold[:, None] != k) for k in range(FOLDS)])
+    problems = [fit.problem.but(recording=fold) for fold in holdout.folds]
+    return fit_all([descent._replace(problem=problem) for problem in problems])
+
+
+def runs_of(holdout: Holdout, folds: Sequence[Fit], kind: str) -> list[np.ndarray]:
+    """The errors of each fold's fit on all the data."""
+    runs = []
+    for fit in folds:
+        problem = fit.problem.but(recording=holdout.recording)
+        point = problem.without_gain(fit.point) if kind == "simulation" else fit.point
+        runs.append(problem.run(point).errors)
+    return runs
+
+
+def fold_models(fit: Fit, experiment: Experiment) -> list[LPVSS]:
+    return plants(refit_folds(Holdout(fit.problem.recording.portion()), fit), experiment)
+
+
+def disturbance(
+    best: Fit,
+    recording: Recording,
+    first_models: Callable[[Recording, int], Iterable[Matrices]],
+    *,
+    is_order_given: bool,
+    forced: bool,
+) -> Disturbance | None:
+    """That along the recording; or None if `best`, a predictor for a portion of it, is better.
+
+    `first_models` gives starts of an order, from a recording alone.
+    """
+    portion = best.problem.recording
+    slow = slow_poles(best.problem.matrices(best.point).A[0], portion.lengths)
+    if not portion.nu or not (forced or slow or (is_order_given and _errors_bend(best))):
+        return None
+    progress.stage("checking for drift")
+    nx = best.problem.nx if is_order_given else max(best.problem.nx - min(slow, portion.ny), 1)
+    plant = Problem(portion, nx, {}, ridge=best.problem.ridge)
+    plant = plant.but(shared_order=best.problem.shared_order)
+    lines = trend(portion.y - portion.scales[2].centre, portion.lengths, 1)
+    starts = [*first_models(portion.with_outputs(portion.y - lines), nx)]
+    starts.append(coordinates.balance_states(best, nx)[0])
+    fit = min(fit_all([_with_disturbance(plant, m) for m in starts]), key=lambda fit: fit.nll)
+    if not (np.isfinite(fit.nll) and (forced or fit.nll - best.nll < _allowance(best, plant))):
+        return None
+    is_white = whiteness_of(plant.chunks, portion.where_seen(fit.run.errors)).is_white
+    if portion is not recording:
+        (fit,) = fit_all(
+            [_with_disturbance(plant.but(recording=recording), fit.unscaled[0].crop(nx))]
+        )
+    size = fit.problem.frame.y.size
+    return Disturbance(
+        w=fit.run.states[:, nx:] * size,
+        innovations=fit.run.errors * size,
+        errors=recording.where_seen(fit.free_run.errors + fit.free_run.states[:, nx:]) * size,
+        is_white=bool(is_white),
+    )
+
+
+def _errors_bend(fit: Fit) -> bool:
+    recording = fit.problem.recording
+    return bends(recording.where_seen(fit.free_run.errors), recording.lengths)
+
+
+def _allowance(best: Fit, plant: Problem) -> float:
+    """The nats that the disturbed plant may lose against the best predictor.
+
+    A slow pole is drift unless u clearly drives it. A further state has to earn its place.
+    """
+    recording = plant.recording
+    added = recording.ny * (len(recording.lengths) + 2) + plant.parameters - best.problem.parameters
+    for_noise = best.chance * (best.run.growth > 0)  # which a predictor fits if it does not forget
+    if best.problem.nx > plant.nx:
+        return for_noise + best.chance - added / 2
+    return for_noise - added * math.log(plant.values) / 2
+
+
+def _with_disturbance(plant: Problem, start: Matrices) -> Descent:
+    """From a plant in the user's units, with a w for each output as the last states."""
+    nx = plant.nx
+    eye = np.eye(plant.recording.ny)
+    problem = plant.but(nx=nx + len(eye), recording=plant.recording.not_at_rest())
+    m = plant.matrices(plant.stabilise(plant.point(start))).padded(problem.zeros)
+    m.A[0, nx:, nx:] = eye
+    m.C[0, :, nx:] = eye
+    m.K[:, :nx] = 0.0
+    m.K[0, nx:] = 0.1 * eye
+    free = Matrices(*map(np.ones_like, plant.zeros)).padded(problem.zeros)
+    free.K[0, nx:] = eye
+    free.b[0, nx:] = 1.0
+    x0 = np.zeros((len(plant.recording.lengths), problem.nx))
+    return Descent(problem, Point(pack(m), x0), 40, free=np.asarray(pack(free), bool))

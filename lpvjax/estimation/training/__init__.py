@@ -1,1 +1,0 @@
-"""Any loss, with any optax optimizer."""

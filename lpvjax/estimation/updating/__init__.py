@@ -1,1 +1,0 @@
-"""`update`: new records, together with what a model already knows."""

@@ -1,1 +1,0 @@
-"""From sub-Markov parameters to a state-space model."""
