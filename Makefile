@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lowest newest lint docs
+.PHONY: demo test lowest newest lint docs figures
 
 demo: $(VENV)/.runtime
 	$(BIN)/lpvjax demo
@@ -23,6 +23,17 @@ lint: $(VENV)/.dev
 
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build
+
+# The figures of docs/benchmarks.md that need no measured records.
+figures: $(VENV)/.dev
+	$(BIN)/python benchmarks/random_systems.py --no-orders
+	$(BIN)/python benchmarks/bands.py
+	$(BIN)/python benchmarks/controllers.py
+	$(BIN)/python benchmarks/grey_box.py --runs 1000
+	$(BIN)/python benchmarks/false_alarms.py --records 100 --seed 7
+	$(BIN)/python -m lpvjax.studies.paper
+	$(BIN)/python benchmarks/gradients.py
+	$(BIN)/python benchmarks/reading.py
 
 # Where venv fails for want of ensurepip, as on a bare Debian, it leaves a python but no pip.
 $(BIN)/pip:

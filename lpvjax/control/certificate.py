@@ -1,7 +1,7 @@
 """What is proven of a controller's loop, and the tests of it along periodic paths of p.
 
-The law's matrices are derivatives of the code that runs it. What is found here is a test at many
-points, and no proof.
+The law's matrices are derivatives of the code that runs it. Along those paths they give a test
+at many points, and no proof.
 """
 
 import dataclasses

@@ -1,11 +1,11 @@
 """A filter along the user's signals, in turn or parallel in time.
 
-What a stretch of samples says, given its first state, composes associatively: Särkkä and
-García-Fernández, "Temporal parallelization of Bayesian smoothers". That gives the filter's state at
-the start of each block, from which all blocks are filtered side by side.
+Bad values are replaced, and inputs wait for their dead time, for all samples at once and outside
+the filter's state. So the cost is linear in the dead time.
 
-Both are done for all samples at once and outside the filter's state, so that the cost is linear in
-the dead time.
+What a stretch of samples says, given its first state, composes associatively: Särkkä and
+García-Fernández, "Temporal parallelization of Bayesian smoothers". That gives a linear filter's
+state at the start of each block, from which all blocks are filtered side by side.
 """
 
 import functools

@@ -1,7 +1,8 @@
 """The linear time-varying recursion x⁺ = F(t) x + w(t), sequential or parallel in time.
 
-Each step is a map, and maps compose associatively. One loop composes the steps within all blocks at
-once, and a second chains the blocks by doubling. Neither grows with the record.
+Each step is a map, and maps compose associatively. In the parallel form, one loop composes the
+steps within all blocks of time at once, and a second chains the blocks by doubling. Neither grows
+with the record.
 """
 
 import functools

@@ -1,8 +1,9 @@
 """The method as one pure function of fixed shapes: MAX fit, Ho-Kalman, refinement.
 
-It follows van Wingerden and Verhaegen, Automatica 45 (2009), and lets C and D depend on p too. The
-predictor x⁺ = Ã(p) x + B̃(p) u + K(p) y is taken to be affine in p, which is exact if K is
-constant, or if C and D are, and to forget its state within the window.
+The paper's comparator, PBSID, can take the place of the first two. It follows van Wingerden and
+Verhaegen, Automatica 45 (2009), and lets C and D depend on p too. The predictor
+x⁺ = Ã(p) x + B̃(p) u + K(p) y is taken to be affine in p, which is exact if K is constant, or if C
+and D are, and to forget its state within the window.
 """
 
 import itertools

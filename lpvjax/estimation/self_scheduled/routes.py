@@ -1,12 +1,12 @@
 """The design of `fit_self_scheduled`, from the records to one iterate and its held-out scores.
 
-Each of them fits the record, and errs in its own way on any other input. Their median errs much
-less. So it is taken on variations of the recorded input, and a single model is fitted to that and
-to the record together.
-
 A schedule that is given needs only the best of a few starts. One that is learned is grown from a
 linear model. Either search sees a bounded portion of the records, and what it finds is then taken
 to its end on the rest. Short records have no samples to spare, so there the growth sees them all.
+
+A short record cannot tell many models apart. Each errs in its own way on any other input, and their
+median errs much less. So that is taken on variations of the recorded input, and a single model is
+fitted to it and to the record together.
 """
 
 import itertools

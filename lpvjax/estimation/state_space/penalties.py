@@ -1,6 +1,7 @@
 """Penalties on a state-space model: the barrier that keeps it stable, and the user's own.
 
-The state basis is free, so this is quadratic stability, with the identity as Lyapunov matrix.
+The barrier keeps ‖A‖₂ < 1 at the vertices of a box. The state basis is free, so that is quadratic
+stability, with the identity as Lyapunov matrix.
 """
 
 import dataclasses

@@ -1,7 +1,7 @@
 """A state-space fit again: with fewer offsets, without a fold, or with disturbances on y.
 
-Each record has a w(0) of its own. Left to itself, a fit spends a pole near 1 on such a disturbance,
-and lets u drive it a little. That ruins the gain, and leaves no trend in the errors to show it.
+A disturbance is w⁺ = w + c + k e, with a w(0) for each record. Left to itself, a fit spends a pole
+near 1 on it, and lets u drive that a little. This ruins the gain, and leaves the errors no trend.
 """
 
 import math

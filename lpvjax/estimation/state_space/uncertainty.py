@@ -1,7 +1,8 @@
 """The covariance of a fitted model's parameters, and confidence bands from it.
 
 A change of state basis that depends on p leaves every frozen model as it is. Along a moving p it
-makes the state jump. Two such jumps are the extremes that a plant is likely to have.
+makes the state jump. Two such jumps are the extremes that a plant is likely to have, and a band
+allows for both if p stood still in each record.
 """
 
 import dataclasses

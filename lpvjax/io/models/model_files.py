@@ -1,6 +1,7 @@
 """Models as versioned JSON. The format is described in docs/files.md.
 
-Its `role` is "basis" or "schedule": the model's attribute, and the keyword of `load`.
+A few values of a user's function stand for it in a file. Its `role` is "basis" or "schedule": the
+model's attribute, and the keyword of `load`.
 """
 
 import math

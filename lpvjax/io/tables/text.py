@@ -1,4 +1,4 @@
-"""Text files, packed or not: their encoding, and their lines as a stream."""
+"""Text files, packed or not: decoded, and as a stream of lines."""
 
 import bz2
 import codecs
