@@ -152,7 +152,10 @@ def _linear_map(
 
     def system(unknowns: tuple) -> tuple:
         a, b = unknowns
-        return a, jax.tree.map(jnp.subtract, b, forwards(a, lax.scan))
+        # A linear map is its own derivative. JAX 0.7 transposes only a derivative's scan.
+        origin = jax.tree.map(jnp.zeros_like, a)
+        _, image = jax.jvp(lambda a: forwards(a, lax.scan), (origin,), (a,))
+        return a, jax.tree.map(jnp.subtract, b, image)
 
     def solve(_: Callable, right: tuple) -> tuple:
         a, b = right
