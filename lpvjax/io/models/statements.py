@@ -140,6 +140,8 @@ def _evaluate(program: Any, arguments: Sequence[np.ndarray]) -> list[np.ndarray]
         return np.asarray(variable.val) if isinstance(variable, Literal) else known[variable]
 
     for equation in jaxpr.eqns:
+        if not equation.outvars:  # as when an empty array is unpacked
+            continue
         results = _apply(equation, [read(variable) for variable in equation.invars])
         for variable, result in zip(equation.outvars, results, strict=True):
             array = result if isinstance(result, np.ndarray) else _objects(result)
