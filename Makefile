@@ -29,8 +29,6 @@ figures: $(VENV)/.dev
 	$(BIN)/python benchmarks/random_systems.py --no-orders
 	$(BIN)/python benchmarks/bands.py
 	$(BIN)/python benchmarks/controllers.py
-	$(BIN)/python benchmarks/grey_box.py --runs 1000
-	$(BIN)/python benchmarks/false_alarms.py --records 100 --seed 7
 	$(BIN)/python -m lpvjax.studies.paper
 	$(BIN)/python benchmarks/gradients.py
 	$(BIN)/python benchmarks/reading.py
