@@ -120,12 +120,14 @@ def minimise(
     damping: Scalar = FIRST_DAMPING,
     reach: Callable[[Point, Point], Scalar] = lambda point, step: 1.0,
     bounds: Bounds | None = None,
+    needs_quadratic: Scalar = True,
 ) -> Minimum:
     """Descend from `start` in the `free` coordinates until a step gains less than `tolerance`.
 
     `evaluate` gives the cost, infinite or NaN where a point is forbidden, and whatever `linearise`
     can reuse. The start is treated as the first trial step, so that each is compiled only once.
     `reach` is the share of a step that a barrier allows. A step is cut off at the `bounds`.
+    Unless the caller `needs_quadratic`, that of the result may be a step old.
     """
 
     def iterate(state: tuple[Minimum, Point, Array]) -> tuple[Minimum, Point, Array]:
@@ -142,22 +144,24 @@ def minimise(
         first = best.steps < 0
         allowed = jnp.isfinite(cost)
         accepted = allowed & (gain > 0)
-        point, quadratic = lax.cond(
-            accepted,
-            lambda: (trial, linearise(trial, reusable)),
-            lambda: (best.point, best.quadratic),
-        )
         quality = gain / (promised * share * (2 - share))
+        # A small gain proves nothing while the damping is needlessly holding the steps back.
+        at_the_limit = (quality < 0.75) & accepted & (gain < tolerance) & ~first & whole
+        is_last = at_the_limit | (best.steps + 1 >= max_steps)
+        is_skipped = accepted & is_last & jnp.logical_not(needs_quadratic)
+        point = jax.tree.map(lambda *pair: jnp.where(accepted, *pair), trial, best.point)
+        quadratic = lax.cond(
+            accepted & ~is_skipped, lambda: linearise(trial, reusable), lambda: best.quadratic
+        )
         factor = jnp.where(accepted, jnp.clip(1 - (2 * quality - 1) ** 3, 0.1, 2.0), 5.0)
         factor = jnp.where(share < 1, jnp.maximum(factor, share**-0.5), factor)
         damping = jnp.maximum(best.damping * jnp.where(first, 1.0, factor), _LEAST_DAMPING)
 
         step, promise = _bounded_step(quadratic, damping, free, point.theta, bounds)
 
-        # A small gain proves nothing while the damping is needlessly holding the steps back.
-        at_the_limit = (quality < 0.75) & accepted & (gain < tolerance) & ~first & whole
         undamped = (damping <= NEAR_DAMPING) | ~accepted
-        done = at_the_limit | (undamped & (promise < tolerance / 2)) | (damping > _MOST_DAMPING)
+        promises_little = undamped & (promise < tolerance / 2) & ~is_skipped
+        done = at_the_limit | promises_little | (damping > _MOST_DAMPING)
         outcomes = {
             Status.FAILED: (first & ~accepted) | ~jnp.isfinite(quadratic.gradient).all(),
             Status.STALLED: done & ~allowed & jnp.isfinite(promised),

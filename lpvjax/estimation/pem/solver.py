@@ -53,6 +53,7 @@ class Row(NamedTuple):
     steps: Any
     tolerance: Scalar
     damping: Scalar = FIRST_DAMPING
+    needs_quadratic: Any = True  # whether the derivatives at its end will be read
 
 
 def fit_many(rows: Sequence[Row]) -> list[Minimum]:
@@ -80,6 +81,7 @@ def descend(row: Row) -> Minimum:
         damping=row.damping,
         reach=objective.reach,
         bounds=objective.bounds,
+        needs_quadratic=row.needs_quadratic,
     )
     return end._replace(point=objective.with_rest_states(end.point))
 
@@ -93,7 +95,8 @@ def _prepare(row: Row) -> Row:
     steps = namespace(row.steps).asarray(row.steps, dtype=int)
     tolerance = np.float64(1) * row.tolerance
     damping = np.float64(1) * row.damping
-    return stop_tracers(Row(row.objective, start, free, steps, tolerance, damping))
+    needs_quadratic = np.asarray(row.needs_quadratic)
+    return stop_tracers(Row(row.objective, start, free, steps, tolerance, damping, needs_quadratic))
 
 
 def _crop(end: Minimum, records: int) -> Minimum:

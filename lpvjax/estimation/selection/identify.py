@@ -54,6 +54,7 @@ class _Predictor(NamedTuple):
     fit: Fit
     task: Task
     recording: Recording
+    experiment: Experiment
 
     def outputs(self) -> np.ndarray:
         if self.fit.problem.recording is self.recording:
@@ -80,14 +81,15 @@ class Surveys:
         """The survey's; or the best at the order of the one before, from it and from new starts."""
         if before is None:
             survey = self.of(experiment)
-            return _Predictor(survey.best.fit, survey.task, survey.recording)
+            return _Predictor(survey.best.fit, survey.task, survey.recording, experiment)
         recording = self._recording(experiment)
         problem = before.task.problem.but(recording=recording.portion())
         task = Task(problem, Starts(problem.recording, problem.nx))
         table = row_from(task, Start.PREDICTOR, before.fit.unscaled[0])
-        if not has_entries(problem.structure):
+        if not (has_entries(problem.structure) or experiment.fits_as(before.experiment)):
             table = join_tables(table, usual_starts(task, [before.fit.problem.nx]))
-        return _Predictor(candidate(task, race(task, table).rank().take(0)).fit, task, recording)
+        best = candidate(task, race(task, table).rank().take(0))
+        return _Predictor(best.fit, task, recording, experiment)
 
     def _recording(self, experiment: Experiment) -> Recording:
         return experiment.recording(self.basis, parallel=self.parallel)

@@ -11,8 +11,8 @@ from lpvjax.estimation.selection.candidates import Candidate, Selection, on_ever
 from lpvjax.estimation.selection.options import Options, OrderEvidence, Start
 from lpvjax.estimation.selection.survey import Survey
 from lpvjax.estimation.state_space import coordinates
-from lpvjax.estimation.state_space.coordinates import fit_from, rebalance
-from lpvjax.estimation.state_space.fits import Fit, descend_from
+from lpvjax.estimation.state_space.coordinates import descent_from, fit_from, rebalance
+from lpvjax.estimation.state_space.fits import Fit, descend_from, fit_all
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.refits import choose_offsets, refit_folds, runs_of
 from lpvjax.estimation.state_space.structure import Structure, has_entries, without_entries
@@ -148,6 +148,7 @@ def _tuned_prior(fit: Fit, inflation: float) -> Prior:
 
 # A model without p is only there to be compared with, and its last steps gain next to nothing.
 _STEPS_WITHOUT_P = 12
+_LEAST_GAIN_WITHOUT_P = 1e-3  # a share of its error
 
 
 def by_likelihood(survey: Survey, why: str) -> Selection:
@@ -157,15 +158,16 @@ def by_likelihood(survey: Survey, why: str) -> Selection:
     if options.focus not in (None, "prediction"):
         fit = fit_from(fit.problem.but(focus=options.focus), *coordinates.balance_states(fit))
     fit = on_everything(Candidate(best.start, fit), survey.recording, options)
-    fit = _with_hessian(fit) if fit is best.fit else fit
+    fit = fit.with_hessian() if fit is best.fit else fit
     fit, reasons = _simplify(fit, options)
     reasons |= {"focus": why, "start": "the best fit", "nx": "by the Hannan-Quinn criterion"}
 
     progress.stage("the folds")
     holdout = Holdout(survey.task.problem.recording)
     kind = "simulation" if _runs_freely(fit) else "prediction"
-    fits = [fit, _time_invariant(survey, fit)] if survey.recording.terms > 1 else [fit]
-    folds = [refit_folds(holdout, each) for each in fits]
+    folds = [refit_folds(holdout, fit)]
+    if survey.recording.terms > 1:
+        folds.append(_folds_without_p(survey, fit, holdout))
     scores = [holdout.scores(runs_of(holdout, each, kind), kind) for each in folds]
     evidence = None
     orders = survey.orders
@@ -198,25 +200,22 @@ def _most_probable(survey: Survey) -> Candidate:
 
 def _negative_log_evidence(candidate: Candidate) -> float:
     """Laplace's, by which a broad minimum beats a sharp one that is as deep."""
-    found = coordinates.rebalance(_with_hessian(candidate.fit)).information()
+    found = rebalance(candidate.fit).information()
     volume = np.linalg.slogdet(found.hessian)[1] + np.linalg.slogdet(found.x0_hessian)[1].sum()
     return candidate.fit.nll + volume / 2
 
 
-def _with_hessian(fit: Fit) -> Fit:
-    """A table keeps none."""
-    again = descend_from(fit.problem, fit.point, 0, damping=fit.end.damping)
-    return again.with_end(steps=fit.end.steps, status=fit.end.status)
-
-
-def _time_invariant(survey: Survey, fit: Fit) -> Fit:
+def _folds_without_p(survey: Survey, fit: Fit, holdout: Holdout) -> list[Fit]:
     nx = fit.problem.nx
     starts = survey.task.starts
     structure = without_entries(survey.options.structure)
     problem = Problem(starts.recording, nx, structure, ridge=WEAK_RIDGE, pull=math.inf)
-    problem = problem.but(shared_order=survey.task.nx)
+    problem = problem.but(shared_order=survey.task.nx, is_rough=True)
     problem = problem.but(focus="simulation") if _runs_freely(fit) else problem
-    return fit_from(problem, starts.get(Start.LTI, nx), steps=_STEPS_WITHOUT_P)
+    tolerance = _LEAST_GAIN_WITHOUT_P * problem.values
+    descent = descent_from(problem, starts.get(Start.LTI, nx), steps=_STEPS_WITHOUT_P)
+    (whole,) = fit_all([descent._replace(tolerance=tolerance)])
+    return refit_folds(holdout, whole, tolerance)
 
 
 def _runs_freely(fit: Fit) -> bool:

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Hashable
 from functools import cached_property
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 
 from lpvjax.core import progress
 from lpvjax.core.errors import DataError, FitError
+from lpvjax.core.threads import concurrently
 from lpvjax.estimation.selection.blended import PRICE
 from lpvjax.estimation.selection.candidates import Candidate, candidate, candidates, row_from
 from lpvjax.estimation.selection.options import LOW_ORDERS, MOST_STATES, Options, Start
@@ -41,6 +43,7 @@ from lpvjax.estimation.state_space.refits import disturbance
 from lpvjax.estimation.state_space.structure import has_entries
 from lpvjax.models.linear import Matrices
 from lpvjax.models.lpvss import LPVSS, matrices
+from lpvjax.numerics.compiled import signature
 from lpvjax.records.checks import Disturbance
 from lpvjax.records.recording import Recording
 
@@ -96,6 +99,7 @@ class Orders:
 
     def _add(self, task: Task, orders: list[int]) -> None:
         progress.stage(f"a first model with up to {orders[-1]} states")
+        _compile_side_by_side(task)
         table = race(task, usual_starts(task, orders))
         for nx in orders:
             self.tasks[nx] = task
@@ -173,6 +177,7 @@ def make_survey(recording: Recording, options: Options) -> Survey:
         if start:
             found = _finish(task, _sole_start(task, start, options.nx))
         else:
+            _compile_side_by_side(task)
             found = best_predictors(task, options.nx, options)
     else:
         orders = Orders(portion, options, persist=must_predict)
@@ -187,6 +192,23 @@ def make_survey(recording: Recording, options: Options) -> Survey:
         raise FitError("No start led to a stable prediction. Try another nx, start or structure.")
     progress.stage("checking the records", 1)
     return Survey(recording, options, task, found, orders)
+
+
+_compiled_shapes: set[Hashable] = set()
+
+
+def _compile_side_by_side(task: Task) -> None:
+    """Each program is needed only after the one before, so they would compile in turn."""
+    shapes = signature(task.objective)
+    if shapes in _compiled_shapes:
+        return
+    _compiled_shapes.add(shapes)
+    idle = CandidateTable.of(task, Start.LTI, np.zeros((1, len(task.masks.free))), [task.nx])
+    jobs = [
+        lambda: fit_table(task, idle, 1),
+        lambda: whiteness_of(task, usual_starts(task, [task.nx]).take(0)),
+    ]
+    list(concurrently(jobs))
 
 
 def _finish(task: Task, table: CandidateTable) -> Predictors:

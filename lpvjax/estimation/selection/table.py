@@ -286,7 +286,8 @@ def _row(task: Task, row: CandidateTable, steps: Any) -> Row:
     has_state = task.is_record[:, None] & (np.arange(task.nx) < row.order)[None]
     least = least_gain(parameters(task, row), task.values)
     start = Point(row.theta, row.x0)
-    return Row(objective, start, Point(row.free, has_state), steps, least, row.damping)
+    free = Point(row.free, has_state)
+    return Row(objective, start, free, steps, least, row.damping, needs_quadratic=False)
 
 
 def _scale_restraint(objective: Objective, strength: Any) -> Objective:

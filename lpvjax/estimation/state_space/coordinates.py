@@ -85,7 +85,7 @@ def rebalance(fit: Fit) -> Fit:
     other = descend_from(
         fit.problem, fit.problem.point(*balance_states(fit)), 0, damping=fit.end.damping
     )
-    return other.with_end(status=fit.end.status) if np.isfinite(other.nll) else fit
+    return other.with_end(status=fit.end.status) if np.isfinite(other.nll) else fit.with_hessian()
 
 
 def descent_from(

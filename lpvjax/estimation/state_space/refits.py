@@ -46,20 +46,20 @@ def choose_offsets(fit: Fit, steps: int = _MOST_STEPS) -> tuple[Fit, str]:
     def criterion(fit: Fit) -> float:
         return fit.nll + price * fit.problem.parameters
 
-    def refit_folds(level: str, start: Fit = fit) -> Fit:
+    def refit(level: str, start: Fit = fit) -> Fit:
         simpler = problem.holding(**OFFSETS[level])
         found = fit_from(simpler, *start.unscaled, steps=min(steps, _FIRST_STEPS), near=True)
         if 0 < criterion(found) - criterion(fit) < _WORTH_MORE_STEPS * problem.values:
             return found.resume(steps - found.end.steps)
         return found
 
-    none = refit_folds("none")
+    none = refit("none")
     fits = {"all": fit, "none": none}
     promising = _gain_from_constants(none) > price * problem.recording.ny / 2
     if promising or criterion(none) > criterion(fit):
-        fits["output"] = output = refit_folds("output")
+        fits["output"] = output = refit("output")
         if criterion(output) < min(criterion(none), criterion(fit)):  # perhaps by a better minimum
-            fits["none"] = refit_folds("none", output)
+            fits["none"] = refit("none", output)
     level = min(fits, key=lambda level: criterion(fits[level]))
     return fits[level], level
 
@@ -90,11 +90,11 @@ def _gain_from_constants(fit: Fit) -> float:
     return found.gradient @ inverse(found.hessian) @ found.gradient / 2
 
 
-def refit_folds(holdout: Holdout, fit: Fit) -> list[Fit]:
+def refit_folds(holdout: Holdout, fit: Fit, tolerance: float | None = None) -> list[Fit]:
     """Each fold goes on from the fit to all the data. That suits a minimum beyond doubt."""
     if fit.problem.recording is not holdout.recording:
         fit = fit_from(fit.problem.but(recording=holdout.recording), fit.unscaled[0], near=True)
-    descent = Descent(fit.problem, fit.point, 10, damping=NEAR_DAMPING, prior=fit.prior)
+    descent = Descent(fit.problem, fit.point, 10, tolerance, NEAR_DAMPING, fit.prior)
     if fit.diverges:  # no predictor can then cross a stretch without y
         return fit_all([descent._replace(counts=holdout.fold[:, None] != k) for k in range(FOLDS)])
     problems = [fit.problem.but(recording=fold) for fold in holdout.folds]
