@@ -13,6 +13,7 @@ from common import machine, medians
 import lpvjax as lpv
 from lpvjax import studies
 from lpvjax.estimation.pem.losses import Weights
+from lpvjax.estimation.pem.panels import normal_equations_in_panels
 from lpvjax.estimation.pem.sensitivity import normal_equations, trajectory
 from lpvjax.models.linear import LinearPredictor
 from lpvjax.models.lpvss import matrices
@@ -64,7 +65,10 @@ def normal_equations_benchmark() -> None:
     @compiled
     def in_chunks(predictor: LinearPredictor, x0: jax.Array, chunks: Chunks, sketch: bool) -> tuple:
         run = trajectory(predictor, x0, chunks)
-        return normal_equations(predictor, run, chunks, Weights(jnp.eye(3)), 1, sketch or None)
+        arguments = predictor, run, chunks, Weights(jnp.eye(3)), 1
+        if chunks.parallel:
+            return normal_equations(*arguments)
+        return normal_equations_in_panels(*arguments, sketch or None)
 
     J = np.random.default_rng(0).normal(size=(data.y.size, len(theta)))
     jobs = {"jacfwd": lambda: by_jacfwd(theta), "BLAS": lambda: J.T @ J}

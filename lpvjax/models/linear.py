@@ -7,12 +7,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Shaped
+from jaxtyping import Array, Float, Int, PyTree, Shaped
 
 from lpvjax.core.annotations import SameLibrary, Tensor
 from lpvjax.core.checks import namespace
-from lpvjax.models.predictor import AbstractPredictor, Sample, Vector
-from lpvjax.numerics.recursion import sensitivity_scan, times
+from lpvjax.models.predictor import AbstractPredictor, Sample, Sensitivity, Vector
+from lpvjax.numerics.recursion import Step, times
 
 
 class Matrices(NamedTuple):
@@ -93,42 +93,38 @@ class LinearPredictor(AbstractPredictor):
     def is_linear(self) -> bool:
         return True
 
-    def jacobian(
-        self,
-        X: Float[Array, "nx columns"],
-        states: Float[Array, "time nx"],
-        samples: Sample,
-        begins: Bool[Array, " time"],
-        W: Float[Array, "time ny ny"],
-        parallel: bool,
-    ) -> tuple[Float[Array, "nx columns"], Float[Array, "time ny columns"]]:
+    def sensitivity(
+        self, states: Float[Array, "time nx"], samples: Sample, W: Float[Array, "time ny ny"]
+    ) -> Sensitivity:
         """X obeys the predictor's own recursion. With Y = ∂ŷ/∂θ,
 
         Y = C X + (what each parameter of C, D, d multiplies, in its own row),
         X⁺ = A X − K Y + (the same for A, B, K, b).
         """
         m = self.matrices
-        nx = len(X)
+        nx = states.shape[1]
         one = jnp.ones((len(states), 1))
         mu = jnp.concatenate([one, samples.p], axis=1)
         y_hat = jax.vmap(lambda x, sample: self.step(x, sample)[1])(states, samples)
         signals = jnp.concatenate([states, samples.u, samples.innovation(y_hat), one], axis=1)
         sizes = mu.shape[1], nx + y_hat.shape[1], signals.shape[1]
-        term, owner, signal = (
-            np.pad(np.eye(size)[:, index], [(0, 0), (0, nx)])  # the columns of x0 have no role
-            for size, index in zip(sizes, roles(m), strict=True)
-        )
-        regressor = times(mu, term) * times(signals, signal)
-
-        def step(X: Array, sample: tuple) -> tuple[Array, Array]:
-            F, K, WC, W, regressor = sample
-            forcing = (owner[:nx] - times(K, owner[nx:])) * regressor[None]
-            return times(F, X) + forcing, times(WC, X) + times(W, owner[nx:]) * regressor[None]
-
         C = frozen(m.C, mu)
         K = frozen(m.K, mu) * ~jnp.isnan(samples.y)[:, None, :]
-        along = frozen(m.A, mu) - times(K, C), K, times(W, C), W, regressor
-        return sensitivity_scan(step, X, along, begins, parallel=parallel)
+        F = frozen(m.A, mu) - times(K, C)
+        WC = times(W, C)
+
+        def recursion(columns: Int[Tensor, " columns"]) -> tuple[Step, PyTree]:
+            term, owner, signal = selectors(roles(m), sizes, columns)
+
+            def step(X: Array, sample: tuple) -> tuple[Array, Array]:
+                F, K, WC, W, regressor = sample
+                forcing = (owner[:nx] - times(K, owner[nx:])) * regressor[None]
+                direct = times(W, owner[nx:]) * regressor[None]
+                return times(F, X) + forcing, times(WC, X) + direct
+
+            return step, (F, K, WC, W, times(mu, term) * times(signals, signal))
+
+        return recursion
 
     def initial_state(
         self, rest: Vector, samples: Sample, variance: Vector, moment: Array | None
@@ -161,3 +157,12 @@ def block_roles(
         for shape, first in zip(shapes, firsts, strict=True)
     ]
     return np.concat(places, axis=1)
+
+
+def selectors(
+    roles: Int[Tensor, "3 n"], sizes: Sequence[int], columns: Int[Tensor, " columns"]
+) -> list[Float[Array, "_ columns"]]:
+    """The unit vectors that pick each column's term, row and signal. Beyond θ they are zero."""
+    own = jnp.take(roles, columns, axis=1, fill_value=-1)
+    units = [jax.nn.one_hot(index, size, axis=0) for index, size in zip(own, sizes, strict=True)]
+    return jax.lax.optimization_barrier(units)  # or XLA would build them anew at every sample

@@ -1,19 +1,24 @@
 """The one interface between a kind of model and everything that runs or fits it."""
 
 import abc
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from lpvjax.core.annotations import SameLibrary, Tensor
 from lpvjax.numerics.implicit import least_squares
-from lpvjax.numerics.recursion import Step, linear_scan, scan, sensitivity_scan, times
+from lpvjax.numerics.recursion import Step, linear_scan, scan, times
 from lpvjax.numerics.trees import pack, unpack
 
 Vector = Float[Array, " _"]
+
+# For some columns of X = ∂x/∂θ, the step X ↦ (X⁺, ∂ŷ/∂θ) and what it takes at each sample. Nothing
+# drives a column whose number is beyond θ.
+Sensitivity = Callable[[Int[Tensor, " columns"]], tuple[Step, PyTree]]
 
 
 class Sample(NamedTuple):
@@ -81,32 +86,32 @@ class AbstractPredictor(eqx.Module):
 
         return self.scan(step, jnp.asarray(state)[:, None], samples, parallel)[1]
 
-    def jacobian(
-        self,
-        X: Float[Array, "nx columns"],
-        states: Float[Array, "time nx"],
-        samples: Sample,
-        begins: Bool[Array, " time"],
-        W: Float[Array, "time ny ny"],
-        parallel: bool,
-    ) -> tuple[Float[Array, "nx columns"], Float[Array, "time ny columns"]]:
-        """Carry X = ∂x/∂[θ, x0] along a stretch of a known run, and give W ∂ŷ/∂[θ, x0] on it.
+    def sensitivity(
+        self, states: Float[Array, "time nx"], samples: Sample, W: Float[Array, "time ny ny"]
+    ) -> Sensitivity:
+        """That along a stretch of a known run, with the outputs multiplied by W.
 
-        X obeys a linear recursion, X⁺ = F X + G, whose F and G are the derivatives of single steps
-        and so can be taken for all samples at once. It starts afresh where a record `begins`.
+        The derivatives of single steps can be taken for all samples at once.
         """
 
         def step(x: Array, theta: Array, sample: Sample) -> tuple[Array, Array]:
-            return self.at(theta[: -len(x)]).step(x, sample)
+            return self.at(theta).step(x, sample)
 
         def advance(X: Array, derivatives: tuple) -> tuple[Array, Array]:
-            (F, G), (H, direct) = derivatives
+            F, G, H, direct = derivatives
             return times(F, X) + G, times(H, X) + direct
 
         derivatives = jax.vmap(jax.jacrev(step, argnums=(0, 1)), in_axes=(0, None, 0))
-        of_state, of_output = derivatives(states, jnp.pad(self.theta, (0, len(X))), samples)
-        whitened = tuple(times(W, part) for part in of_output)
-        return sensitivity_scan(advance, X, (of_state, whitened), begins, parallel=parallel)
+        (F, G), of_output = derivatives(states, jnp.asarray(self.theta), samples)
+        H, direct = (times(W, part) for part in of_output)
+
+        def recursion(columns: Int[Tensor, " columns"]) -> tuple[Step, PyTree]:
+            def pick(M: Array) -> Array:
+                return jnp.take(M, columns, axis=2, fill_value=0.0)
+
+            return advance, (F, pick(G), H, pick(direct))
+
+        return recursion
 
     def state_prior(
         self, rest: Vector, samples: Sample, variance: Vector, moment: Array | None

@@ -13,9 +13,9 @@ import numpy as np
 import scipy.linalg
 from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
-from jaxtyping import Array, Bool, Float, Int, Real
+from jaxtyping import Array, Float, Int, Real
 
-from lpvjax.core.annotations import SameLibrary, Scalar, Tensor
+from lpvjax.core.annotations import Scalar, Tensor
 
 
 def inverse_root(M: Float[Array, "batch n n"]) -> Float[Array, "batch n n"]:
@@ -32,76 +32,21 @@ def inverse_root(M: Float[Array, "batch n n"]) -> Float[Array, "batch n n"]:
     return both[..., n:] / jnp.sqrt(both.diagonal(axis1=1, axis2=2))[..., None]
 
 
-Tiles = list[list[Float[Array, "_ _"]]]
-
 # The matrix library works on this many columns at once, and narrower tiles would waste some.
 _LANES = 16
 _TILE = 64
 _MOST_TILES = 4
 
 
-class Columns(NamedTuple):
-    """Those of J that are needed: the first `count` in this `order`. `place` is its inverse.
-
-    They are values, so one program serves any choice of them.
-    """
-
-    order: Int[SameLibrary, " n"]
-    place: Int[SameLibrary, " n"]
-    count: Int[SameLibrary, ""]
-
-    @classmethod
-    def of(cls, is_needed: Bool[np.ndarray, " n"]) -> "Columns":
-        order = np.argsort(~is_needed, kind="stable")
-        return cls(order, np.argsort(order), np.asarray(is_needed.sum()))
-
-
-def lower_tiles(J: Float[Array, "rows n"]) -> Tiles:
-    """JᵀJ on and below the diagonal. A sum over many J is kept in this form, to save copies."""
-    bands = lax.optimization_barrier([band.T for band in jnp.split(J, _edges(J.shape[1]), axis=1)])
-    return [[band @ other.T for other in bands[: k + 1]] for k, band in enumerate(bands)]
-
-
-def _edges(n: int) -> list[int]:
-    count = int(np.clip(round(n / _TILE), 1, _MOST_TILES))
-    return [_LANES * round(k * n / count / _LANES) for k in range(1, count)]
-
-
-def no_tiles(n: int) -> Tiles:
-    return jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: lower_tiles(jnp.zeros((1, n)))))
-
-
-def with_rows(tiles: Tiles, J: Float[Array, "rows n"], columns: Columns | None = None) -> Tiles:
-    """With `columns` the tiles are in their order, and those beyond the needed ones are skipped."""
-    if columns is None or len(tiles) == 1:
-        return jax.tree.map(jnp.add, tiles, lower_tiles(J))
-    edges = _edges(J.shape[1])
-    transposed = lax.optimization_barrier(J.T)
-    bands = lax.optimization_barrier([transposed[part] for part in jnp.split(columns.order, edges)])
-
-    def row(k: int) -> list[Array]:
-        def add_tiles() -> list[Array]:
-            return [tile + bands[k] @ bands[j].T for j, tile in enumerate(tiles[k])]
-
-        return (
-            lax.cond(columns.count > edges[k - 1], add_tiles, lambda: tiles[k])
-            if k
-            else add_tiles()
-        )
-
-    return [row(k) for k in range(len(tiles))]
-
-
-def mirror_tiles(tiles: Tiles, columns: Columns | None = None) -> Float[Array, "n n"]:
-    """The symmetric matrix that has these tiles."""
-    rows = [row + [below[k].T for below in tiles[k + 1 :]] for k, row in enumerate(tiles)]
-    if columns is None or len(tiles) == 1:
-        return jnp.block(rows)
-    return jnp.block(rows)[columns.place][:, columns.place]
-
-
 def gram(J: Float[Array, "rows n"]) -> Float[Array, "n n"]:
-    return mirror_tiles(lower_tiles(J))
+    """JᵀJ, from the tiles on and below its diagonal."""
+    n = J.shape[1]
+    count = int(np.clip(round(n / _TILE), 1, _MOST_TILES))
+    edges = [_LANES * round(k * n / count / _LANES) for k in range(1, count)]
+    bands = lax.optimization_barrier([band.T for band in jnp.split(J, edges, axis=1)])
+    tiles = [[band @ other.T for other in bands[: k + 1]] for k, band in enumerate(bands)]
+    rows = [row + [below[k].T for below in tiles[k + 1 :]] for k, row in enumerate(tiles)]
+    return jnp.block(rows)
 
 
 def steady_gain(

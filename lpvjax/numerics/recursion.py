@@ -202,15 +202,19 @@ def _parallel_scan(step: Step, x0: State, samples: PyTree) -> tuple[State, PyTre
 
 
 def sensitivity_scan(
-    step: Step, X: State, samples: PyTree, begins: Bool[Array, " time"], *, parallel: bool
+    step: Step,
+    X: State,
+    fresh: State,
+    samples: PyTree,
+    begins: Bool[Array, " time"],
+    *,
+    parallel: bool,
 ) -> tuple[State, Float[Array, "time rows columns"]]:
-    """`linear_scan` of X = ∂x/∂[θ, x0], which is [0, I] where a record `begins`.
+    """`linear_scan` of columns of X = ∂x/∂[θ, x0], which are `fresh` where a record `begins`.
 
     The step gives rows that are affine in X, and adds nothing to the columns of x0. A record begins
-    at a multiple of `BLOCK`.
+    at a multiple of `BLOCK`. The parallel form takes all the columns, in their order.
     """
-    nx, columns = X.shape
-    fresh = jnp.eye(nx, columns, columns - nx)
     if parallel:
         return _sensitivities_in_blocks(step, X, fresh, samples, begins)
 

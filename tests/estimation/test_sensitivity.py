@@ -13,8 +13,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lpvjax as lpv
-from lpvjax.estimation.pem.losses import Weights
+from lpvjax.estimation.pem.losses import Weights, loss
 from lpvjax.estimation.pem.objective import Objective, Prior
+from lpvjax.estimation.pem.panels import Columns, normal_equations_in_panels
 from lpvjax.estimation.pem.sensitivity import normal_equations, trajectory
 from lpvjax.estimation.pem.solver import run_along
 from lpvjax.estimation.self_scheduled.kernel import Restricted
@@ -65,7 +66,10 @@ def check_normal_equations(rng, model, errors_of, parallel, predictor=None):
     @eqx.filter_jit
     def fast(predictor, chunks):
         run = trajectory(predictor, jnp.asarray(x0), chunks)
-        return normal_equations(predictor, run, chunks, Weights(jnp.asarray(whitener)), len(x0))
+        arguments = predictor, run, chunks, Weights(jnp.asarray(whitener)), len(x0)
+        if parallel:
+            return normal_equations(*arguments)
+        return normal_equations_in_panels(*arguments)
 
     vector = np.append(predictor.theta, x0)
     J = np.asarray(jax.jit(jax.jacfwd(errors))(vector))
@@ -154,21 +158,28 @@ def test_the_gauge_directions_leave_the_errors_unchanged(rng):
 
 @pytest.mark.parametrize("columns", [1, 31, 97, 160, 259])
 def test_tiles_add_up_to_the_gram_matrix(rng, columns):
-    J = rng.normal(size=(2, 40, columns))
-    tiles = algebra.with_rows(algebra.with_rows(algebra.no_tiles(columns), J[0]), J[1])
-    assert_allclose(algebra.mirror_tiles(tiles), J[0].T @ J[0] + J[1].T @ J[1], atol=1e-12)
+    J = rng.normal(size=(40, columns))
+    assert_allclose(algebra.gram(J), J.T @ J, atol=1e-12)
 
 
-@pytest.mark.parametrize("needed", [0, 1, 64, 65, 130, 200])
-def test_the_gram_matrix_is_right_in_the_needed_columns_and_spares_whole_tiles(rng, needed):
-    J, is_needed = rng.normal(size=(40, 200)), rng.permutation(200) < needed
-    columns = algebra.Columns.of(is_needed)
-    found = np.asarray(
-        algebra.mirror_tiles(algebra.with_rows(algebra.no_tiles(200), J, columns), columns)
-    )
-    own = np.ix_(is_needed, is_needed)
-    assert_allclose(found[own], (J.T @ J)[own], atol=1e-12)
-    assert np.count_nonzero(found.diagonal()) == min(n for n in (64, 128, 200) if n >= needed)
+@pytest.mark.parametrize("share", [None, 0.4])
+def test_panels_equal_one_product_in_the_needed_columns_and_spare_the_rest(rng, share):
+    lengths = 300, 45, 1, 64, 500
+    predictor = oracles.system(rng, 4, 2, 2, 2, offsets=True)._predictor
+    u, p, y = rng.uniform(-1, 1, (3, sum(lengths), 2))
+    y[rng.random(y.shape) < 0.02] = np.nan
+    chunks = make_chunks(u, p, y, lengths, parallel=False, spare=False)
+    run = trajectory(predictor, rng.normal(size=(5, 4)), chunks)
+    arguments = predictor, run, chunks, loss(run.errors, chunks, share)[1], 5
+    hessian, gradient = dense(eqx.filter_jit(normal_equations)(*arguments))
+    in_panels = eqx.filter_jit(normal_equations_in_panels)
+    for needed, computed in [(0, 28), (28, 28), (29, 60), (100, 124), (150, 150)]:
+        is_needed = rng.permutation(150) < needed
+        found = dense(in_panels(*arguments, None, Columns.of(is_needed)))
+        own = np.append(is_needed, np.ones(5 * 4, dtype=bool))
+        assert_allclose(found[0][np.ix_(own, own)], hessian[np.ix_(own, own)], atol=1e-8)
+        assert_allclose(found[1][own], gradient[own], atol=1e-8)
+        assert np.count_nonzero(found[0].diagonal()[:150]) == computed
 
 
 @pytest.mark.parametrize("share", [0.0, 0.4])
@@ -177,7 +188,7 @@ def test_a_sketch_has_the_exact_gradient_and_nearly_the_hessian_in_every_directi
     u, p, y = (rng.uniform(-1, 1, (sum(lengths), n)) for n in (1, 1, 2))
     y = y.cumsum(axis=0) / 30
     y[rng.random(y.shape) < 0.02] = np.nan
-    chunks = make_chunks(u, p, y, lengths, parallel=False, spare=False).reweight(fed=False)
+    chunks = make_chunks(u, p, y, lengths, parallel=False, spare=True).reweight(fed=False)
     predictor = model._predictor
     prior = Prior.ridge(1.0, np.ones(len(predictor.theta)))
     point = Point(predictor.theta, rng.normal(size=(2, 2)))

@@ -76,8 +76,8 @@ def blended_loss(
 
     def add(c: Array, chunk: Chunks, sums: tuple) -> tuple:
         squares, samples, gram, windows = sums
-        weight = lax.stop_gradient(_since(chunks.weight, c))
-        v = _since(errors, c) * jnp.sqrt(weight)
+        weight = lax.stop_gradient(since(chunks.weight, c))
+        v = since(errors, c) * jnp.sqrt(weight)
         counts = is_complete(chunks, c)
         past = (_windows(v) * counts[None]).transpose(2, 0, 1)
         return (
@@ -116,7 +116,7 @@ def loss(
     return lax.cond(share > 0, lambda: blended_loss(errors, chunks, share), plain)
 
 
-def _since(signal: Float[Array, "chunk time ny"], c: Array) -> Float[Array, "longer ny"]:
+def since(signal: Float[Array, "chunk time ny"], c: Array) -> Float[Array, "longer ny"]:
     """Chunk c, after the last samples of the one before it."""
     signal = jnp.asarray(signal)
     return jnp.concatenate([signal[c - 1, -LAGS:], signal[c]])
@@ -129,7 +129,7 @@ def _windows(signal: Float[Array, "longer ny"]) -> Float[Array, "window time ny"
 def is_complete(chunks: Chunks, c: Array) -> Bool[Array, "time ny"]:
     """Whether a sample and the `LAGS` before it in its record all count."""
     is_old = jnp.asarray(chunks.age)[c] >= LAGS
-    return (_windows(_since(chunks.weight, c)) > 0).all(axis=0) & is_old[:, None]
+    return (_windows(since(chunks.weight, c)) > 0).all(axis=0) & is_old[:, None]
 
 
 _MOST_LAGS = 16  # of a chosen filter

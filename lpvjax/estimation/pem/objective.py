@@ -14,9 +14,10 @@ from jaxtyping import Array, Bool, Float
 from lpvjax.core.annotations import Scalar, Tensor
 from lpvjax.core.checks import namespace
 from lpvjax.estimation.pem.losses import Weights, loss
+from lpvjax.estimation.pem.panels import Columns, normal_equations_in_panels
 from lpvjax.estimation.pem.sensitivity import Trajectory, normal_equations, trajectory
 from lpvjax.models.predictor import AbstractPredictor, Sample
-from lpvjax.numerics.algebra import Columns, inverse_root
+from lpvjax.numerics.algebra import inverse_root
 from lpvjax.numerics.levenberg import Bounds, Point, Quadratic
 from lpvjax.records.chunks import Chunks
 from lpvjax.records.recording import Recording
@@ -182,8 +183,8 @@ class Objective(eqx.Module):
     rest: Rest | None = None
     bounds: Bounds | None = None
     share: Scalar | None = None  # of the whitened errors in the loss: see `losses.blended`
-    is_sketched: Scalar | None = None  # see `normal_equations`
-    columns: Columns | None = None  # the entries of θ whose Hessian is needed; by default all
+    is_sketched: Scalar | None = None  # see `sensitivity.sketch`
+    columns: Columns | None = None  # the entries of θ whose derivatives are needed; by default all
 
     def with_rest_states(self, point: Point) -> Point:
         """With the x0 that follow from θ."""
@@ -210,9 +211,12 @@ class Objective(eqx.Module):
         run, weights = evaluated
         predictor = self.predictor.at(point.theta)
         point = self.with_rest_states(point)
-        data = normal_equations(
-            predictor, run, self.chunks, weights, len(point.x0), self.is_sketched, self.columns
-        )
+        arguments = predictor, run, self.chunks, weights, len(point.x0)
+        # Panels pay only with our own compiler options, which a caller's trace rules out.
+        if self.chunks.parallel or self.chunks.count is None:
+            data = normal_equations(*arguments, is_sketched=self.is_sketched is not None)
+        else:
+            data = normal_equations_in_panels(*arguments, self.is_sketched, self.columns)
         total = jax.tree.map(jnp.add, data, self.prior.quadratic(point))
         if self.rest is not None:
             total = self.rest.tie(total, predictor, point.x0)

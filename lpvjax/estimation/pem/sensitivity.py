@@ -7,15 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from lpvjax.core.annotations import SameLibrary, Scalar, Tensor
-from lpvjax.estimation.pem.losses import LAGS, Weights, is_complete
+from lpvjax.estimation.pem.losses import LAGS, Weights, is_complete, since
 from lpvjax.models.predictor import AbstractPredictor
-from lpvjax.numerics.algebra import Columns, Tiles, mirror_tiles, no_tiles, with_rows
 from lpvjax.numerics.compiled import compiled
 from lpvjax.numerics.levenberg import Quadratic
-from lpvjax.numerics.recursion import BLOCK, times
+from lpvjax.numerics.recursion import BLOCK, sensitivity_scan, times
 from lpvjax.numerics.trees import Tree
 from lpvjax.records.chunks import FEW_RECORDS, Carry, Chunks
 
@@ -86,7 +85,7 @@ class Rows(NamedTuple):
         total = sum(tap[None, :, None] * signal[k : k + time] for k, tap in enumerate(self.taps))
         return jnp.where(self.counts[..., None], total, 0.0)
 
-    def pull(self) -> Float[Array, "longer ny"]:
+    def loss_gradient(self) -> Float[Array, "longer ny"]:
         """The derivative of the loss by each error."""
 
         def both(errors: Array) -> tuple[Array, Array]:
@@ -95,6 +94,43 @@ class Rows(NamedTuple):
         if self.taps is None:
             return self.errors
         return jax.linear_transpose(both, self.errors)(both(self.errors))[0]
+
+
+class Memory(NamedTuple):
+    """What some columns take from one chunk to the next: ∂x/∂[θ, x0], and the last rows of J."""
+
+    X: Float[Array, "*panels nx columns"]
+    J: Float[Array, "*panels lags ny columns"]
+
+    @classmethod
+    def empty(cls, nx: int, ny: int, columns: int) -> "Memory":
+        return cls(jnp.zeros((nx, columns)), jnp.zeros((LAGS, ny, columns)))
+
+
+def rows_of_chunk(
+    c: Array, predictor: AbstractPredictor, run: Trajectory, chunks: Chunks, weights: Weights
+) -> Callable[[Memory, Int[Tensor, " columns"]], tuple[Memory, Rows]]:
+    """A function that gives them in any columns. What all columns share is computed once."""
+    samples, age = jax.tree.map(lambda a: jnp.asarray(a)[c], (chunks.samples, chunks.age))
+    W = weights.whitener[None] * jnp.sqrt(jnp.asarray(chunks.weight)[c])[:, None, :]
+    recursion = predictor.sensitivity(run.states[c], samples, -W)
+    of_x0 = len(predictor.theta) + np.arange(run.states.shape[-1])
+    if weights.taps is None:
+        errors = run.errors[c] * jnp.sqrt(jnp.asarray(chunks.weight)[c])
+        counts = None
+    else:
+        errors = since(run.errors, c) * jnp.sqrt(since(chunks.weight, c))
+        counts = is_complete(chunks, c)
+    errors = times(errors, weights.whitener.T)
+
+    def in_columns(memory: Memory, columns: Int[Tensor, " columns"]) -> tuple[Memory, Rows]:
+        step, along = recursion(columns)
+        fresh = jnp.where(of_x0[:, None] == columns[None], 1.0, 0.0)
+        X, J = sensitivity_scan(step, memory.X, fresh, along, age <= 0, parallel=chunks.parallel)
+        longer = J if weights.taps is None else jnp.concatenate([memory.J, J])
+        return Memory(X, J[-LAGS:]), Rows(longer, errors, weights.taps, counts)
+
+    return in_columns
 
 
 def fold_rows(
@@ -107,23 +143,16 @@ def fold_rows(
 ) -> Carry:
     """Go through the Jacobian, of which only one chunk exists at a time."""
 
-    def advance(c: Array, chunk: Chunks, carry: tuple) -> tuple:
-        X, before, total = carry
-        samples, age, weight = _only((chunk.samples, chunk.age, chunk.weight))
-        W = weights.whitener[None] * jnp.sqrt(weight)[:, None, :]
-        X, J = predictor.jacobian(X, run.states[c], samples, age <= 0, -W, chunks.parallel)
-        own = J, times(W, run.errors[c][:, :, None])[..., 0]
-        if weights.taps is None:
-            return X, before, add(c, chunk, Rows(*own), total)
-        J, errors = (jnp.concatenate(pair) for pair in zip(before, own, strict=True))
-        rows = Rows(J, errors, weights.taps, is_complete(chunks, c))
-        return X, tuple(part[-LAGS:] for part in own), add(c, chunk, rows, total)
-
     nx = run.states.shape[-1]
     ny = run.errors.shape[-1]
-    X = jnp.zeros((nx, len(predictor.theta) + nx))
-    before = jnp.zeros((LAGS, ny, X.shape[1])), jnp.zeros((LAGS, ny))
-    return chunks.fold(advance, (X, before, start))[2]
+    columns = np.arange(len(predictor.theta) + nx)
+
+    def advance(c: Array, chunk: Chunks, carry: tuple) -> tuple:
+        memory, total = carry
+        memory, rows = rows_of_chunk(c, predictor, run, chunks, weights)(memory, columns)
+        return memory, add(c, chunk, rows, total)
+
+    return chunks.fold(advance, (Memory.empty(nx, ny, len(columns)), start))[1]
 
 
 def _only(tree: Tree) -> Tree:
@@ -132,14 +161,14 @@ def _only(tree: Tree) -> Tree:
 
 
 # A sketch of J adds up so many of its rows, and as many filtered ones, each with a random sign.
-_SUMMED = 4
+SUMMED = 4
 
 _ROWS_A_COLUMN = 8  # the least in a sketch
 _SIGNS = 4096  # samples, after which the signs repeat
 
 
 def can_sketch(values: Scalar, columns: int) -> bool:
-    return bool(values >= _SUMMED * _ROWS_A_COLUMN * columns)
+    return bool(values >= SUMMED * _ROWS_A_COLUMN * columns)
 
 
 def normal_equations(
@@ -148,58 +177,10 @@ def normal_equations(
     chunks: Chunks,
     weights: Weights,
     records: int,
-    is_sketched: Scalar | None = None,
-    columns: Columns | None = None,
+    *,
+    is_sketched: bool = False,
 ) -> Quadratic:
-    """Jᵀε is always exact, so a descent has the same minima with a sketch.
-
-    The JᵀJ of a sketch is right on average, and in every direction to about √(columns / rows).
-    With `columns`, it is right only in those. The parallel form has no branch, and takes the same
-    sketch unless `is_sketched` is None.
-    """
-    if chunks.parallel:
-        return _in_one_product(predictor, run, chunks, weights, records, is_sketched is not None)
-    n = len(predictor.theta)
-    nx = run.states.shape[-1]
-    blocks = chunks.record.shape[1]
-
-    def add(c: Array, chunk: Chunks, rows: Rows, sums: tuple) -> tuple:
-        tiles, border, gradient = sums
-
-        def of(J: Array, tiles: Tiles, own: Array) -> tuple[Tiles, Array]:
-            J = J.reshape(blocks, -1, n + nx)
-            tiles = with_rows(tiles, J.reshape(-1, n + nx)[:, :n], columns)
-            return tiles, own + J[..., n:].mT @ J
-
-        def of_part(is_filtered: Array, sums: tuple) -> tuple[Tiles, Array]:
-            return of(lax.cond(is_filtered, rows.filtered, rows.plain, rows.J), *sums)
-
-        def exactly() -> tuple[Tiles, Array]:
-            if rows.taps is None:
-                return of(rows.J, tiles, none)
-            return lax.fori_loop(0, 1 + rows.taps.any(), of_part, (tiles, none))
-
-        none = jnp.zeros((blocks, nx, n + nx))
-        if is_sketched is None:
-            tiles, own = exactly()
-        else:
-            tiles, own = lax.cond(is_sketched, lambda: of(_sketch(rows, c), tiles, none), exactly)
-        return tiles, *_with_gradients(border, gradient, own, rows, chunk)
-
-    zeros = no_tiles(n), jnp.zeros((records + blocks, nx, n + nx + 1)), jnp.zeros(n + nx)
-    tiles, border, gradient = fold_rows(add, zeros, predictor, run, chunks, weights)
-    return Quadratic(mirror_tiles(tiles, columns), gradient[:n], border[:records])
-
-
-def _in_one_product(
-    predictor: AbstractPredictor,
-    run: Trajectory,
-    chunks: Chunks,
-    weights: Weights,
-    records: int,
-    is_sketched: bool,
-) -> Quadratic:
-    """An accelerator gains nothing from tiles, which would only be more kernels."""
+    """By one product for each chunk, which suits an accelerator or a trace, and has derivatives."""
     nx = run.states.shape[-1]
     columns = len(predictor.theta) + nx
     blocks = chunks.record.shape[1]
@@ -208,7 +189,7 @@ def _in_one_product(
         hessian, border, gradient = sums
         own = jnp.zeros((blocks, nx, columns))
         if is_sketched:
-            parts = [_sketch(rows, c)]
+            parts = [sketch(rows, c)]
         elif rows.taps is None:
             parts = [rows.J]
         else:
@@ -234,24 +215,25 @@ def _with_gradients(
 ) -> tuple[Array, Array]:
     """The border and the gradient after a chunk, whose blocks have their `own` rows of JᵀJ."""
     blocks, nx, columns = own.shape
-    pull = rows.pull()
-    own = jnp.concatenate([own, _by_block(rows.J[..., -nx:] * pull[..., None], blocks)], axis=2)
-    gradient += pull.ravel() @ rows.J.reshape(-1, columns)
+    slopes = rows.loss_gradient()
+    own = jnp.concatenate([own, _by_block(rows.J[..., -nx:] * slopes[..., None], blocks)], axis=2)
+    gradient += slopes.ravel() @ rows.J.reshape(-1, columns)
     return _added_by_record(border, own, chunk.record[0]), gradient
 
 
-def _sketch(rows: Rows, c: Array) -> Float[Array, "blocks rows ny columns"]:
-    """Only rows of one block are added, which share their x0.
+def sketch(rows: Rows, c: Array) -> Float[Array, "blocks rows ny columns"]:
+    """Fewer rows, whose JᵀJ is right on average, and in every direction to √(columns / rows).
 
-    Neighbours stay apart, since just the first few rows show the x0 of a fast mode.
+    Jᵀε is always exact, so a descent has the same minima. Only rows of one block are added, which
+    share their x0. Neighbours stay apart, since just the first few show the x0 of a fast mode.
     """
     time, ny, columns = rows.plain(rows.J).shape
     period = np.random.default_rng(0).choice([-1.0, 1.0], (2, _SIGNS, 1, 1))
     signs = jnp.asarray(period)[:, (c * time + jnp.arange(time)) % _SIGNS]
 
     def sum_rows(J: Array) -> Array:
-        parts = J.reshape(-1, _SUMMED, BLOCK // _SUMMED, ny, columns)
-        return sum((parts[:, k] for k in range(1, _SUMMED)), parts[:, 0])
+        parts = J.reshape(-1, SUMMED, BLOCK // SUMMED, ny, columns)
+        return sum((parts[:, k] for k in range(1, SUMMED)), parts[:, 0])
 
     def plain() -> Array:
         return sum_rows(signs[0] * rows.plain(rows.J))

@@ -78,7 +78,7 @@ class Surveys:
         return self.last[1]
 
     def predictor(self, experiment: Experiment, before: _Predictor | None) -> _Predictor:
-        """The survey's; or the best at the order of the one before, from it and from new starts."""
+        """The survey's; or one that goes on from that before, and from new starts if it is far."""
         if before is None:
             survey = self.of(experiment)
             return _Predictor(survey.best.fit, survey.task, survey.recording, experiment)
@@ -86,7 +86,11 @@ class Surveys:
         problem = before.task.problem.but(recording=recording.portion())
         task = Task(problem, Starts(problem.recording, problem.nx))
         table = row_from(task, Start.PREDICTOR, before.fit.unscaled[0])
-        if not (has_entries(problem.structure) or experiment.fits_as(before.experiment)):
+        is_near = (
+            experiment.delays == before.experiment.delays
+            and experiment.baseline is before.experiment.baseline
+        )
+        if not (is_near or has_entries(problem.structure)):
             table = join_tables(table, usual_starts(task, [before.fit.problem.nx]))
         best = candidate(task, race(task, table).rank().take(0))
         return _Predictor(best.fit, task, recording, experiment)

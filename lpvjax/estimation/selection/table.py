@@ -18,6 +18,7 @@ from lpvjax.core.annotations import SameLibrary, Scalar, Tensor
 from lpvjax.core.checks import is_tracing, namespace
 from lpvjax.estimation.pem.information import WEAK_RIDGE
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT, AbstractPenalty, Objective, Prior
+from lpvjax.estimation.pem.panels import Columns
 from lpvjax.estimation.pem.sensitivity import Trajectory, probe, trajectory
 from lpvjax.estimation.pem.solver import Row, fit_many
 from lpvjax.estimation.selection.options import Options, Start
@@ -26,7 +27,6 @@ from lpvjax.estimation.state_space.problem import PULL, Problem, least_gain, sta
 from lpvjax.estimation.state_space.structure import has_entries, without_entries
 from lpvjax.models.linear import Matrices
 from lpvjax.models.predictor import AbstractPredictor
-from lpvjax.numerics.algebra import Columns
 from lpvjax.numerics.compiled import unoptimised
 from lpvjax.numerics.levenberg import FIRST_DAMPING, Point, Status
 from lpvjax.numerics.trees import for_each, pack

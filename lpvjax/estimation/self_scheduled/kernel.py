@@ -6,14 +6,14 @@ from typing import ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from lpvjax.core.annotations import Tensor
 from lpvjax.core.checks import namespace
-from lpvjax.models.linear import block_roles, frozen, roles
-from lpvjax.models.predictor import AbstractPredictor, Sample, Vector
+from lpvjax.models.linear import block_roles, frozen, roles, selectors
+from lpvjax.models.predictor import AbstractPredictor, Sample, Sensitivity, Vector
 from lpvjax.models.scheduled import Network, ScheduledPredictor
-from lpvjax.numerics.recursion import Step, sensitivity_scan, times
+from lpvjax.numerics.recursion import Step, times
 
 _LEAST_COLUMNS = 64
 
@@ -54,25 +54,14 @@ class Restricted(AbstractPredictor):
     def scan(self, step: Step, state: Array, samples: PyTree, parallel: bool | None) -> tuple:
         return self.whole.scan(step, state, samples, parallel)
 
-    def jacobian(
-        self,
-        X: Float[Array, "nx columns"],
-        states: Float[Array, "time nx"],
-        samples: Sample,
-        begins: Bool[Array, " time"],
-        W: Float[Array, "time ny ny"],
-        parallel: bool,
-    ) -> tuple[Float[Array, "nx columns"], Float[Array, "time ny columns"]]:
+    def sensitivity(
+        self, states: Float[Array, "time nx"], samples: Sample, W: Float[Array, "time ny ny"]
+    ) -> Sensitivity:
         """A parameter acts as the bias of its own row does, times a term of μ and a signal.
 
         So a step is differentiated by the few biases alone, which is several times faster.
         """
-        nx = len(X)
-
-        def spread(values: Array, index: Tensor) -> Array:
-            """Each column's own value; zero for those of x0."""
-            picked = jnp.arange(values.shape[-1])[:, None] == jnp.asarray(index)[self.columns][None]
-            return values @ jnp.pad(1.0 * picked, [(0, 0), (0, nx)])
+        nx = states.shape[1]
 
         def advance(X: Array, sample: tuple) -> tuple[Array, Array]:
             by_state, by_bias, regressor = sample
@@ -85,10 +74,16 @@ class Restricted(AbstractPredictor):
         by_state, by_bias, mu, signals = jax.vmap(_linearise, (None, 0, 0))(
             self.whole, states, samples
         )
-        term, row, signal = _roles(self.whole)
-        regressor = spread(mu, term) * spread(signals, signal)
-        along = whiten(by_state), spread(whiten(by_bias), row), regressor
-        return sensitivity_scan(advance, X, along, begins, parallel=parallel)
+        by_state = whiten(by_state)
+        by_bias = whiten(by_bias)
+        own_roles = jnp.asarray(_roles(self.whole))[:, self.columns]
+        sizes = mu.shape[1], by_bias.shape[2], signals.shape[1]
+
+        def recursion(columns: Int[Tensor, " columns"]) -> tuple[Step, PyTree]:
+            term, row, signal = selectors(own_roles, sizes, columns)
+            return advance, (by_state, by_bias @ row, (mu @ term) * (signals @ signal))
+
+        return recursion
 
 
 def _linearise(whole: ScheduledPredictor, state: Vector, sample: Sample) -> tuple[Array, ...]:

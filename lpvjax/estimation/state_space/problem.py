@@ -18,6 +18,7 @@ from lpvjax.data.scores import diverges
 from lpvjax.estimation.pem import solver
 from lpvjax.estimation.pem.losses import NOISE_FLOOR
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT, Objective, Prior, Rest
+from lpvjax.estimation.pem.panels import Columns
 from lpvjax.estimation.pem.sensitivity import Trajectory, can_sketch, probe
 from lpvjax.estimation.pem.solver import Row, run_along
 from lpvjax.estimation.state_space.penalties import Contraction, OwnPenalty, combine
@@ -26,7 +27,6 @@ from lpvjax.models.bases import with_constant
 from lpvjax.models.linear import LinearPredictor, Matrices
 from lpvjax.models.stateful import Restraint
 from lpvjax.models.words import check_memory
-from lpvjax.numerics.algebra import Columns
 from lpvjax.numerics.derivatives import stop_tracers
 from lpvjax.numerics.levenberg import Minimum, Point, Quadratic
 from lpvjax.numerics.trees import pack, unpack, while_loop
