@@ -42,7 +42,9 @@ def delimiter_of(lines: Iterable[str]) -> str:
         except DataError:
             return []
 
-    tables = filter(None, (split(head, delimiter) for delimiter in "\t;|, "))
+    text = "".join(head)
+    possible = [delimiter for delimiter in ",\t;| " if delimiter in text or delimiter == ","]
+    tables = filter(None, (split(head, delimiter) for delimiter in possible))
     typical = head[max((t[first_typical(t)].number - 1 for t in tables), default=0) :]
 
     def share_of_values(delimiter: str) -> float:
@@ -52,14 +54,14 @@ def delimiter_of(lines: Iterable[str]) -> str:
         # The small constant ranks a split into text above no split at all.
         return 1e-9 + statistics.fmean(sort_of(cell) == "value" for row in table for cell in row)
 
-    shares = {delimiter: share_of_values(delimiter) for delimiter in "\t;|, "}
+    shares = {delimiter: share_of_values(delimiter) for delimiter in possible}
     for delimiter in "\t;|":
-        if shares[delimiter] > 1e-6:
+        if shares.get(delimiter, 0.0) > 1e-6:
             return delimiter
     words = (cell for row in split(typical, " ") for cell in row.cells)
     if shares[","] and any("," in word and sort_of(word) == "text" for word in words):
         return ","
-    return max(",\t;| ", key=shares.__getitem__)
+    return max(possible, key=shares.__getitem__)
 
 
 def rows(source: str, lines: Iterable[str], delimiter: str) -> Iterator[TextRow]:
@@ -134,15 +136,11 @@ def columns(
 
     With `unparsed`, a column that is not plainly numbers keeps its text.
     """
-    undated = [at for at in positions if at not in dated]
-    kept = {at: [np.empty(0)] for at in undated if unparsed}
-    # A bytearray grows in place, where joining pieces would take twice the memory.
-    numbers = bytearray()
-    values = {at: bytearray() for at in undated if not unparsed}
-    stamps = {at: [np.empty(0, "S1")] for at in positions if at in dated}
+    numbers = [np.empty(0, np.int32)]
+    parts = {at: [np.empty(0, "S1" if at in dated else float)] for at in positions}
     options = {
-        "usecols": [*values, *kept, *stamps],
-        "dtype": dict.fromkeys(map(str, stamps), _STAMP),
+        "usecols": list(parts),
+        "dtype": {str(at): _STAMP for at in parts if at in dated},
         "decimal": decimal or layout.decimal or ".",
     }
     items = samples(layout, _items(blocks, layout, delimiter), spaced=delimiter == " ")
@@ -152,19 +150,21 @@ def columns(
         text = "".join(run.text for run in batch)
         return rows, _parse(text, delimiter, len(layout.names), **options)
 
+    def convert(at: int, cells: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        if at in dated:
+            texts = cells.astype(_STAMP, copy=False)
+            return texts.astype(f"S{max(np.strings.str_len(texts).max(), 1)}")
+        if unparsed:
+            return cells
+        return as_numbers(layout.column(at, cells, rows), decimal=decimal, seen=layout.decimal)
+
     for rows, frame in _map_ahead(parse, _batches(items, delimiter)):
-        numbers += rows.tobytes()
-        for at, known in values.items():
-            column = layout.column(at, frame[str(at)].to_numpy(), rows)
-            known += as_numbers(column, decimal=decimal, seen=layout.decimal).tobytes()
-        for at, parts in kept.items():
-            parts.append(frame[str(at)].to_numpy())
-        for at, parts in stamps.items():
-            texts = frame[str(at)].to_numpy().astype(_STAMP, copy=False)
-            parts.append(texts.astype(f"S{max(np.strings.str_len(texts).max(), 1)}"))
-    cells = {at: np.frombuffer(known) for at, known in values.items()}
-    cells |= {at: np.concatenate(parts) for at, parts in (kept | stamps).items()}
-    whole = {at: layout.column(at, cells[at], np.frombuffer(numbers, np.int32)) for at in cells}
+        numbers.append(rows)
+        for at, own in parts.items():
+            own.append(convert(at, frame[str(at)].to_numpy(), rows))
+    rows = np.concatenate(numbers)
+    # Each column's parts are let go before the next is joined.
+    whole = {at: layout.column(at, np.concatenate(parts.pop(at)), rows) for at in list(parts)}
     return [whole[at] for at in positions]
 
 
