@@ -50,11 +50,18 @@ def test_the_result_says_what_was_chosen(data, result):
         "Next",
     ):
         assert words in str(result)
-    rate = np.log(lpv.frozen_poles(result.model, np.mean(result.model.p_range, 0))[0, 0])
-    mode = f"{abs(rate):.3g} rad/sample, damping {-rate.real / abs(rate):.2g}"
-    assert f"at the middle of p: {mode}" in str(result)
+    slowest = lpv.frozen_poles(result.model, np.mean(result.model.p_range, 0)).real.max()
+    assert f"at the middle of p: time constant {-1 / np.log(slowest):.3g} samples" in str(result)
     predicted = oracles.loop(result.model, data.u, data.p, x0=result.x0[0], y=data.y)
     assert_allclose(result.prediction.fit, lpv.score(data.y, predicted).fit)
+
+
+def test_a_resonance_is_given_by_its_frequency_and_damping():
+    pole = np.exp(0.5 * (-0.6 + 0.8j))
+    A = np.zeros((3, 2, 2))
+    A[0] = [[pole.real, pole.imag], [-pole.imag, pole.real]]
+    data = lpv.studies.experiment(TRUE.replace(A=A), 0, snr_db=80)
+    assert "at the middle of p: 0.5 rad/sample, damping 0.6" in str(lpv.identify(data, nx=2))
 
 
 def test_printing_a_result_fits_nothing(data, monkeypatch):

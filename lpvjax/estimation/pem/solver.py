@@ -95,7 +95,7 @@ def _prepare(row: Row) -> Row:
     steps = namespace(row.steps).asarray(row.steps, dtype=int)
     tolerance = np.float64(1) * row.tolerance
     damping = np.float64(1) * row.damping
-    needs_quadratic = np.asarray(row.needs_quadratic)
+    needs_quadratic = namespace(row.needs_quadratic).asarray(row.needs_quadratic)
     return stop_tracers(Row(row.objective, start, free, steps, tolerance, damping, needs_quadratic))
 
 
