@@ -98,7 +98,8 @@ def _evidence(
         whitened = np.linalg.solve(root[-ny:, -ny:], root[-ny:, own])
         evidence = (whitened**2).sum(axis=0) * (len(rows) - len(gram))
         # On a scheduled plant the errors peak after each step, and so does what chance explains.
-        shares = solve_triangular(root, columns[:, order].T, lower=True) ** 2
+        whitener = solve_triangular(root, np.eye(len(root))[order], lower=True)
+        shares = (whitener[-ny - lags :] @ columns.T) ** 2
         inflation = np.maximum(len(rows) * shares[own] @ shares[-ny:].mean(axis=0), 1)
         return (evidence / inflation)[::-1]
 

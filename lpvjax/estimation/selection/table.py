@@ -277,28 +277,25 @@ def made_stable(task: Task, table: CandidateTable) -> CandidateTable:
 
 def _row(task: Task, row: CandidateTable, steps: Any) -> Row:
     xp = namespace(task.chunks, row)
-    objective = _scale_restraint(task.objective, row.strength)
-    chunks = dataclasses.replace(objective.chunks, weight=xp.asarray(task.weights)[row.fold])
-    limit = GROWTH_LIMIT + _lost_growth(task, row)
-    objective = dataclasses.replace(objective, chunks=chunks, growth_limit=limit)
-    if objective.columns is not None:
-        objective = dataclasses.replace(objective, columns=Columns.of(row.free))
+    whole = task.objective
+    prior = whole.prior._replace(
+        precision=row.strength * whole.prior.precision,
+        x0_weight=row.strength * whole.prior.x0_weight,
+    )
+    barrier: Any = whole.penalty
+    objective = dataclasses.replace(
+        whole,
+        chunks=dataclasses.replace(whole.chunks, weight=xp.asarray(task.weights)[row.fold]),
+        prior=prior,
+        penalty=barrier and dataclasses.replace(barrier, weight=row.strength * barrier.weight),
+        growth_limit=GROWTH_LIMIT + _lost_growth(task, row),
+        columns=whole.columns and Columns.of(row.free),
+    )
     has_state = task.is_record[:, None] & (np.arange(task.nx) < row.order)[None]
     least = least_gain(parameters(task, row), task.values)
     start = Point(row.theta, row.x0)
     free = Point(row.free, has_state)
     return Row(objective, start, free, steps, least, row.damping, needs_quadratic=False)
-
-
-def _scale_restraint(objective: Objective, strength: Any) -> Objective:
-    prior = objective.prior
-    prior = prior._replace(
-        precision=strength * prior.precision, x0_weight=strength * prior.x0_weight
-    )
-    barrier: Any = objective.penalty
-    if barrier is not None:
-        barrier = dataclasses.replace(barrier, weight=strength * barrier.weight)
-    return dataclasses.replace(objective, prior=prior, penalty=barrier)
 
 
 def _penalties_of(task: Task, row: CandidateTable) -> Tensor:
