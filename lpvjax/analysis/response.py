@@ -87,12 +87,17 @@ def resting_outputs(model: LPVSS, p: np.ndarray, u: np.ndarray) -> Float[np.ndar
     return _static_gains(model, p) @ np.append(u, 1.0)
 
 
+def _frozen_matrices(model: LPVSS, p: np.ndarray) -> list[Float[np.ndarray, "points _ _"]]:
+    """A, B, C, D, K and the two offsets at each point."""
+    mu = np.asarray(points_of(model, p))
+    return [np.tensordot(mu, np.asarray(M), axes=1) for M in matrices(model)]
+
+
 def step_responses(
     model: LPVSS, p: np.ndarray, samples: int
 ) -> Float[np.ndarray, "points time ny nu"]:
     """What a unit step of each input adds to the outputs, with p held still."""
-    mu = np.asarray(points_of(model, p))
-    A, B, C, D = (np.tensordot(mu, np.asarray(M), axes=1)[:, None] for M in matrices(model)[:4])
+    A, B, C, D = (M[:, None] for M in _frozen_matrices(model, p)[:4])
     impulse = B
     while impulse.shape[1] < samples:
         impulse = np.concat([impulse, A @ impulse], axis=1)
@@ -110,14 +115,13 @@ def frozen_zeros(model: LPVSS, p: np.ndarray) -> list[Complex[np.ndarray, " _"]]
 
     A model with as many inputs as outputs has the former.
     """
-    mu = np.asarray(points_of(model, p))
-    A, B, C, D = (np.tensordot(mu, np.asarray(M), axes=1) for M in matrices(model)[:4])
+    A, B, C, D = _frozen_matrices(model, p)[:4]
     pencils = [np.block([[A, B], [C, D]])]
     if model.nu != model.ny:
         pairs = itertools.product(range(model.ny), range(model.nu))
         pencils = [np.block([[A, B[..., [j]]], [C[:, [i]], D[:, [i]][..., [j]]]]) for i, j in pairs]
     zeros = []
-    for point in range(len(mu)):
+    for point in range(len(A)):
         found = np.concat([np.zeros(0, complex), *(_zeros(M[point], model.nx) for M in pencils)])
         zeros.append(found[abs(found) < _INFINITE])
     return zeros
@@ -134,8 +138,7 @@ def _zeros(system: np.ndarray, nx: int) -> np.ndarray:
 
 def _static_gains(model: LPVSS, p: np.ndarray) -> Float[np.ndarray, "points ny columns"]:
     """The steady gains from [u; 1]."""
-    mu = np.asarray(points_of(model, p))
-    A, B, C, D, _, b, d = (np.tensordot(mu, np.asarray(M), axes=1) for M in matrices(model))
+    A, B, C, D, _, b, d = _frozen_matrices(model, p)
     settles = abs(frozen_poles(model, p)[:, :1, None]) < SETTLES
     states = np.linalg.solve(np.eye(model.nx) - settles * A, np.concat([B, b], axis=2))
     return np.where(settles, C @ states + np.concat([D, d], axis=2), np.nan)

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lpvjax.core.annotations import ArrayLike, Tensor
-from lpvjax.core.errors import DataError
+from lpvjax.core.errors import DataError, not_traceable
 from lpvjax.models.delays import DelayedPredictor
 from lpvjax.models.error_filter import FilteredPredictor
 from lpvjax.models.predictor import AbstractPredictor, Sample, Vector
@@ -132,10 +132,7 @@ def as_tree(name: str, rule: Rule, p: np.ndarray, u: np.ndarray) -> Rule:
         with np.errstate(all="ignore"), contextlib.suppress(AttributeError, TypeError):
             rule(p, u)  # type: ignore[arg-type]
     except jax.errors.JAXTypeError as error:
-        raise DataError(
-            f"The rule for {name} must be written with jax.numpy, not numpy or math, and must "
-            "choose with jnp.where, not with if."
-        ) from error
+        raise not_traceable(f"The rule for {name}") from error
     except (TypeError, ValueError, IndexError) as error:
         raise DataError(
             f"The rule for {name} fails on p of shape {p.shape} and u of shape {u.shape}: {error}"

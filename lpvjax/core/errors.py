@@ -135,3 +135,11 @@ def option(name: str, value: object) -> str:
     if isinstance(value, Mapping):
         value = tuple(f"{key}={rule}" for key, rule in value.items())
     return f"{option_name(name)} {','.join(map(str, value)) if isinstance(value, tuple) else value}"
+
+
+def not_traceable(subject: str) -> DataError:
+    """For a function of the user's that JAX cannot trace."""
+    return DataError(
+        f"{subject} must be written with jax.numpy, not numpy or math, and must choose with "
+        "jnp.where, not with if."
+    )

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lpvjax.core.annotations import Tensor
-from lpvjax.core.errors import DataError
+from lpvjax.core.errors import DataError, not_traceable
 from lpvjax.models.predictor import AbstractPredictor, Sample, Vector
 from lpvjax.numerics.derivatives import by_jacobian
 from lpvjax.numerics.ode import flow
@@ -116,10 +116,7 @@ def count_outputs(equations: Equations, nx: int, nu: int, signals: int) -> int:
     except DataError:
         raise
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise DataError(
-            "The equations must be written with jax.numpy, not numpy or math, and must choose "
-            "with jnp.where, not with if."
-        ) from error
+        raise not_traceable("The equations") from error
     except (TypeError, ValueError, IndexError) as error:
         raise DataError(f"The equations fail on {given}: {error}") from error
     if x.shape != (nx,) and (x.shape, nx) != ((), 1):

@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from lpvjax.core.annotations import Scalar, Tensor
-from lpvjax.core.errors import DataError
+from lpvjax.core.errors import DataError, not_traceable
 from lpvjax.estimation.pem.objective import AbstractPenalty, Objective
 from lpvjax.estimation.state_space.structure import Frame
 from lpvjax.models.linear import LinearPredictor, Matrices, frozen
@@ -179,10 +179,7 @@ class OwnPenalty(AbstractPenalty):
         try:
             traced = jax.make_jaxpr(cost)(matrices(start))
         except jax.errors.JAXTypeError as error:
-            raise DataError(
-                "The penalty must be written with jax.numpy, not numpy or math, and must choose "
-                "with jnp.where, not with if."
-            ) from error
+            raise not_traceable("The penalty") from error
         return cls(traced.jaxpr, list(traced.consts))
 
     def at(self, m: Matrices) -> Float[Array, ""]:
@@ -193,10 +190,14 @@ class OwnPenalty(AbstractPenalty):
         return self.at(self.frame.unscaled(predictor.matrices.crop(len(self.frame.x.size))))
 
     def derivatives(self, predictor: LinearPredictor, x0: Array) -> tuple[Array, Array]:
-        """Where it curves downwards, a step takes it to curve up as much."""
-        hessian, gradient = map(finite, super().derivatives(predictor, x0))
-        curvatures, axes = jnp.linalg.eigh(hessian)
-        return (axes * jnp.abs(curvatures)[None]) @ axes.T, gradient
+        hessian, gradient = super().derivatives(predictor, x0)
+        return _convex(hessian), finite(gradient)
+
+
+def _convex(hessian: Array, floor: float = 0.0) -> Array:
+    """Where a cost curves downwards, a step takes it to curve up as much."""
+    curvatures, axes = jnp.linalg.eigh(finite(hessian))
+    return (axes * (jnp.abs(curvatures) + floor)[None]) @ axes.T
 
 
 class Both(AbstractPenalty):
@@ -246,8 +247,7 @@ def in_best_basis(objective: Objective, point: Point, *, shifts: bool) -> Point:
         return objective.penalty.cost(objective.predictor.at(other.theta), other.x0) + total
 
     def linearise(change: Point, _: None) -> Quadratic:
-        curvatures, axes = jnp.linalg.eigh(finite(jax.hessian(cost)(change.theta)))
-        hessian = (axes * (jnp.abs(curvatures) + 1e-12)[None]) @ axes.T
+        hessian = _convex(jax.hessian(cost)(change.theta), floor=1e-12)
         return Quadratic(hessian, jax.grad(cost)(change.theta))
 
     end = minimise(
