@@ -22,6 +22,9 @@ NEAR_DAMPING = 1e-6
 _LEAST_DAMPING = 1e-16
 _MOST_DAMPING = 1e8
 
+# A step that promised so many times the tolerance, and gained less than it, went past the minimum.
+_OVERSHOOT = 10
+
 Reusable = TypeVar("Reusable")
 
 
@@ -145,8 +148,9 @@ def minimise(
         allowed = jnp.isfinite(cost)
         accepted = allowed & (gain > 0)
         quality = gain / (promised * share * (2 - share))
-        # A small gain proves nothing while the damping is needlessly holding the steps back.
-        at_the_limit = (quality < 0.75) & accepted & (gain < tolerance) & ~first & whole
+        # A small gain proves nothing if the damping held the step back, or if it far overshot.
+        is_telling = (quality < 0.75) & (promised < _OVERSHOOT * tolerance) & whole & ~first
+        at_the_limit = is_telling & accepted & (gain < tolerance)
         is_last = at_the_limit | (best.steps + 1 >= max_steps)
         is_skipped = accepted & is_last & jnp.logical_not(needs_quadratic)
         point = jax.tree.map(lambda *pair: jnp.where(accepted, *pair), trial, best.point)

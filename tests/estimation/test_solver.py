@@ -17,7 +17,7 @@ from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.models.predictor import AbstractPredictor
 from lpvjax.models.state_space import AbstractStateSpace
 from lpvjax.numerics.algebra import inverse_root
-from lpvjax.numerics.levenberg import Point
+from lpvjax.numerics.levenberg import Point, Quadratic, minimise
 from lpvjax.records.chunks import make_chunks
 from lpvjax.records.recording import Recording
 
@@ -129,6 +129,20 @@ def test_an_infinite_penalty_is_a_constraint_at_which_the_fit_stalls(data):
     end = fit(data, penalty=Ceiling())[1]
     assert 0.59 < end.point.theta[0] <= 0.6
     assert end.status == lpv.Status.STALLED
+
+
+def test_a_step_to_the_far_side_of_the_minimum_does_not_end_the_descent():
+    """With half the true curvature, the first step goes from 10 to −9.98 and gains only 0.4."""
+    end = minimise(
+        lambda point: (point.theta @ point.theta, None),
+        lambda point, _: Quadratic(jnp.eye(1), 2 * point.theta),
+        Point(np.array([10.0])),
+        free=Point(np.array([True])),
+        max_steps=100,
+        tolerance=0.5,
+    )
+    assert end.status == lpv.Status.CONVERGED
+    assert end.cost < 0.5
 
 
 def test_ten_thousand_records_are_fitted(rng):
