@@ -54,9 +54,9 @@ from lpvjax.estimation.moving_average.loss import Ridge as Ridge
 from lpvjax.estimation.reduce import Reduction as Reduction
 from lpvjax.estimation.reduce import reduce as reduce
 from lpvjax.estimation.selection.identify import identify as identify
-from lpvjax.estimation.selection.pure import Search as Search
-from lpvjax.estimation.selection.pure import SearchResult as SearchResult
 from lpvjax.estimation.selection.result import Identification as Identification
+from lpvjax.estimation.selection.search import Search as Search
+from lpvjax.estimation.selection.search import SearchResult as SearchResult
 from lpvjax.estimation.self_scheduled.fit import SelfScheduledFit as SelfScheduledFit
 from lpvjax.estimation.self_scheduled.fit import fit_self_scheduled as fit_self_scheduled
 from lpvjax.estimation.state_space.fisher import fisher_information as fisher_information

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from lpvjax.core.annotations import ArrayLike, SameLibrary, Tensor
 from lpvjax.core.checks import Signal, as_count, as_number, as_real
-from lpvjax.core.errors import DataError
+from lpvjax.core.errors import DataError, not_traceable
 
 BasisFunction = Callable[[Array], ArrayLike]
 
@@ -201,10 +201,7 @@ class FunctionBasis(Basis):
         try:
             values = jax.vmap(lambda sample: jnp.ravel(jnp.asarray(self.function(sample))))(p)
         except jax.errors.JAXTypeError as error:
-            raise DataError(
-                "A basis function must be written with jax.numpy, not numpy or math, "
-                "and must not branch on p."
-            ) from error
+            raise not_traceable("A basis function") from error
         return as_real("The basis function's value", values)
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from lpvjax.core.annotations import ArrayLike, InitialState, Tensor
 from lpvjax.core.checks import as_count, is_traced
 from lpvjax.core.devices import on_any_mesh, preferring_cpu
-from lpvjax.core.errors import DataError, warn
+from lpvjax.core.errors import DataError, not_traceable, warn
 from lpvjax.models.base import Recorded, as_parameter, recorded_property
 from lpvjax.models.delays import DelayedPredictor, behind_delays
 from lpvjax.models.linear import LinearPredictor
@@ -214,10 +214,7 @@ def count_functions(schedule: Schedule, source: tuple[int, ...], nu: int) -> int
             lambda: evaluate_schedule(schedule, jnp.zeros(source), jnp.zeros(nu))
         )
     except jax.errors.JAXTypeError as error:
-        raise DataError(
-            "A schedule must be written with jax.numpy, not numpy or math, "
-            "and must not branch on its arguments."
-        ) from error
+        raise not_traceable("A schedule") from error
     except (TypeError, ValueError, IndexError) as error:
         first = "the past outputs" if len(source) == 2 else "the state"
         raise DataError(

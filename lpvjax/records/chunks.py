@@ -46,19 +46,22 @@ class Chunks(eqx.Module):
     samples: Sample
     y: Float[SameLibrary, "chunk time ny"]  # NaN where it is missing
     weight: Float[SameLibrary, "chunk time ny"]
-    age: Int[
-        SameLibrary, "chunk time"
-    ]  # the index within the record, or −1 in the padding after it
+    age: Int[SameLibrary, "chunk time"]  # the index within the record, or −1 in its padding
     ends: Bool[SameLibrary, "chunk time"]
     record: Int[SameLibrary, "chunk block"]
     count: Int[SameLibrary, ""] | None  # of the chunks in use; None if all are
     parallel: bool = eqx.field(static=True)
 
     @property
+    def may_branch(self) -> bool:
+        """Whether a program can skip what a fit does not need. A batch takes every branch."""
+        return self.count is not None and not self.parallel
+
+    @property
     def samples_in_use(self) -> int:
         """With their padding."""
-        is_whole = self.parallel or self.count is None
-        return (len(self.y) if is_whole else int(np.asarray(self.count))) * self.y.shape[1]
+        chunks = int(np.asarray(self.count)) if self.may_branch else len(self.y)
+        return chunks * self.y.shape[1]
 
     def fold(self, add: Callable[[Array, "Chunks", Carry], Carry], start: Carry) -> Carry:
         """Go through the chunks in use. Spare ones cost no time, but rule out reverse mode."""
@@ -70,8 +73,7 @@ class Chunks(eqx.Module):
         whole = dataclasses.replace(self, count=None)
         if self.parallel and len(self.y) == 1:
             return add(jnp.array(0), whole, start)
-        are_all_used = self.parallel or self.count is None
-        return lax.fori_loop(0, len(self.y) if are_all_used else self.count, body, start)
+        return lax.fori_loop(0, self.count if self.may_branch else len(self.y), body, start)
 
     def fold_past(
         self,

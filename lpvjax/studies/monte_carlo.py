@@ -15,12 +15,12 @@ from jaxtyping import Array
 
 from lpvjax.core.annotations import Scalar, Tensor
 from lpvjax.core.checks import as_count, as_real
-from lpvjax.core.errors import DataError
+from lpvjax.core.errors import DataError, not_traceable
 from lpvjax.core.files import PathLike
 from lpvjax.core.progress import counting
 from lpvjax.data.record import Data
 from lpvjax.data.scores import score
-from lpvjax.estimation.selection.pure import Search
+from lpvjax.estimation.selection.search import Search
 from lpvjax.models.base import AbstractModel
 from lpvjax.models.state_space import AbstractStateSpace
 from lpvjax.numerics.levenberg import Status
@@ -108,10 +108,7 @@ def _estimate(estimator: Estimator, record: Data) -> Any:
     try:
         result = estimator(record)
     except jax.errors.JAXTypeError as error:
-        raise DataError(
-            "The estimator must be written with jax.numpy, not numpy, and must not branch on the "
-            "data: a study traces it."
-        ) from error
+        raise not_traceable("The estimator") from error
     if not isinstance(getattr(result, "model", result), AbstractModel):
         raise DataError(
             f"The estimator gives a {type(result).__name__}, which is no model and has no .model."

@@ -16,7 +16,7 @@ from lpvjax.core.checks import check_choice
 from lpvjax.core.errors import DataError, quietly
 from lpvjax.core.files import PathLike, check_output, write_atomically
 from lpvjax.estimation.moving_average.loss import Ridge
-from lpvjax.estimation.selection.pure import Search
+from lpvjax.estimation.selection.search import Search
 from lpvjax.models.lpvss import LPVSS, matrices
 from lpvjax.numerics.levenberg import Status
 from lpvjax.studies.chain import Chain, Measure

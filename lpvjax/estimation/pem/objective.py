@@ -213,10 +213,10 @@ class Objective(eqx.Module):
         point = self.with_rest_states(point)
         arguments = predictor, run, self.chunks, weights, len(point.x0)
         # Panels pay only with our own compiler options, which a caller's trace rules out.
-        if self.chunks.parallel or self.chunks.count is None:
-            data = normal_equations(*arguments, is_sketched=self.is_sketched is not None)
-        else:
+        if self.chunks.may_branch:
             data = normal_equations_in_panels(*arguments, self.is_sketched, self.columns)
+        else:
+            data = normal_equations(*arguments, is_sketched=self.is_sketched is not None)
         total = jax.tree.map(jnp.add, data, self.prior.quadratic(point))
         if self.rest is not None:
             total = self.rest.tie(total, predictor, point.x0)

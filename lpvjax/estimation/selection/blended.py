@@ -1,4 +1,4 @@
-"""When the errors are more than noise: a table under the blended loss, and its finalists' folds."""
+"""One table under the blended loss: its rows, their scores, and its finalists' folds."""
 
 import math
 from collections.abc import Sequence

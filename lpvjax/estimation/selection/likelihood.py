@@ -158,7 +158,6 @@ def by_likelihood(survey: Survey, why: str) -> Selection:
     if options.focus not in (None, "prediction"):
         fit = fit_from(fit.problem.but(focus=options.focus), *coordinates.balance_states(fit))
     fit = on_everything(Candidate(best.start, fit), survey.recording, options)
-    fit = fit.with_hessian() if fit is best.fit else fit
     fit, reasons = _simplify(fit, options)
     reasons |= {"focus": why, "start": "the best fit", "nx": "by the Hannan-Quinn criterion"}
 
@@ -242,15 +241,15 @@ def _simplify(fit: Fit, options: Options) -> tuple[Fit, dict[str, str]]:
 
     if not options.structure.keys() & {"b", "d"}:
         fit = take("offsets", choose_offsets(fit)[0], "those that the data show, by BIC")
-    simpler = choose_structure(coordinates.rebalance(fit), inflation)
-    fit = take("structure", simpler, "what the data show, by AIC")
+    fit = rebalance(fit)
+    fit = take("structure", choose_structure(fit, inflation), "what the data show, by AIC")
     if is_free and options.stable is not False:
         fit, reasons["stable"] = _stable(fit, forced=bool(options.stable))
     if is_free and options.ridge is None and not 0 < fit.problem.pull < math.inf:
-        return take(
-            "ridge", shrink(fit, inflation), "for each term, by marginal likelihood"
-        ), reasons
-    return fit.resume(40), reasons
+        fit = take("ridge", shrink(fit, inflation), "for each term, by marginal likelihood")
+    else:
+        fit = fit.resume(40)
+    return fit, reasons
 
 
 def _without_spurious_gain(fit: Fit) -> Fit:

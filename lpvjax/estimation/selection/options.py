@@ -6,7 +6,9 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from lpvjax.core.annotations import Loss, Tensor
+from lpvjax.core.annotations import LOSSES, Loss, Tensor
+from lpvjax.core.checks import check_choice
+from lpvjax.core.errors import DataError, option
 from lpvjax.estimation.state_space.structure import Structure
 from lpvjax.models.lpvss import LPVSS
 
@@ -77,6 +79,14 @@ class Options:
     robust: bool | None = None
     drift: bool | None = None
     error_lags: int | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("focus", self.focus, (None, *LOSSES))
+        check_choice("effort", self.effort, BUDGETS)
+        check_choice("stable", self.stable, (None, True, False))
+        if self.window and self.focus == "prediction":
+            focus = option("focus", self.focus)
+            raise DataError(f"A window is for the simulation loss: leave it out with {focus}.")
 
     @property
     def budget(self) -> Budget:

@@ -11,8 +11,8 @@ from lpvjax.core.annotations import Focus
 from lpvjax.core.errors import DataError, FitError
 from lpvjax.data.record import Data
 from lpvjax.estimation.pem.information import WEAK_RIDGE
+from lpvjax.estimation.selection.identify import select
 from lpvjax.estimation.selection.options import LOW_ORDERS, Options
-from lpvjax.estimation.selection.search import select
 from lpvjax.estimation.selection.starts import Starts
 from lpvjax.estimation.selection.survey import make_survey
 from lpvjax.estimation.self_scheduled.training import FOLDS, Iterate, Units, entries_of, fold_mask

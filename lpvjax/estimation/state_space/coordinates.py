@@ -79,13 +79,17 @@ def add_states(m: Matrices, x0: Tensor, larger: Problem) -> tuple[Matrices, Tens
 
 
 def rebalance(fit: Fit) -> Fit:
-    """The same fit, with its derivatives, in the balanced basis."""
-    if fit.problem.barrier:
+    """The same fit with its derivatives, which a row of a table lacks, in the balanced basis."""
+    problem = fit.problem
+    if problem.barrier:
         return fit  # the barrier ties the basis down
-    other = descend_from(
-        fit.problem, fit.problem.point(*balance_states(fit)), 0, damping=fit.end.damping
-    )
-    return other.with_end(status=fit.end.status) if np.isfinite(other.nll) else fit.with_hessian()
+
+    def at(point: Point) -> Fit:
+        found = descend_from(problem, point, 0, damping=fit.end.damping)
+        return found.with_end(status=fit.end.status) if np.isfinite(found.nll) else found
+
+    balanced = at(problem.point(*balance_states(fit)))
+    return balanced if np.isfinite(balanced.nll) else at(fit.point)
 
 
 def descent_from(

@@ -115,11 +115,6 @@ class Fit:
     def with_end(self, **changes: Any) -> "Fit":
         return Fit(self.problem, self.prior, self.end._replace(**changes))
 
-    def with_hessian(self) -> "Fit":
-        """A row of a table keeps none."""
-        again = descend_from(self.problem, self.point, 0, damping=self.end.damping)
-        return again.with_end(steps=self.end.steps, status=self.end.status)
-
     def resume(self, steps: int, tolerance: Scalar | None = None) -> "Fit":
         """Up to `steps` more steps, if it was stopped short; or else, to this `tolerance`."""
         if not steps or (self.end.status != Status.MAX_STEPS and tolerance is None):

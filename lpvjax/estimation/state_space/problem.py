@@ -323,7 +323,7 @@ class Problem:
     def objective(self, prior: Prior | None = None) -> Objective:
         prior = self.prior if prior is None else prior
         barrier = None
-        if self._may_branch or self.barrier:
+        if self.chunks.may_branch or self.barrier:
             barrier = Contraction(self.vertices, np.array(self.barrier, dtype=float))
         shares = {"both": ONE_STEP_SHARE, "prediction": _NEARLY_ALL * self.is_filtered}
         share = np.array(shares.get(self.focus, 0.0))
@@ -333,20 +333,15 @@ class Problem:
             prior,
             combine(barrier, self.penalty, self.frame),
             rest=self._rest,
-            share=share if self._may_branch or share else None,
+            share=share if self.chunks.may_branch or share else None,
             is_sketched=self._is_sketched,
             columns=self._columns,
         )
 
     @property
-    def _may_branch(self) -> bool:
-        """Not where fits run in batches, which would take both branches."""
-        return self.recording.spare and not self.recording.parallel
-
-    @property
     def _is_sketched(self) -> np.ndarray | None:
         is_sketched = self.is_rough and can_sketch(self.values, self.free.sum())
-        return np.array(is_sketched) if is_sketched or self._may_branch else None
+        return np.array(is_sketched) if is_sketched or self.chunks.may_branch else None
 
     @cached_property
     def free_with_constants(self) -> np.ndarray:
@@ -357,7 +352,7 @@ class Problem:
 
     @cached_property
     def _columns(self) -> Columns | None:
-        if not self._may_branch:
+        if not self.chunks.may_branch:
             return None
         needed = self.free_with_constants
         return Columns.of(self.padding.widen(needed) if self.padding else needed)
