@@ -47,7 +47,7 @@ class NextExperiment(NamedTuple):
         held = "a new value at every sample" if self.hold == 1 else f"{self.hold} samples each"
         return (
             f"Measure random steps of {self.input}, {held}{f', with {where}' * bool(where)}. There "
-            f"rival models differ by {self.disagreement:.2g} in {self.output}, {self.ratio:.1f} "
+            f"rival models differ by {self.disagreement:.2g} in {self.output}, {self.ratio:.2g} "
             "times the usual error."
         )
 

@@ -121,11 +121,8 @@ def _without_wild_inputs(records: Sequence[Data]) -> tuple[list[Data], list[Faul
     for number, record in enumerate(records):
         signals = np.concat([record.u, record.p], axis=1)
         for channel, name in enumerate(record.u_names + record.p_names):
-            runs = [
-                run
-                for run in _wild_runs(signals[:, channel], _WILD_INPUT, share=0.05)
-                if not _is_unusual(record.y, slice(run[-1] + 1, run[-1] + _REACTION))
-            ]
+            wild = _wild_runs(signals[:, channel], _WILD_INPUT, share=0.05)
+            runs = [run for run in wild if not _is_answered(run, np.asarray(record.y))]
             if runs:
                 faults.append(Fault(name, "outlier", number, np.concat(runs)))
                 signals[np.concat(runs), channel] = np.nan
@@ -134,20 +131,36 @@ def _without_wild_inputs(records: Sequence[Data]) -> tuple[list[Data], list[Faul
     return cleaned, faults
 
 
+def _is_answered(run: np.ndarray, y: np.ndarray) -> bool:
+    """Whether an output then goes far out; or steps, as a slow plant does within its range."""
+    if _is_unusual(y, slice(run[-1] + 1, run[-1] + _REACTION)):
+        return True
+    span = len(run) + 2
+    if not 0 < run[0] <= len(y) - span:
+        return False
+    steps = np.nan_to_num(np.abs(y[span:] - y[:-span]))
+    usual = np.quantile(steps[:: 1 + len(y) // 20_000], 0.95, axis=0)
+    return bool(((usual > 0) & (steps[run[0] - 1] > _WILD_OUTPUT * usual)).any())
+
+
 def wild_outputs(records: Sequence[Data]) -> list[Suspect]:
     """Values that would ruin even a first fit, and that nothing in u or p accounts for."""
     u, p, y = (np.asarray(end_to_end(records, role)) for role in "upy")
     longest = max(min(map(len, records)) // 2, _WINDOW)  # a whole record may lie at another level
-    return [
-        Suspect("outlier", channel, run)
-        for channel, signal in enumerate(y.T)
-        for run in _wild_runs(signal, _WILD_OUTPUT, share=0.25)
-        if len(run) <= longest
-        and (
-            np.abs(signal[run]).min() > 100 * np.abs(np.nanquantile(signal, [0.25, 0.75])).max()
-            or not _is_unusual(np.c_[u, p], slice(max(run[0] - _REACTION, 0), run[-1] + 1))
-        )
-    ]
+
+    def is_response(signal: np.ndarray, run: np.ndarray, echoes: np.ndarray) -> bool:
+        if np.abs(signal[run]).min() > 100 * np.abs(np.nanquantile(signal, [0.25, 0.75])).max():
+            return bool(np.isin(run, echoes).all())
+        return _is_unusual(np.c_[u, p], slice(max(run[0] - _REACTION, 0), run[-1] + 1))
+
+    suspects = []
+    for channel, signal in enumerate(y.T):
+        runs = _wild_runs(signal, _WILD_OUTPUT, share=0.25)
+        echoes = _echoes(runs, u)
+        for run in runs:
+            if len(run) <= longest and not is_response(signal, run, echoes):
+                suspects.append(Suspect("outlier", channel, run))
+    return suspects
 
 
 def plateaus(y: Float[np.ndarray, "time ny"], u: Float[Tensor, "time nu"]) -> Iterator[Suspect]:
@@ -316,11 +329,26 @@ def _spot_checks(signal: np.ndarray) -> np.ndarray:
 
 def _is_unusual(signals: Tensor, during: slice) -> bool:
     """Whether any of the signals is then well outside its own middle."""
-    for signal in signals.T[~np.isnan(signals).all(axis=0)]:
+    return any(marks.any() for marks in _outside_the_middle(signals, during))
+
+
+def _echoes(runs: list[np.ndarray], u: Tensor) -> Int[np.ndarray, " samples"]:
+    """Where a fast plant passes on the pulses of an input, if most of them show in these runs."""
+    if runs:
+        wild = np.concat(runs)
+        for marks in _outside_the_middle(u, slice(None)):
+            echoes = np.flatnonzero(marks)[None] + np.arange(_WINDOW)[:, None]
+            shown = np.isin(echoes, wild).sum(axis=1)
+            if 2 * shown.max() > marks.sum():
+                return echoes[shown.argmax()]
+    return np.zeros(0, dtype=int)
+
+
+def _outside_the_middle(signals: Tensor, during: slice) -> Iterator[Bool[np.ndarray, " time"]]:
+    """For each signal, the samples of this stretch at which it is well outside its quartiles."""
+    for signal in np.asarray(signals).T[~np.isnan(signals).all(axis=0)]:
         low, high = np.nanquantile(signal[:: 1 + len(signal) // 20_000], [0.25, 0.75])
-        if (np.maximum(signal[during] - high, low - signal[during]) > 3 * (high - low)).any():
-            return True
-    return False
+        yield np.maximum(signal[during] - high, low - signal[during]) > 3 * (high - low)
 
 
 def _allowance(swings: np.ndarray, errors: np.ndarray, run: np.ndarray, clear: np.ndarray) -> float:

@@ -240,6 +240,24 @@ def test_a_burst_is_kept_and_an_outlier_in_it_is_not(cause, seed):
     assert set_aside(data.with_signals(y=y), y_hat) == sorted([[calm, 0], [peak, 0]])
 
 
+@pytest.mark.parametrize("width", [1, 12])
+def test_pulses_that_a_fast_plant_passes_on_are_kept_and_a_sentinel_is_not(rng, width):
+    u = 1.0 * (width > (TIME + 100) % 250)
+    y = lfilter([0, 2], [1], u) + 1e-3 * rng.normal(size=N)
+    y[170] = -9999
+    (suspect,) = faults.wild_outputs([lpv.Data(u=u, y=y)])
+    assert suspect.samples.tolist() == [170]
+
+
+def test_a_cloudburst_that_a_slow_plant_answers_is_kept_and_a_sentinel_is_not(rng):
+    u = 0.02 * rng.random(N)
+    u[[200, 450, 700]] = 2
+    y = lfilter([0, 1], [1, -0.998], u) + 1e-3 * rng.normal(size=N)
+    u[850] = -9999
+    (fault,) = faults.without_plain_faults([lpv.Data(u=u, y=y)])[1]
+    assert fault.samples.tolist() == [850]
+
+
 def test_the_spectrum_is_welchs_up_to_a_factor(rng):
     signal = 3 + lfilter([1], [1, -0.8], rng.normal(size=N + 7))
     own, scipys = _spectrum(signal), welch(signal, nperseg=32)[1]

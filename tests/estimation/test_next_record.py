@@ -155,7 +155,7 @@ def test_unstable_frozen_poles_are_kept_if_true_and_ruled_out_on_demand(rng):
     assert lpv.stability(lpv.identify(data, 1, stable=True).model).status == "certified"
     with pytest.raises(lpv.DataError, match="stable=True needs"):
         lpv.identify(data, 1, stable=True, basis=lambda p: p**3)
-    with pytest.raises(lpv.FitError, match="allow no certificate"):
+    with pytest.raises(lpv.FitError, match="has no certificate"):
         lpv.identify(data, 1, stable=True, structure={"A": true.A})
 
 

@@ -109,3 +109,12 @@ def test_missing_outputs_are_filled_from_their_own_record(parallel):
     chunks = recording.lay_out("")
     found = chunks.joined(chunks.interpolate().y)[:, 0] * recording.scales[2].size
     assert_allclose(found, [1, 1, 2, 3, 3, 10, 10, 10, 10, 10, 20, 21, 22, 23, 23], rtol=1e-7)
+
+
+def test_a_slow_sensor_does_not_hide_a_resonance_from_the_starts(rng):
+    poles = 0.95 * np.exp([-0.5j, 0.5j])
+    u = rng.normal(size=2400)
+    y = lfilter([0, 1], np.poly(poles), u)
+    data = lpv.Data(u=u, y=np.where(np.arange(len(y)) % 3, np.nan, y))
+    m = Starts(Recording([data], None, parallel=False), 2).get(Start.LTI, 2)
+    assert_allclose(np.sort_complex(np.linalg.eigvals(m.A[0])), poles, atol=0.06)

@@ -102,6 +102,11 @@ def on_everything(best: Candidate, recording: Recording, options: Options) -> Fi
             fit = fit_at(whole, whole.point(m))
         elif options.window:
             fit = fit_from(whole, m, steps=0).continued_in_windows(40, options.window)
+            if not np.isfinite(fit.nll):
+                raise FitError(
+                    "The model that fits the windows diverges over a whole record. Leave stable "
+                    "out to rule that out; or for an unstable plant, leave window out."
+                )
         else:
             fit = fit_from(whole, *whole.unscaled(starting_point(whole, m)), near=True)
     elif problem.is_rough and best.start != Start.UNREFINED:

@@ -24,7 +24,7 @@ from lpvjax.analysis.stability import stability
 from lpvjax.core import progress as bar
 from lpvjax.core.annotations import ArrayLike, Loss
 from lpvjax.core.checks import as_count, as_number, is_tracing
-from lpvjax.core.errors import DataError, FitError, warn
+from lpvjax.core.errors import DataError, FitError, option, warn
 from lpvjax.core.threads import single_threaded_blas
 from lpvjax.data.record import Data, as_records
 from lpvjax.estimation.pem.losses import as_lags
@@ -216,4 +216,7 @@ def _loses_to_time_invariant(chosen: Selection) -> bool:
 def _check_certified(model: LPVSS) -> None:
     proof = stability(model)
     if proof.status != "certified":
-        raise FitError(f"The entries that are held allow no certificate. {proof.reason}")
+        raise FitError(
+            f"The best model has no certificate. {proof.reason} Entries that are held, or a plant "
+            f"that integrates, can rule one out: leave {option('stable', True)} out."
+        )

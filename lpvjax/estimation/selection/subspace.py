@@ -4,13 +4,14 @@ A long ARX model predicts the next outputs from the past. The directions of the 
 most to those predictions are the states, and the matrices follow from them by least squares.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from lpvjax.core.annotations import SameLibrary, Tensor
 from lpvjax.models.bases import with_constant
@@ -98,7 +99,8 @@ def _subspaces(chunks: Chunks, uses: np.ndarray, nx: int, window: int) -> Subspa
 
     size = (window + 1) * z.shape[1]
     joint = chunks.fold_past(add_lags, jnp.zeros((size, size)), z, window)
-    maps, values = lax.map(lambda is_used: _maps(joint, layout, is_used, nx), jnp.asarray(uses))
+    maps_for = functools.partial(_maps, joint, layout, _has_a_past(chunks), nx)
+    maps, values = lax.map(maps_for, jnp.asarray(uses))
 
     def add_states(past: Array, grams: Array) -> Array:
         present = past[:, 0].reshape(len(past), layout.terms, -1)
@@ -119,6 +121,15 @@ def _subspaces(chunks: Chunks, uses: np.ndarray, nx: int, window: int) -> Subspa
     return Subspace(grams, values)
 
 
+def _has_a_past(chunks: Chunks) -> Bool[Array, " ny"]:
+    """Whether an output is mostly measured at neighbouring samples.
+
+    If not, what was filled in before a measurement gives it away, and says nothing of the plant.
+    """
+    seen = flat(chunks.weight) > 0
+    return 2 * (seen[1:] & seen[:-1]).sum(axis=0) > seen.sum(axis=0)
+
+
 class _Layout(NamedTuple):
     """Of the columns μ ⊗ [u; 1; y] from lag 0 to the window's."""
 
@@ -128,13 +139,15 @@ class _Layout(NamedTuple):
     ny: int
 
 
-def _maps(joint: Array, layout: _Layout, is_used: Array, nx: int) -> tuple[Array, Array]:
+def _maps(
+    joint: Array, layout: _Layout, has_past: Array, nx: int, is_used: Array
+) -> tuple[Array, Array]:
     """What takes those columns to [x, x⁺, e], from their Gram matrix; and the singular values."""
     window, terms, nu, ny = layout
     lag, term, signal = np.indices((window + 1, terms, nu + 1 + ny)).reshape(3, -1)
     width = terms * (nu + 1 + ny)
-    is_present_output = (lag == 0) & (signal > nu)
-    is_regressor = is_used[term] & ~is_present_output
+    is_past_output = (lag > 0) & has_past[np.maximum(signal - nu - 1, 0)]
+    is_regressor = is_used[term] & ((signal <= nu) | is_past_output)
     outputs = slice(nu + 1, nu + 1 + ny)
     samples = joint[nu, nu]
     moments = algebra.Moments(
