@@ -93,6 +93,24 @@ def still_signals(records: Sequence[Data]) -> list[int]:
     return np.flatnonzero((within < _STILL * between) & (between > 1e-12 * size)).tolist()
 
 
+def aliasing(records: Sequence[Data]) -> Iterator[str]:
+    """If u changes only once in a slow sensor's period, an aliased pole fits as well."""
+    readings = [np.flatnonzero(~np.isnan(record.y).all(axis=1)) for record in records]
+    period = int(np.gcd.reduce(np.concat([np.diff(times) for times in readings])))
+    if period < 2:
+        return
+    phases = set()
+    for record, times in zip(records, readings, strict=True):
+        changes = np.flatnonzero(np.diff(record.u, axis=0).any(axis=1))
+        phases.update((np.subtract.outer(changes, times[:1]) % period).ravel().tolist())
+    if len(phases) == 1:
+        yield (
+            f"The outputs are measured only every {period} samples, and the inputs change in step "
+            "with that, so the data do not show what happens in between. Keep only the rows that "
+            "have an output, or change the inputs at other times too."
+        )
+
+
 def _sines(record: Data) -> Iterator[str]:
     """A sine obeys u(t − k) + u(t + k) = a u(t) + c for every k. Richer signals do not."""
 

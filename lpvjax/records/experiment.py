@@ -16,6 +16,7 @@ from lpvjax.core.threads import single_threaded_blas
 from lpvjax.data import faults
 from lpvjax.data.angles import wraps
 from lpvjax.data.excitation import (
+    aliasing,
     begins_at_rest,
     feedback,
     is_constant,
@@ -232,7 +233,7 @@ def record_doubts(records: Sequence[Data], *, is_form_known: bool) -> list[str]:
         sentences += redundant(kind, names[counts].tolist(), signals[:, counts])
     if is_form_known:
         return [*sentences, *feedback(records), *wraps(records)]
-    return sentences + weaknesses(records)
+    return [*sentences, *weaknesses(records), *aliasing(records)]
 
 
 def _check_sizes(records: Sequence[Data]) -> None:

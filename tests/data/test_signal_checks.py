@@ -12,6 +12,7 @@ from lpvjax.data import faults
 from lpvjax.data.angles import wraps
 from lpvjax.data.dead_time import dead_times
 from lpvjax.data.excitation import _spectrum, feedback, redundant, weaknesses
+from lpvjax.records.experiment import screen_records
 
 N = 1000
 TIME = np.arange(N)
@@ -256,6 +257,14 @@ def test_a_cloudburst_that_a_slow_plant_answers_is_kept_and_a_sentinel_is_not(rn
     u[850] = -9999
     (fault,) = faults.without_plain_faults([lpv.Data(u=u, y=y)])[1]
     assert fault.samples.tolist() == [850]
+
+
+@pytest.mark.parametrize(("hold", "is_named"), [(4, True), (8, True), (5, False), (1, False)])
+def test_inputs_that_change_in_step_with_a_slow_sensor_are_named(rng, hold, is_named):
+    u = steps(rng, 1, hold)[:, 0]
+    y = np.where(TIME % 4 == 1, lfilter([0, 1], [1, -0.8], u), np.nan)
+    sentences = screen_records([lpv.Data(u=u, y=y)]).warnings
+    assert any("only every 4 samples" in sentence for sentence in sentences) == is_named
 
 
 def test_the_spectrum_is_welchs_up_to_a_factor(rng):
