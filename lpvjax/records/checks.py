@@ -36,7 +36,7 @@ _PLAINLY = 0.9
 _OF_P = 0.8
 
 # A pole may be drift if the data are shorter than this many of its time constants.
-_SLOW = 20
+SLOW = 20
 
 _ROUNDS = 12
 _LEAST_GAIN = 0.005  # of the error, in a round
@@ -49,6 +49,7 @@ class Disturbance(NamedTuple):
     innovations: Outputs  # zero where y is missing
     errors: Outputs  # of its free run without w
     is_white: bool
+    integrates: Bool[np.ndarray, " ny"]  # then an offset of u gives a ramp, and noise in u a walk
 
 
 def without_disturbance(
@@ -64,7 +65,8 @@ def without_disturbance(
         w = trend(errors, [len(record) for record in experiment.aligned[0]], 1)
         w = w * (forced | _is_plain(w, errors))
     w = w - w.mean(axis=0)
-    w = w * (forced | _shows(w, found.innovations, end_to_end(experiment.logged, "p")[kept]))
+    p = end_to_end(experiment.logged, "p")[kept]
+    w = w * (forced | (_shows(w, found.innovations, p) & ~found.integrates))
     if not w.any():
         return experiment
     nearest = np.minimum(np.cumsum(kept) - kept, len(w) - 1)
@@ -143,7 +145,7 @@ def _by_turns(
 
 def slow_poles(A: Tensor, lengths: Sequence[int]) -> int:
     """How many of them may be drift."""
-    return int(np.sum(np.abs(1 - np.linalg.eigvals(A)) < _SLOW / max(lengths)))
+    return int(np.sum(np.abs(1 - np.linalg.eigvals(A)) < SLOW / max(lengths)))
 
 
 def _shows(w: Outputs, errors: Outputs, p: Tensor) -> Bool[np.ndarray, " ny"]:

@@ -137,6 +137,26 @@ def test_a_slow_mode_that_the_input_drives_is_no_drift(rng):
     assert_allclose(np.sort(np.linalg.eigvals(result.model.A[0])), [0.9, 0.998], atol=0.005)
 
 
+@pytest.mark.parametrize("seed", [1, 8])
+def test_the_level_of_a_tank_is_no_drift(seed):
+    rng = np.random.default_rng(seed)
+    u = steps(rng, 1000, hold=7, channels=1)[:, 0]
+    p = np.sin(np.arange(1000) / 40)
+    y = lfilter([0, 0.01], np.poly([1, 0.9]), u * (1 + 0.3 * p))
+    result = lpv.identify(lpv.Data(u=u, p=p, y=y + 1e-3 * y.std() * rng.normal(size=1000)), 2)
+    assert result.baselines is None
+    assert np.std(result.model.simulate(u, p)[:, 0] - y) < 1e-3 * y.std()
+
+
+def test_a_sensors_white_noise_gets_no_noise_model():
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        u = steps(rng, 1000, hold=7, channels=1)[:, 0]
+        y = lfilter([0, 1e-3], np.poly([0.97, 0.99]), u)
+        result = lpv.identify(lpv.Data(u=u, y=y + 0.03 * y.std() * rng.normal(size=1000)), 2)
+        assert not result.model.K.any() and not result.warnings
+
+
 def test_bad_samples_are_set_aside_and_named(rng):
     records = [measured(rng, 600) for _ in range(2)]
     y, u, spikes = records[1].y.copy(), records[0].u.copy(), np.arange(20, 500, 37)

@@ -16,6 +16,7 @@ from lpvjax.estimation.state_space.fits import Fit, descend_from, fit_all
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.refits import choose_offsets, refit_folds, runs_of
 from lpvjax.estimation.state_space.structure import Structure, has_entries, without_entries
+from lpvjax.estimation.state_space.whiteness import whiteness_of
 from lpvjax.numerics.levenberg import NEAR_DAMPING, Status
 from lpvjax.records.recording import Holdout
 
@@ -252,14 +253,33 @@ def _simplify(fit: Fit, options: Options) -> tuple[Fit, dict[str, str]]:
     return fit, reasons
 
 
+# A K is in doubt if the free run has at most so many times the variance of the one-step errors.
+_LITTLE_WORSE = 1.25
+
+
 def _without_spurious_gain(fit: Fit) -> Fit:
-    """A predictor that does not forget lets each x0 fit the noise. That is no evidence for a K."""
+    """A predictor that forgets slowly lets K and each x0 fit the slow part of white noise.
+
+    That gains more than Wald's test allows for. So if the errors are white without K, it has to be
+    worth BIC's price too.
+    """
     problem = fit.problem
-    if fit.run.growth <= 0 or fit.diverges:
+    growth = max(fit.run.growth, 0.0)
+    if fit.diverges or not (growth or _simulates_about_as_well(fit)):
         return fit
     plain = fit_from(problem.holding(K="zero"), *fit.unscaled)
-    overfitting_allowance = len(problem.recording.lengths) * (1 + fit.run.growth) + fit.chance
+    overfitting_allowance = len(problem.recording.lengths) * (1 + growth) + fit.chance
+    if whiteness_of(problem.chunks, problem.recording.where_seen(plain.run.errors)).is_white:
+        gains = problem.parameters - plain.problem.parameters
+        overfitting_allowance += gains * math.log(problem.values) / 2
     return plain if plain.nll - fit.nll < overfitting_allowance else fit
+
+
+def _simulates_about_as_well(fit: Fit) -> bool:
+    free_run, one_step = ((run.errors**2).sum(axis=0) for run in (fit.free_run, fit.run))
+    return fit.problem.is_in("K")[fit.problem.free].any() and all(
+        free_run < _LITTLE_WORSE * one_step
+    )
 
 
 def _stable(fit: Fit, *, forced: bool) -> tuple[Fit, str]:

@@ -29,7 +29,7 @@ from lpvjax.estimation.selection.table import (
     predicting_task,
 )
 from lpvjax.estimation.state_space.noise import EXPECTED_OFFSET, Predictor
-from lpvjax.estimation.state_space.refits import with_fewest_offsets
+from lpvjax.estimation.state_space.refits import simplest_end
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.numerics.compiled import program
 from lpvjax.numerics.levenberg import Point, Status
@@ -61,8 +61,8 @@ class Search(eqx.Module):
     """The search of `identify` at one order. Call it on a record, also under `jit` and `vmap`.
 
     It fits the same rows and chooses among them in the same way. It leaves out what would change
-    a shape or needs a word to the user: the checks of the record, the pruning and shrinking of
-    terms after white errors, and the band. NaN in y is skipped, so records can be padded to one
+    a shape or needs a word to the user: the checks of the record, most of the pruning and the
+    shrinking after white errors, and the band. NaN in y is skipped, so records can be padded to one
     length.
 
     Attributes:
@@ -148,9 +148,13 @@ def _search(search: Search, data: Data) -> SearchResult:
         row, by_likelihood = lax.cond(
             is_trusted, lambda: trusted, lambda: _contest(task, found, options)
         )
-    model = _model(task, row, experiment, by_likelihood)
+    point = Predictor(task.problem, Point(row.theta, row.x0)).from_first_state().point
+    point, status = when(
+        by_likelihood, lambda _: simplest_end(task.problem, point), (point, row.status)
+    )
+    model = _model(task, point, experiment, by_likelihood)
     is_finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(model)]).all()
-    status = jnp.where(is_finite & (row.nll < np.inf), row.status, Status.FAILED.value)
+    status = jnp.where(is_finite & (row.nll < np.inf), status, Status.FAILED.value)
     return SearchResult(model, status)
 
 
@@ -168,10 +172,8 @@ def _contest(predicting: Task, found: Predictors, options: Options) -> tuple[Can
     return join_tables(winner, found.table).take(wins.astype(int)), wins
 
 
-def _model(task: Task, row: CandidateTable, experiment: Experiment, by_likelihood: Array) -> LPVSS:
+def _model(task: Task, point: Point, experiment: Experiment, by_likelihood: Array) -> LPVSS:
     recording = task.problem.recording
-    point = Predictor(task.problem, Point(row.theta, row.x0)).from_first_state().point
-    point = when(by_likelihood, functools.partial(with_fewest_offsets, task.problem), point)
     plant = Predictor(task.problem, point)
     errors = Errors(
         jnp.where(by_likelihood, 0.0, plant.run.errors), recording.seen, recording.lengths

@@ -145,7 +145,7 @@ class Descent(NamedTuple):
     tolerance: Scalar | None = None
     damping: Scalar = FIRST_DAMPING
     prior: Prior | None = None
-    free: np.ndarray | None = None
+    free: Tensor | None = None
     free_x0: bool = True
     counts: Tensor | None = None  # whether each sample's error does; all are still fed back
 

@@ -30,7 +30,7 @@ _TIME_CONSTANTS = 3
 
 # With fast p, a predictor can be right whose frozen poles are unstable. If it forgets along the
 # record, it is kept where a stable one has this many times its error.
-_PRICE_OF_FORGETTING = 1.25
+PRICE_OF_FORGETTING = 1.25
 
 # A model that leaves more than noise will also be off by a constant on the next record. Its filter
 # expects one with this many times the variance of the errors, and so learns it as it goes.
@@ -205,7 +205,7 @@ def with_stable_predictor(fit: Fit) -> Fit:
         # A Kalman gain without noise is the least that brings every pole within the unit circle.
         K = K + first * radius * steady_gain((m.A[0] - K[0] @ m.C[0]) / radius, m.C[0], 1e-14)
         trials.append(with_initial_states(problem, Point(pack(m._replace(K=K)), fit.point.x0)))
-    limit = fit.nll + problem.values * np.log(_PRICE_OF_FORGETTING)
+    limit = fit.nll + problem.values * np.log(PRICE_OF_FORGETTING)
     fitting = [trial for trial in trials if is_stable(trial.point) and trial.nll < limit]
     if not fitting and fit.run.growth >= 0:
         fitting = [trial for trial in trials if trial.run.growth < 0]

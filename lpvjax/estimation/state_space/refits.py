@@ -4,27 +4,34 @@ A disturbance is w⁺ = w + c + k e, with a w(0) for each record. Left to itself
 near 1 on it, and lets u drive that a little. This ruins the gain, and leaves the errors no trend.
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from lpvjax.core import progress
+from lpvjax.core.annotations import Scalar
 from lpvjax.estimation.pem.information import information, inverse
+from lpvjax.estimation.pem.objective import GROWTH_LIMIT
 from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.coordinates import fit_from, start_from
 from lpvjax.estimation.state_space.fits import Descent, Fit, fit_all
-from lpvjax.estimation.state_space.noise import plants
+from lpvjax.estimation.state_space.noise import PRICE_OF_FORGETTING, plants
+from lpvjax.estimation.state_space.penalties import spectral_radius
 from lpvjax.estimation.state_space.problem import Problem
 from lpvjax.estimation.state_space.structure import OFFSETS
 from lpvjax.estimation.state_space.whiteness import whiteness_of
+from lpvjax.models.bases import with_constant
 from lpvjax.models.linear import Matrices
 from lpvjax.models.lpvss import LPVSS
 from lpvjax.numerics.levenberg import NEAR_DAMPING, Point
-from lpvjax.numerics.trees import pack
-from lpvjax.records.checks import Disturbance, bends, slow_poles, trend
+from lpvjax.numerics.trees import Tree, pack, when
+from lpvjax.records.checks import SLOW, Disturbance, bends, slow_poles, trend
 from lpvjax.records.experiment import Experiment
 from lpvjax.records.recording import FOLDS, Holdout, Recording
 
@@ -64,16 +71,54 @@ def choose_offsets(fit: Fit, steps: int = _MOST_STEPS) -> tuple[Fit, str]:
     return fits[level], level
 
 
-def with_fewest_offsets(problem: Problem, point: Point) -> Point:
-    """That choice under a trace, with the levels side by side. It gives a point of `problem`."""
+def simplest_end(problem: Problem, point: Point) -> tuple[Point, Scalar]:
+    """That choice under a trace, with the levels side by side. It gives a point and a status."""
+    start = point, jnp.asarray(problem.free)
+    forgets_slowly = _predictor_radius(problem, point) > 1 - SLOW / len(problem.recording)
+    point, free = when(forgets_slowly, lambda _: _with_simplest_gain(problem, point), start)
     m, x0 = problem.unscaled(point)
     levels = [problem.holding(**rules) for rules in OFFSETS.values()]
-    starts = [start_from(level, m, x0) for level in levels]
-    fits = fit_all([Descent(*pair, _MOST_STEPS) for pair in zip(levels, starts, strict=True)])
-    criteria = jnp.array([fit.end.cost + _price(problem) * fit.problem.parameters for fit in fits])
-    best = jnp.nan_to_num(criteria, nan=jnp.inf).argmin()
-    points = [problem.point(*fit.unscaled) for fit in fits]
-    return jax.tree.map(lambda *arrays: jnp.stack(arrays)[best], *points)
+    fits = fit_all(
+        [
+            Descent(level, start_from(level, m, x0), _MOST_STEPS, free=level.free & free)
+            for level in levels
+        ]
+    )
+    criteria = [fit.end.cost + _price(problem) * fit.problem.parameters for fit in fits]
+    return _least([(problem.point(*fit.unscaled), fit.end.status) for fit in fits], criteria)
+
+
+def _with_simplest_gain(problem: Problem, point: Point) -> tuple[Point, Array]:
+    """The point with K as it is, constant or zero, and what is then free.
+
+    A predictor that forgets slowly can fit the noise, and may then diverge on the next record.
+    """
+    masks = [problem.holding(K=rule).free for rule in ("varying", "constant", "zero")]
+    starts = [point._replace(theta=point.theta * free) for free in masks]
+    pairs = zip(starts, masks, strict=True)
+    fits = fit_all([Descent(problem, start, _MOST_STEPS, free=free) for start, free in pairs])
+    points = jax.tree.map(lambda *arrays: jnp.stack(arrays), *(fit.point for fit in fits))
+    radii = jax.vmap(functools.partial(_predictor_radius, problem))(points)
+    is_unstable = radii > math.exp(GROWTH_LIMIT / len(problem.recording))
+    criteria = jnp.array([fit.end.cost for fit in fits]) + _price(problem) * np.sum(masks, axis=1)
+    criteria += is_unstable * problem.values * math.log(PRICE_OF_FORGETTING)
+    return _least(
+        [(fit.point, jnp.asarray(free)) for fit, free in zip(fits, masks, strict=True)], criteria
+    )
+
+
+def _least(trees: list[Tree], criteria: Any) -> Tree:
+    best = jnp.nan_to_num(jnp.asarray(criteria), nan=jnp.inf).argmin()
+    return jax.tree.map(lambda *arrays: jnp.stack(arrays)[best], *trees)
+
+
+def _predictor_radius(problem: Problem, point: Point) -> Scalar:
+    """The largest frozen pole of A − K C, at values of p that are spread over the record."""
+    functions = problem.frame.p.apply(problem.recording.functions)
+    mu = with_constant(functions[np.linspace(0, len(functions) - 1, 128).astype(int)])
+    m = problem.matrices(point)
+    A, K, C = (jnp.tensordot(mu, M, axes=1) for M in (m.A, m.K, m.C))
+    return spectral_radius(A - K @ C).max()
 
 
 def _price(problem: Problem) -> float:
@@ -152,7 +197,19 @@ def disturbance(
         innovations=fit.run.errors * size,
         errors=recording.where_seen(fit.free_run.errors + fit.free_run.states[:, nx:]) * size,
         is_white=bool(is_white),
+        integrates=_integrates(fit, nx),
     )
+
+
+def _integrates(fit: Fit, nx: int) -> np.ndarray:
+    """For each output, whether u clearly moves it through a mode that outlasts the records."""
+    lengths = fit.problem.recording.lengths
+    m = fit.problem.matrices(fit.point).crop(nx)
+    poles, modes = np.linalg.eig(m.A[0])
+    is_lasting = np.abs(1 - poles) < 1 / max(lengths)
+    projection = (modes[:, is_lasting] @ np.linalg.pinv(modes)[is_lasting]).real
+    part = fit.free_run.states[:, :nx] @ (m.C[0] @ projection).T
+    return (part - trend(part, lengths, 1)).std(axis=0) > fit.run.errors.std(axis=0)
 
 
 def _errors_bend(fit: Fit) -> bool:
