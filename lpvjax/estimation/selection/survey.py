@@ -158,6 +158,7 @@ class Survey:
             self.recording,
             subspace_models,
             is_order_given=bool(self.options.nx),
+            is_white=bool(self.predictors.errors.is_white),
             forced=forced,
         )
 

@@ -166,27 +166,36 @@ def disturbance(
     first_models: Callable[[Recording, int], Iterable[Matrices]],
     *,
     is_order_given: bool,
+    is_white: bool,
     forced: bool,
 ) -> Disturbance | None:
     """That along the recording; or None if `best`, a predictor for a portion of it, is better.
 
-    `first_models` gives starts of an order, from a recording alone.
+    `first_models` gives starts of an order, from a recording alone. If the order was chosen, the
+    drift may have a state of its own, so a plant with fewer is tried first.
     """
     portion = best.problem.recording
     slow = slow_poles(best.problem.matrices(best.point).A[0], portion.lengths)
-    if not portion.nu or not (forced or slow or (is_order_given and _errors_bend(best))):
+    may_be_plant = is_order_given or is_white
+    if not portion.nu or not (forced or slow or (may_be_plant and _errors_bend(best))):
         return None
     progress.stage("checking for drift")
-    nx = best.problem.nx if is_order_given else max(best.problem.nx - min(slow, portion.ny), 1)
-    plant = Problem(portion, nx, {}, ridge=best.problem.ridge)
-    plant = plant.but(shared_order=best.problem.shared_order)
+    orders = {best.problem.nx} if may_be_plant else set()
+    if not is_order_given:
+        orders.add(max(best.problem.nx - min(slow, portion.ny), 1))
     lines = trend(portion.y - portion.scales[2].centre, portion.lengths, 1)
-    starts = [*first_models(portion.with_outputs(portion.y - lines), nx)]
-    starts.append(coordinates.balance_states(best, nx)[0])
-    fit = min(fit_all([_with_disturbance(plant, m) for m in starts]), key=lambda fit: fit.nll)
-    if not (np.isfinite(fit.nll) and (forced or fit.nll - best.nll < _allowance(best, plant))):
+    for nx in sorted(orders):
+        plant = Problem(portion, nx, {}, ridge=best.problem.ridge)
+        plant = plant.but(shared_order=best.problem.shared_order)
+        starts = [*first_models(portion.with_outputs(portion.y - lines), nx)]
+        starts.append(coordinates.balance_states(best, nx)[0])
+        fit = min(fit_all([_with_disturbance(plant, m) for m in starts]), key=lambda fit: fit.nll)
+        is_better = fit.nll - best.nll < _allowance(best, plant, fit)
+        if is_better:
+            break
+    if not (is_better or (forced and np.isfinite(fit.nll))):
         return None
-    is_white = whiteness_of(plant.chunks, portion.where_seen(fit.run.errors)).is_white
+    leaves_noise = whiteness_of(plant.chunks, portion.where_seen(fit.run.errors)).is_white
     if portion is not recording:
         (fit,) = fit_all(
             [_with_disturbance(plant.but(recording=recording), fit.unscaled[0].crop(nx))]
@@ -196,7 +205,7 @@ def disturbance(
         w=fit.run.states[:, nx:] * size,
         innovations=fit.run.errors * size,
         errors=recording.where_seen(fit.free_run.errors + fit.free_run.states[:, nx:]) * size,
-        is_white=bool(is_white),
+        is_white=bool(leaves_noise),
         integrates=_integrates(fit, nx),
     )
 
@@ -217,7 +226,7 @@ def _errors_bend(fit: Fit) -> bool:
     return bends(recording.where_seen(fit.free_run.errors), recording.lengths)
 
 
-def _allowance(best: Fit, plant: Problem) -> float:
+def _allowance(best: Fit, plant: Problem, disturbed: Fit) -> float:
     """The nats that the disturbed plant may lose against the best predictor.
 
     A slow pole is drift unless u clearly drives it. A further state has to earn its place.
@@ -227,6 +236,7 @@ def _allowance(best: Fit, plant: Problem) -> float:
     for_noise = best.chance * (best.run.growth > 0)  # which a predictor fits if it does not forget
     if best.problem.nx > plant.nx:
         return for_noise + best.chance - added / 2
+    for_noise -= best.chance * (disturbed.run.growth > 0)
     return for_noise - added * math.log(plant.values) / 2
 
 
