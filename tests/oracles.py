@@ -4,6 +4,7 @@ import itertools
 from pathlib import Path
 
 import numpy as np
+from scipy.signal import lfilter
 
 import lpvjax as lpv
 
@@ -96,3 +97,12 @@ def fit_to_truth(model, true, rng, samples=500):
 
 def directional_difference(function, point, direction, step=1e-6):
     return (function(point + step * direction) - function(point - step * direction)) / (2 * step)
+
+
+def slow_record(seed):
+    """Of a slow plant, whose only noise is the sensor's, of 0.01."""
+    rng = np.random.default_rng(seed)
+    u = rng.uniform(-1, 1, 600)
+    p = np.sin(np.arange(600) / 40 + seed)
+    y = lfilter([0, 0.01], np.poly([0.97, 0.98]), u * (1 + 0.3 * p))
+    return lpv.Data(u=u, p=p, y=y + 0.01 * rng.normal(size=600))

@@ -20,6 +20,8 @@ from lpvjax.models.polytope import enclosure
 from lpvjax.models.stateful import INITIAL_SAMPLES
 from lpvjax.records.chunks import Chunks, make_chunks
 
+FAST_P = 10  # the most samples of correlation time
+
 
 def portion(records: Sequence[Data], samples: float, length: int, role: str) -> list[Data]:
     """About so many samples, in windows of this length; or all, if an output would be lost.
@@ -162,6 +164,11 @@ class Recording:
         """The correlation time of the scheduling functions in samples, or 0 if there are none."""
         functions = self.scales[1].apply(self.functions[:: self.parts])
         return 1 + self.parts * (correlation_time(functions) - 1) if functions.size else 0.0
+
+    @property
+    def may_freeze_p(self) -> bool:
+        """Whether p is slow or absent, so that the frozen poles tell what is stable."""
+        return not 0 < self.p_memory <= FAST_P
 
     @cached_property
     def vertices(self) -> Tensor:

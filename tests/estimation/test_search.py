@@ -25,21 +25,18 @@ def record(seed, *, saturated=False):
     return lpv.Data(u=u, p=p, y=y + 0.01 * rng.normal(size=y.shape))
 
 
-def slow_record(seed):
-    """Of a slow plant, whose only noise is the sensor's."""
-    rng = np.random.default_rng(seed)
-    u = rng.uniform(-1, 1, SAMPLES)
-    p = np.sin(np.arange(SAMPLES) / 40 + seed)
-    y = lfilter([0, 0.01], np.poly([0.97, 0.98]), u * (1 + 0.3 * p))
-    return lpv.Data(u=u, p=p, y=y + 0.01 * rng.normal(size=SAMPLES))
-
-
 @pytest.fixture(scope="module")
 def records():
     """In the model class; outside it; the first cut short; one with no answer; and slow ones."""
     white, bent = record(0), record(1, saturated=True)
     short = white.with_signals(y=np.where(np.arange(SAMPLES)[:, None] < 400, white.y, np.nan))
-    return [white, bent, short, white.with_signals(u=white.u * np.nan), *map(slow_record, range(6))]
+    return [
+        white,
+        bent,
+        short,
+        white.with_signals(u=white.u * np.nan),
+        *map(oracles.slow_record, range(6)),
+    ]
 
 
 @pytest.fixture(scope="module")
@@ -76,7 +73,7 @@ def test_a_record_without_an_answer_fails_alone(found):
 
 
 def test_its_predictor_of_a_slow_plant_holds_on_the_next_record(found):
-    fresh = slow_record(10)
+    fresh = oracles.slow_record(10)
     for each in found[4:]:
         errors = (
             each.model.predict(fresh.u, fresh.p, fresh.y, x0=each.model.initial_state(fresh))

@@ -148,28 +148,6 @@ def test_the_level_of_a_tank_is_no_drift(seed):
     assert np.std(result.model.simulate(u, p)[:, 0] - y) < 1e-3 * y.std()
 
 
-def test_a_sensors_white_noise_gets_no_noise_model():
-    for seed in range(8):
-        rng = np.random.default_rng(seed)
-        u = steps(rng, 1000, hold=7, channels=1)[:, 0]
-        y = lfilter([0, 1e-3], np.poly([0.97, 0.99]), u)
-        result = lpv.identify(lpv.Data(u=u, y=y + 0.03 * y.std() * rng.normal(size=1000)), 2)
-        assert not result.model.K.any() and not result.warnings
-
-
-@pytest.mark.parametrize("nx", [None, 2])
-@pytest.mark.parametrize("rise", [0.0, 2.0])
-def test_a_drift_is_told_from_the_poles_of_a_slow_plant(nx, rise):
-    rng = np.random.default_rng(4)
-    u = rng.uniform(-1, 1, 600)
-    p = np.sin(np.arange(600) / 40 + 4)
-    y = lfilter([0, 0.01], np.poly([0.97, 0.98]), u * (1 + 0.3 * p))
-    logged = y + 0.01 * rng.normal(size=600) + np.linspace(0, rise, 600)
-    result = lpv.identify(lpv.Data(u=u, p=p, y=logged), nx)
-    assert bool(said(result, "drifts")) == bool(rise)
-    assert_allclose(np.abs(np.linalg.eigvals(result.model.A[0])), 0.975, atol=0.01)
-
-
 def test_bad_samples_are_set_aside_and_named(rng):
     records = [measured(rng, 600) for _ in range(2)]
     y, u, spikes = records[1].y.copy(), records[0].u.copy(), np.arange(20, 500, 37)

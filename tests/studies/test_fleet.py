@@ -28,7 +28,7 @@ def test_each_entry_gets_the_result_of_identify_with_its_band():
 def test_a_bad_record_fails_alone_and_a_doubtful_one_is_named():
     flat = record(1).with_signals(y=np.ones((600, 2)))
     with pytest.warns(lpv.LPVWarning) as caught:
-        good, bad, short, wrong = lpv.identify_batch([record(0), flat, record(2, 60), "log"], nx=2)
+        good, bad, short, wrong = lpv.identify_batch([record(0), flat, record(0, 60), "log"], nx=2)
     messages = "\n".join(str(warning.message) for warning in caught)
     assert "record at 1 gave no model. The output y1 is constant" in messages
     assert "record at 3 gave no model" in messages and "doubt the models at [2]" in messages

@@ -18,7 +18,12 @@ from lpvjax.data.faults import Fault
 from lpvjax.data.record import Data, as_records
 from lpvjax.data.scaling import inverse
 from lpvjax.data.scores import Scores, correlation_time, is_uncorrelated, score
-from lpvjax.estimation.input_output.problem import PolynomialFit, PolynomialProblem, search_starts
+from lpvjax.estimation.input_output.problem import (
+    PolynomialFit,
+    PolynomialProblem,
+    search_starts,
+    with_stable_noise_model,
+)
 from lpvjax.estimation.pem.information import deviations
 from lpvjax.estimation.pem.losses import NOISE_FLOOR
 from lpvjax.estimation.pem.reliability import poor_fits, with_provenance
@@ -248,7 +253,7 @@ def fit_io(
         fit = trial.fit
         for name in (name for name, wanted in parts.items() if wanted is None):
             fit = _simplest(fit, name, steps)
-        result = make_result(fit, trial.experiment)
+        result = make_result(with_stable_noise_model(fit), trial.experiment)
     return trial.experiment.with_warnings(*result.warnings).reported(result)
 
 

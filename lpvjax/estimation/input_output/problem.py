@@ -13,6 +13,7 @@ from lpvjax.data.scaling import Scale, basis_change, inverse
 from lpvjax.estimation.pem.objective import GROWTH_LIMIT, Objective, Prior, Rest
 from lpvjax.estimation.pem.sensitivity import Trajectory
 from lpvjax.estimation.pem.solver import outputs_along, run_along, solve
+from lpvjax.estimation.state_space.noise import PRICE_OF_FORGETTING, TIME_CONSTANTS
 from lpvjax.models.bases import with_constant
 from lpvjax.models.input_output import LagPredictor, Lags, Weights
 from lpvjax.models.words import kron
@@ -144,6 +145,35 @@ class PolynomialFit:
         x0 = self.end.point.x0 * (fed | ~problem.lags.mask("c", "d")[: problem.lags.nx])
         scaled = outputs_along(problem.predictor(self.G), x0, problem.objective.chunks, fed=fed)[1]
         return scaled * y.size + y.centre
+
+
+def with_stable_noise_model(fit: PolynomialFit) -> PolynomialFit:
+    """With the roots of C pulled inside the unit circle wherever p was. The plant stays as it is.
+
+    Roots outside it let the initial state fit the noise, and the next prediction then diverges.
+    """
+    problem = fit.problem
+    lags = problem.lags
+    recording = problem.recording
+    if not lags.nc or not recording.may_freeze_p:
+        return fit
+    own = lags.columns["c"]
+    mu = with_constant(problem.scales[1].apply(recording.landmarks))
+    companions = np.tile(np.eye(lags.nc * lags.ny, k=-lags.ny), (len(mu), 1, 1))
+    companions[:, : lags.ny] = -np.tensordot(mu, fit.G[..., own], axes=1)
+    radius = np.abs(np.linalg.eigvals(companions)).max()
+    if radius < 1:
+        return fit
+    G = np.array(fit.G)
+    factor = np.exp(-TIME_CONSTANTS / len(recording)) / radius
+    G[..., own] *= factor ** np.arange(1, lags.nc + 1).repeat(lags.ny)
+    start = Point(G.ravel(), 0 * fit.end.point.x0)
+    end = solve(
+        problem.objective, start, np.zeros(G.size, dtype=bool), steps=1, tolerance=0.0, damping=1e-9
+    )
+    if not end.cost < fit.end.cost + recording.seen.sum() * np.log(PRICE_OF_FORGETTING):
+        return fit
+    return PolynomialFit(problem, end._replace(steps=fit.end.steps, status=fit.end.status))
 
 
 _MOST_ROWS = 30_000

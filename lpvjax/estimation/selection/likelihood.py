@@ -275,11 +275,10 @@ def _without_spurious_gain(fit: Fit) -> Fit:
     return plain if plain.nll - fit.nll < overfitting_allowance else fit
 
 
+@np.errstate(all="ignore")
 def _simulates_about_as_well(fit: Fit) -> bool:
     free_run, one_step = ((run.errors**2).sum(axis=0) for run in (fit.free_run, fit.run))
-    return fit.problem.is_in("K")[fit.problem.free].any() and all(
-        free_run < _LITTLE_WORSE * one_step
-    )
+    return fit.problem.focus == "prediction" and all(free_run < _LITTLE_WORSE * one_step)
 
 
 def _stable(fit: Fit, *, forced: bool) -> tuple[Fit, str]:

@@ -28,6 +28,7 @@ from lpvjax.estimation.state_space.penalties import spectral_radius
 from lpvjax.estimation.state_space.whiteness import Whiteness, whiteness
 from lpvjax.numerics.levenberg import Point, Status
 from lpvjax.numerics.trees import when, while_loop
+from lpvjax.records.recording import FAST_P
 
 RACE_STEPS = 12
 STEPS = 40
@@ -35,7 +36,6 @@ _FREE_RUN_STEPS = 25
 _EASY_STEPS = 8  # a longer way to a minimum hints at other minima
 _SAME_MINIMUM = 5.0  # nats
 _SAME_ERROR = 0.01  # a share, for errors that are not white, whose minima are reached more slowly
-_SLOW = 10  # samples of correlation time
 _DRAWS = 4  # in a round, of which each leaves a wrong minimum about every other time
 _KEPT = 8
 
@@ -182,7 +182,7 @@ def _redrawn(task: Task, best: CandidateTable, turn: Any, rounds: int) -> Candid
 
 
 def _has_fast_p(task: Task) -> Any:
-    return np.True_ & (task.problem.recording.p_memory <= _SLOW)
+    return np.True_ & (task.problem.recording.p_memory <= FAST_P)
 
 
 def _agree(task: Task, found: Predictors) -> Any:

@@ -38,8 +38,8 @@ from lpvjax.estimation.selection.table import (
     start_table,
 )
 from lpvjax.estimation.state_space import coordinates
+from lpvjax.estimation.state_space.drift import disturbance
 from lpvjax.estimation.state_space.problem import Problem
-from lpvjax.estimation.state_space.refits import disturbance
 from lpvjax.estimation.state_space.structure import has_entries
 from lpvjax.models.linear import Matrices
 from lpvjax.models.lpvss import LPVSS, matrices

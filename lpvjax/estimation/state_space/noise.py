@@ -26,7 +26,7 @@ from lpvjax.records.experiment import Experiment
 from lpvjax.records.recording import Recording
 
 # A predictor that has to be repaired forgets its start this many times over along the data.
-_TIME_CONSTANTS = 3
+TIME_CONSTANTS = 3
 
 # With fast p, a predictor can be right whose frozen poles are unstable. If it forgets along the
 # record, it is kept where a stable one has this many times its error.
@@ -199,7 +199,7 @@ def with_stable_predictor(fit: Fit) -> Fit:
     if not np.isnan(problem.held.K[0]).all():
         problem = problem.holding(K="constant")
     first = np.eye(len(m.K))[0, :, None, None]
-    radius = np.exp(-_TIME_CONSTANTS / samples)
+    radius = np.exp(-TIME_CONSTANTS / samples)
     trials = []
     for K in (m.K, m.K * first, 0 * m.K):
         # A Kalman gain without noise is the least that brings every pole within the unit circle.

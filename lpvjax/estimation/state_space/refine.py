@@ -22,7 +22,12 @@ from lpvjax.estimation.pem.reliability import with_provenance
 from lpvjax.estimation.pem.solver import differentiable
 from lpvjax.estimation.state_space import coordinates
 from lpvjax.estimation.state_space.fits import Fit, descend_from, starting_point
-from lpvjax.estimation.state_space.noise import Predictor, gain_problem, with_noise_model
+from lpvjax.estimation.state_space.noise import (
+    Predictor,
+    gain_problem,
+    with_noise_model,
+    with_stable_predictor,
+)
 from lpvjax.estimation.state_space.penalties import OwnPenalty, Penalty, in_best_basis
 from lpvjax.estimation.state_space.problem import PULL, Problem
 from lpvjax.estimation.state_space.refits import choose_offsets, fold_models
@@ -212,6 +217,8 @@ def refine(
             if level != "all":
                 simpler = simpler.with_end(steps=fit.end.steps + simpler.end.steps)
                 fit = simpler.resume(max_steps - simpler.end.steps, tolerance)
+        if max_steps and not traced and _may_repair_gain(fit.problem):
+            fit = with_stable_predictor(fit)
         lags = _lags(error_lags, model, fit.problem, traced)
         result = _make_result(fit, model, experiment, lags, max_steps, tolerance)
     if not is_traced(result.status):
@@ -221,6 +228,12 @@ def refine(
         }
         doubts += endings.get(Status(int(result.status)), [])
     return experiment.with_warnings(*doubts).reported(result)
+
+
+def _may_repair_gain(problem: Problem) -> bool:
+    """With fast p, a predictor can be right whose frozen poles are unstable."""
+    is_free = str(problem.structure.get("K", "varying")) in ("varying", "constant")
+    return problem.focus == "prediction" and is_free and problem.recording.may_freeze_p
 
 
 def _dependence_on_p(model: LPVSS, restraint: Restraint) -> Structure:
