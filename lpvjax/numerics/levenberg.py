@@ -130,7 +130,8 @@ def minimise(
     `evaluate` gives the cost, infinite or NaN where a point is forbidden, and whatever `linearise`
     can reuse. The start is treated as the first trial step, so that each is compiled only once.
     `reach` is the share of a step that a barrier allows. A step is cut off at the `bounds`.
-    Unless the caller `needs_quadratic`, that of the result may be a step old.
+    Unless the caller `needs_quadratic`, the end is rough: its quadratic may be a step old, and it
+    may be across the minimum from the point before.
     """
 
     def iterate(state: tuple[Minimum, Point, Array]) -> tuple[Minimum, Point, Array]:
@@ -149,7 +150,8 @@ def minimise(
         accepted = allowed & (gain > 0)
         quality = gain / (promised * share * (2 - share))
         # A small gain proves nothing if the damping held the step back, or if it far overshot.
-        is_telling = (quality < 0.75) & (promised < _OVERSHOOT * tolerance) & whole & ~first
+        is_near = (promised < _OVERSHOOT * tolerance) | jnp.logical_not(needs_quadratic)
+        is_telling = (quality < 0.75) & is_near & whole & ~first
         at_the_limit = is_telling & accepted & (gain < tolerance)
         is_last = at_the_limit | (best.steps + 1 >= max_steps)
         is_skipped = accepted & is_last & jnp.logical_not(needs_quadratic)
