@@ -1,6 +1,6 @@
 """`identify` on random systems, against a fit started at the truth.
 
-python benchmarks/random_systems.py [--systems 100] [--seeds 64 65 ...] [--no-orders]
+python benchmarks/random_systems.py [--systems 100] [--seeds 64 65 66] [--no-orders]
 """
 
 import argparse
@@ -79,7 +79,7 @@ def outcome(orders: bool, case: Case) -> tuple[float, bool, int | None]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--systems", type=int, default=100, help="for each seed")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[64, 65, 66, 70, 71, 72])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[64, 65, 66])
     parser.add_argument("--orders", action=argparse.BooleanOptionalAction, default=True)
     parser.add_argument("--processes", type=int, default=2)
     arguments = parser.parse_args()
